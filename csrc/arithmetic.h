@@ -1,0 +1,45 @@
+// The formulas that all kernels share. V is a scalar or a vector of them.
+#pragma once
+
+#include <cmath>
+
+#ifdef __CUDACC__
+#define HYPCORE_INLINE __host__ __device__ __forceinline__
+#else
+#define HYPCORE_INLINE inline __attribute__((always_inline))
+#endif
+
+namespace hypcore {
+
+// The weight of a row that lies on or past the boundary.
+constexpr double kOutside = -1;
+
+// One term of |Δz|². Every kernel adds the terms in order of dimension, so that a pair gets the
+// same bits whichever loop meets it.
+template <class V, class S>
+HYPCORE_INLINE V add_square(V sum, V a, S b) {
+  const V difference = a - b;
+  return sum + difference * difference;
+}
+
+// An upper bound on s, from |Δz|² and the root of the product of the weights.
+template <class V>
+HYPCORE_INLINE V upper_s(V chord, V root_weights, double slack) {
+  return (chord + slack) * root_weights;
+}
+
+// λ² times a lower bound on s² between two kept rows; negative if they may coincide. It avoids a
+// root through (|Δz| − δ)² ≥ (1 − η) · (|Δz|² − δ² / η), with η = 2⁻²⁰.
+template <class V>
+HYPCORE_INLINE V pair_room(V chord2, V w, double other_w, double lambda_squared, double slack) {
+  return (chord2 - slack * slack * 0x1p20) * w * (other_w * lambda_squared * (1 - 0x1p-20));
+}
+
+// The witness rule for two witnesses at s = a and s = b from the row, where `cross` is 2 / g and
+// `room` is their `pair_room`. The comparison is strict so that overflow and NaN fail.
+template <class V, class S, class R>
+HYPCORE_INLINE auto compatible(V a, S b, double cross, R room) {
+  return a * (a + cross * b) + b * b < room;
+}
+
+}  // namespace hypcore

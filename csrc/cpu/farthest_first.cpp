@@ -1,0 +1,136 @@
+// Farthest-first picks for a batch of sets.
+//
+// A row of weight 0 is picked after all others and has no distances. One of negative weight is
+// never picked.
+#include "traversal.h"
+
+namespace hypcore {
+namespace {
+
+// One set's share of the arguments.
+struct Job {
+  int64_t begin, end;  // its rows
+  int64_t size;
+  const double *priority, *gaps;
+  int64_t* indices;
+  double *radii, *cover;
+  int64_t* evaluations;
+};
+
+Job job_for(const Traversals& all, int64_t set) {
+  const auto offset = [&](const int64_t* offsets, int64_t total, int64_t index) {
+    return offsets ? offsets[index] : total / all.sets * index;
+  };
+  const int64_t begin = offset(all.row_offsets, all.rows.count, set);
+  const int64_t first = offset(all.pick_offsets, all.picks, set);
+  return {begin,
+          offset(all.row_offsets, all.rows.count, set + 1),
+          offset(all.pick_offsets, all.picks, set + 1) - first,
+          all.priority + begin,
+          all.gaps ? all.gaps + begin : nullptr,
+          all.indices + first,
+          all.radii + first,
+          all.cover + set,
+          all.evaluations ? all.evaluations + set : nullptr};
+}
+
+// The row of highest priority among those with no finite gap, or −1.
+int64_t first_pick(const Job& job, const double* w) {
+  int64_t first = -1;
+  double highest = 0;
+  for (int64_t i = 0; i < job.end - job.begin; ++i) {
+    if ((job.priority[i] > highest || first < 0) && w[i] > 0 &&
+        (!job.gaps || job.gaps[i] == kInfinity<double>)) {
+      first = i, highest = job.priority[i];
+    }
+  }
+  return first;
+}
+
+// Fills the rest of the result once no gap is positive: copies of picks, then rows of weight 0.
+void pick_leftovers(const Job& job, const double* w, int64_t picked) {
+  std::fill(job.radii + picked, job.radii + job.size, 0.0);
+  std::vector<bool> taken(job.end - job.begin);
+  for (int64_t i = 0; i < picked; ++i) taken[job.indices[i]] = true;
+  for (const bool weightless : {false, true}) {
+    for (size_t row = 0; row < taken.size() && picked < job.size; ++row) {
+      if (!taken[row] && (weightless ? w[row] == 0 : w[row] > 0)) job.indices[picked++] = row;
+    }
+  }
+  std::fill(job.indices + picked, job.indices + job.size, -1);
+}
+
+// Returns false, with the result unfinished, on a gap outside [lowest, highest].
+template <class T>
+bool traverse(Call& call, bool threaded, RowView<T> rows, const Job& job, T lowest, T highest) {
+  const int64_t first = first_pick(job, rows.w);
+  if (job.size == 0 && first >= 0) return *job.cover = kInfinity<double>, true;
+  Traversal<T> traversal(call, threaded, rows, job.gaps);
+  int64_t picked = 0;
+  if (first >= 0) {
+    traversal.start_from(first);
+    job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
+  }
+  for (;; ++picked) {
+    const T gap = rows.count ? traversal.next_gap() : kTaken<T>;
+    if (gap != kTaken<T> && (gap < lowest || gap > highest)) return false;
+    *job.cover = gap > 0 ? std::sqrt(double(gap)) : 0;
+    if (picked == job.size || gap <= 0) break;
+    job.radii[picked] = *job.cover;
+    job.indices[picked] = traversal.pick();
+  }
+  if (picked < job.size) pick_leftovers(job, rows.w, picked);
+  if (job.evaluations) *job.evaluations = traversal.evaluations();
+  return true;
+}
+
+void run(Call& call, bool threaded, RowView<double> rows, const Job& job) {
+  traverse(call, threaded, rows, job, 0.0, kInfinity<double>);
+}
+
+// Single precision serves unless |Δz|² or its products with weights could have left its range in
+// a gap that decided a pick. With weights in [2⁻²⁰, 2⁴⁰], that shows in the gap itself.
+void run(Call& call, bool threaded, RowView<float> rows, const Job& job) {
+  double lightest = 1, heaviest = 1;
+  for (int64_t i = 0; i < rows.count; ++i) {
+    if (rows.w[i] < lightest && rows.w[i] > 0) lightest = rows.w[i];
+    if (rows.w[i] > heaviest) heaviest = rows.w[i];
+  }
+  if (lightest >= 0x1p-20 && heaviest <= 0x1p40 &&
+      traverse(call, threaded, rows, job, float(0x1p-100 * heaviest * heaviest), 0x1p86f)) {
+    return;
+  }
+  const std::vector<double> wide(rows.z, rows.row(rows.count));
+  run(call, threaded, RowView<double>{wide.data(), rows.w, rows.count, rows.dim}, job);
+}
+
+}  // namespace
+
+HYPCORE_EXPORT int hypcore_farthest_first(const Interpreter* python, int threads,
+                                          const Traversals* all) {
+  return Call::run(python, threads, [&](Call& call) {
+    with_view(all->rows, [&](auto rows) {
+      // Short sets get a thread each. Long ones go in turn and share the threads, which also
+      // keeps the calling thread at work, where it notices Ctrl-C.
+      constexpr double kLongSet = 4e9;
+      std::vector<Job> short_jobs;
+      double short_work = 0;
+      for (int64_t set = 0; set < all->sets; ++set) {
+        const Job job = job_for(*all, set);
+        const double work = (job.end - job.begin) * (rows.dim + 2.0) * (job.size + 16);
+        if (all->sets == 1 || work > kLongSet) {
+          run(call, true, rows.slice(job.begin, job.end), job);
+        } else {
+          short_jobs.push_back(job);
+          short_work += work;
+        }
+      }
+      call.parallel_for(short_jobs.size(), call.threads_for(short_work), [&](int64_t i) {
+        const Job& job = short_jobs[i];
+        run(call, false, rows.slice(job.begin, job.end), job);
+      });
+    });
+  });
+}
+
+}  // namespace hypcore

@@ -1,0 +1,108 @@
+// Rows stored across vector lanes, so that one instruction works on many of them.
+#pragma once
+
+#include <algorithm>
+#include <vector>
+
+#include "../abi.h"
+#include "simd.h"
+
+namespace hypcore {
+
+// A typed view of `Rows`.
+template <class T>
+struct RowView {
+  using Scalar = T;
+  const T* z;
+  const double* w;
+  int64_t count;
+  int64_t dim;
+
+  const T* row(int64_t i) const { return z + i * dim; }
+  RowView slice(int64_t begin, int64_t end) const {
+    return {row(begin), w + begin, end - begin, dim};
+  }
+};
+
+template <class T>
+RowView<T> view_as(const Rows& rows) {
+  return {static_cast<const T*>(rows.z), rows.w, rows.count, rows.dim};
+}
+
+// Calls `body` with the view that fits the type of `rows`.
+template <class Body>
+void with_view(const Rows& rows, Body body) {
+  if (rows.is_double) {
+    body(view_as<double>(rows));
+  } else {
+    body(view_as<float>(rows));
+  }
+}
+
+// |Δz|² between two rows, in double precision.
+template <class T>
+HYPCORE_INLINE double squared_chord(const T* a, const T* b, int64_t dim) {
+  constexpr int lanes = kLanes<double>;
+  Vec<double> sums{};
+  int64_t d = 0;
+  for (; d + lanes <= dim; d += lanes) {
+    sums = add_square(sums, __builtin_convertvector((load<T, lanes>(a + d)), Vec<double>),
+                      __builtin_convertvector((load<T, lanes>(b + d)), Vec<double>));
+  }
+  double sum = lane_sum<double>(sums);
+  for (; d < dim; ++d) sum = add_square(sum, double(a[d]), double(b[d]));
+  return sum;
+}
+
+// Blocks of kLanes rows. A block is `dim` vectors of coordinates, then one of weights.
+template <class T>
+class Panel {
+ public:
+  // So many blocks at once give enough independent sums to hide the latency of each.
+  static constexpr int kGroup = 4;
+  static constexpr int kGroupRows = kGroup * kLanes<T>;
+
+  explicit Panel(int64_t dim) : dim_(dim) {}
+
+  // Makes room for `rows` rows, in whole groups. New lanes hold zeros.
+  void reserve(int64_t rows) {
+    const size_t needed = ceil_div(rows, kGroupRows) * kGroup * (dim_ + 1);
+    if (needed > data_.size()) data_.resize(needed);
+  }
+
+  template <class S>
+  void set(int64_t slot, const S* z, double w) {
+    Vec<T>* target = &data_[slot / kLanes<T> * (dim_ + 1)];
+    const int lane = slot % kLanes<T>;
+    for (int64_t d = 0; d < dim_; ++d) target[d][lane] = T(z[d]);
+    target[dim_][lane] = T(w);
+  }
+
+  template <class S>
+  void assign(RowView<S> rows) {
+    reserve(rows.count);
+    for (int64_t i = 0; i < rows.count; ++i) set(i, rows.row(i), rows.w[i]);
+  }
+
+  const Vec<T>* block(int64_t index) const { return &data_[index * (dim_ + 1)]; }
+  Vec<T> weights(int64_t index) const { return block(index)[dim_]; }
+
+  // |Δz|² from `z` to the rows of the group that starts at block `first`.
+  template <class S>
+  HYPCORE_INLINE void squared_chords(int64_t first, const S* z, Vec<T> (&sums)[kGroup]) const {
+    const Vec<T>* blocks = block(first);
+    Vec<T> local[kGroup] = {};
+    for (int64_t d = 0; d < dim_; ++d) {
+      for (int b = 0; b < kGroup; ++b) {
+        local[b] = add_square(local[b], blocks[b * (dim_ + 1) + d], T(z[d]));
+      }
+    }
+    for (int b = 0; b < kGroup; ++b) sums[b] = local[b];
+  }
+
+ private:
+  int64_t dim_;
+  std::vector<Vec<T>> data_;
+};
+
+}  // namespace hypcore

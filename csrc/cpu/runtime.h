@@ -1,0 +1,100 @@
+// Threads, Ctrl-C and errors: what every entry point needs around its arithmetic.
+#pragma once
+
+#include <atomic>
+#include <chrono>
+#include <cstdint>
+#include <exception>
+#include <thread>
+
+namespace hypcore {
+
+// Three functions of the Python interpreter that calls us.
+struct Interpreter {
+  void* (*release_lock)();
+  void (*acquire_lock)(void*);
+  int (*check_signals)();
+};
+
+enum Status { kOk = 0, kInterrupted = 1, kOutOfMemory = 2 };
+
+// One call from Python. The interpreter lock is released for as long as it lasts.
+class Call {
+ public:
+  // Below this many multiply-adds, waking a thread costs more than it saves.
+  static constexpr double kParallelWork = 4e6;
+
+  template <class Body>
+  static int run(const Interpreter* python, int threads, Body body) {
+    Call call(*python, threads);
+    call.guard([&] { body(call); });
+    python->acquire_lock(call.lock_state_);
+    return call.status_;
+  }
+
+  int threads_for(double work) const { return work < kParallelWork ? 1 : threads_; }
+
+  // Unwinds if the call must stop. The calling thread also runs Python's signal handlers, whose
+  // exception is then pending when the call returns.
+  void poll() {
+    if (status_ != kOk) throw Stop();
+    if (std::this_thread::get_id() != caller_ || Clock::now() < next_poll_) return;
+    python_.acquire_lock(lock_state_);
+    if (python_.check_signals() != 0) status_ = kInterrupted;
+    lock_state_ = python_.release_lock();
+    next_poll_ = Clock::now() + kPollInterval;
+    if (status_ != kOk) throw Stop();
+  }
+
+  // Runs body(0) … body(tasks − 1), each on the first free thread.
+  template <class Body>
+  void parallel_for(int64_t tasks, int threads, Body body) {
+    if (threads > 1 && tasks > 1) {
+#pragma omp parallel for schedule(dynamic) num_threads(threads)
+      for (int64_t task = 0; task < tasks; ++task) {
+        if (status_ == kOk) guard([&] { poll(), body(task); });
+      }
+      poll();
+    } else {
+      for (int64_t task = 0; task < tasks; ++task) poll(), body(task);
+    }
+  }
+
+  // Runs body(begin, end) over [0, count), in ranges that are multiples of `grain` long.
+  template <class Body>
+  void parallel_ranges(int64_t count, int64_t grain, double work_each, Body body) {
+    const int64_t length = grain * (1 + int64_t(kParallelWork / 4 / (grain * work_each + 1)));
+    parallel_for((count + length - 1) / length, threads_for(count * work_each), [&](int64_t task) {
+      const int64_t begin = task * length;
+      body(begin, begin + length < count ? begin + length : count);
+    });
+  }
+
+ private:
+  using Clock = std::chrono::steady_clock;
+  static constexpr std::chrono::milliseconds kPollInterval{50};
+  struct Stop {};
+
+  Call(const Interpreter& python, int threads)
+      : python_(python), threads_(threads), lock_state_(python.release_lock()) {}
+
+  // No exception may leave a thread or cross the C interface.
+  template <class Body>
+  void guard(Body body) {
+    try {
+      body();
+    } catch (const Stop&) {
+    } catch (const std::exception&) {  // only allocation throws
+      status_ = kOutOfMemory;
+    }
+  }
+
+  const Interpreter& python_;
+  const int threads_;
+  void* lock_state_;
+  std::atomic<int> status_{kOk};
+  const std::thread::id caller_ = std::this_thread::get_id();
+  Clock::time_point next_poll_ = Clock::now() + kPollInterval;
+};
+
+}  // namespace hypcore

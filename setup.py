@@ -1,0 +1,89 @@
+"""Builds the native libraries. They are optional: a failure is recorded, and the install goes on.
+
+The libraries have a plain C interface and include neither torch nor Python, so one wheel serves
+every version of both.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import platform
+import shlex
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+from setuptools import Distribution, setup
+from setuptools.command.bdist_wheel import bdist_wheel
+from setuptools.command.build_ext import build_ext
+
+LIBRARY_FOLDER = Path("torch_hypcore/ops/lib")
+
+# One library for each level that torch.backends.cpu.get_cpu_capability() can report.
+INSTRUCTION_SETS = {"default": []}
+if platform.machine().lower() in ("x86_64", "amd64"):
+    INSTRUCTION_SETS["avx2"] = ["-mavx2", "-mfma"]
+    INSTRUCTION_SETS["avx512"] = [
+        *("-mavx512f", "-mavx512dq", "-mavx512vl", "-mavx512bw", "-mfma"),
+        "-mprefer-vector-width=512",
+    ]
+
+CPU_FLAGS = [
+    *("-std=c++17", "-O3", "-shared", "-fPIC", "-fvisibility=hidden"),
+    *("-fno-math-errno", "-ffp-contract=fast"),
+]
+
+
+def run_compiler(command: list[str]) -> str | None:
+    """None on success, or else the reason."""
+    try:
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    except OSError as error:
+        return f"{command[0]} could not be run ({error.strerror})"
+    if done.returncode == 0:
+        return None
+    print(done.stderr, file=sys.stderr)
+    first_error = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
+    return f"{command[0]} failed ({first_error.strip()})"
+
+
+def build_cpu(folder: Path, level: str) -> str | None:
+    sources = sorted(str(path) for path in Path("csrc/cpu").glob("*.cpp"))
+    target = folder / f"libhypcore_{level}.so"
+    compiler = shlex.split(os.environ.get("CXX") or "c++")
+    command = [*compiler, *CPU_FLAGS, *INSTRUCTION_SETS[level], *sources, "-o", str(target)]
+    # On Linux, OpenMP shares torch's thread pool. On macOS a second copy of it aborts the process.
+    if sys.platform == "linux" and run_compiler([*command, "-fopenmp"]) is None:
+        return None
+    return run_compiler(command)
+
+
+class BuildLibraries(build_ext):
+    def run(self) -> None:
+        in_place = self.inplace or self.editable_mode
+        folder = LIBRARY_FOLDER if in_place else Path(self.build_lib) / LIBRARY_FOLDER
+        folder.mkdir(parents=True, exist_ok=True)
+        for outdated in folder.glob("*.so"):
+            outdated.unlink()
+        with ThreadPoolExecutor() as pool:
+            builds = {level: pool.submit(build_cpu, folder, level) for level in INSTRUCTION_SETS}
+        failures = {name: build.result() for name, build in builds.items() if build.result()}
+        (folder / "failures.json").write_text(json.dumps(failures, indent=2))
+
+
+class NativeDistribution(Distribution):
+    def has_ext_modules(self) -> bool:
+        return True
+
+
+class WheelForAnyPython(bdist_wheel):
+    def get_tag(self) -> tuple[str, str, str]:
+        return "py3", "none", super().get_tag()[2]
+
+
+setup(
+    distclass=NativeDistribution,
+    cmdclass={"build_ext": BuildLibraries, "bdist_wheel": WheelForAnyPython},
+)

@@ -1,0 +1,62 @@
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import torch_hypcore
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def require_native():
+    available, reason = torch_hypcore.backends()["native"]
+    if not available:
+        pytest.skip(f"no native backend: {reason}")
+
+
+@pytest.fixture(params=["native", "torch"])
+def backend(request):
+    if request.param == "native":
+        require_native()
+    return request.param
+
+
+@pytest.fixture
+def native():
+    require_native()
+    return "native"
+
+
+@pytest.fixture
+def set_threads():
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)
+
+
+@pytest.fixture
+def data_folder():
+    if not os.environ.get("HYPCORE_DATA"):
+        pytest.skip("HYPCORE_DATA does not name a folder of real embeddings")
+    return Path(os.environ["HYPCORE_DATA"])
+
+
+@pytest.fixture
+def real_data(data_folder):
+    """A function from a data set's name to its rows and their space keywords."""
+
+    def load(name):
+        x = torch.from_numpy(np.load(data_folder / f"{name}.npy"))
+        return x, {"c": 1.0, "coordinates": "polar" if name.endswith("polar") else "ball"}
+
+    return load

@@ -1,0 +1,1 @@
+"""Centres for rows, and rows to centres."""

@@ -1,0 +1,75 @@
+"""Each row's nearest centre."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..geometry.arguments import check_alike, check_matrix
+from ..geometry.space import Coordinates, Curvature, resolve_space
+from ..ops.backend import Backend
+from ..ops.embedding import Embedding, OnInvalid, embed
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+
+class Assignment(NamedTuple):
+    """The result of `assign`."""
+
+    labels: Tensor  # int64 [n]: the nearest centre, the lowest among equals
+    distances: Tensor  # [n]: to that centre
+    counts: Tensor  # int64 [m]: rows for each centre
+
+
+def assign(
+    x: Tensor,
+    centers: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+    on_invalid: OnInvalid = "raise",
+    backend: Backend = "auto",
+) -> Assignment:
+    """The nearest of `centers` for every row of `x`, without an n × m buffer.
+
+    With `on_invalid="clip"`, a row that is not finite gets label −1 and distance 0.
+
+    Shapes: `x` [n, D] and `centers` [m, D] give `labels` [n], `distances` [n] and `counts` [m].
+
+    >>> x = torch.tensor([[-0.5, 0.0], [0.4, 0.0], [0.6, 0.0]])
+    >>> assign(x, x[:2], c=1.0).labels
+    tensor([0, 1, 1])
+    """
+    check_matrix("x", x)
+    check_matrix("centers", centers)
+    check_alike("centers", centers, "x", x)
+    if len(centers) == 0 and len(x) > 0:
+        raise ValueError("centers has no rows; pass at least one centre")
+    space = resolve_space(x if hasattr(x, "manifold") else centers, manifold, c, coordinates)
+    if on_invalid == "clip":
+        # Together, so that a row and a centre that are both clipped go to the same depth.
+        both = embed(torch.cat([x, centers]), space, on_invalid, backend)
+        rows, anchors = both.cut(0, len(x)), both.cut(len(x), len(both))
+    else:
+        dtype = torch.promote_types(x.dtype, centers.dtype)
+        rows = embed(x.to(dtype), space, on_invalid, backend)
+        anchors = embed(centers.to(dtype), space, on_invalid, backend, name="centers")
+    return assign_rows(rows, anchors, backend)
+
+
+def assign_rows(rows: Embedding, centers: Embedding, backend: str) -> Assignment:
+    real = rows.points.w > 0
+    labels, s = torch.full_like(real, -1, dtype=torch.int64), torch.zeros_like(rows.points.w)
+    anchors, anchor_index = centers.real()
+    if len(anchors):
+        s, label = ops.nearest(rows.points, anchors.points, 0.0, backend)
+        labels, s = anchor_index[label].where(real, -1), s.where(real, 0.0)
+    elif real.any():
+        raise ValueError("no row of centers is finite; pass at least one finite centre")
+    counts = torch.bincount(labels + 1, minlength=len(centers) + 1)[1:]
+    return Assignment(labels, rows.space.length(s), counts)

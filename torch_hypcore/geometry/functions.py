@@ -1,0 +1,231 @@
+"""Distances and Möbius maps, as differentiable torch ops.
+
+Each works in float64 (float32 on a device without it), broadcasts over leading axes, and returns
+the dtype of its input, or float32 for half precision.
+"""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from .arguments import check_alike, check_float_tensor
+from .charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
+from .invalid import check_rows
+from .points import Points, check_width, chords, to_points
+from .space import Coordinates, Curvature, Space, resolve_space
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+
+def distance(
+    x: Tensor,
+    y: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The distance between matching rows. It does not saturate, and its gradient at x = y is 0.
+
+    Shapes: `x` [..., D] and `y` [..., D] give [...].
+
+    >>> distance(torch.tensor([0.0, 0.0]), torch.tensor([0.5, 0.0]), c=1.0)
+    tensor(1.0986)
+    """
+    space, (p, q) = _admit({"x": x, "y": y}, manifold, c, coordinates)
+    _check_broadcast(x.shape[:-1], y.shape[:-1])
+    chord = torch.linalg.vector_norm(p.z - q.z, dim=-1)
+    return space.length(chord * (p.w * q.w).sqrt()).to(_result_dtype(x, y))
+
+
+def pairwise_distance(
+    x: Tensor,
+    y: Tensor | None = None,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The distance from every row of `x` to every row of `y`, or of `x` itself.
+
+    Shapes: `x` [..., n, D] and `y` [..., m, D] give [..., n, m].
+
+    >>> pairwise_distance(torch.tensor([[0.0, 0.0], [0.5, 0.0]]), c=1.0)
+    tensor([[0.0000, 1.0986],
+            [1.0986, 0.0000]])
+    """
+    y = x if y is None else y
+    space, (p, q) = _admit({"x": x, "y": y}, manifold, c, coordinates)
+    if min(x.dim(), y.dim()) < 2:
+        raise ValueError(
+            f"x and y have shapes {tuple(x.shape)} and {tuple(y.shape)}; "
+            "pass [..., n, D] and [..., m, D]"
+        )
+    _check_broadcast(x.shape[:-2], y.shape[:-2])
+    weights = p.w.sqrt()[..., :, None] * q.w.sqrt()[..., None, :]
+    return space.length(chords(p.z, q.z) * weights).to(_result_dtype(x, y))
+
+
+def mobius_add(
+    x: Tensor,
+    y: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The Möbius sum x ⊕ y: where `y` goes under the translation that takes the origin to `x`.
+
+    Shapes: `x` [..., D] and `y` [..., D] give [..., D].
+
+    >>> mobius_add(torch.tensor([0.5, 0.0]), torch.tensor([0.5, 0.0]), c=1.0)
+    tensor([0.8000, 0.0000])
+    """
+    space, _ = _admit({"x": x, "y": y}, manifold, c, coordinates)
+    return _move(to_ball(x, space), x, y, space)
+
+
+def to_origin(
+    anchor: Tensor,
+    x: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """Move `x` by the translation that takes `anchor` to the origin: (−anchor) ⊕ x.
+
+    Shapes: `anchor` [..., D] and `x` [..., D] give [..., D].
+
+    >>> to_origin(torch.tensor([0.5, 0.0]), torch.tensor([0.8, 0.0]), c=1.0)
+    tensor([0.5000, 0.0000])
+    """
+    space, _ = _admit({"anchor": anchor, "x": x}, manifold, c, coordinates)
+    return _move(opposite(to_ball(anchor, space)), anchor, x, space)
+
+
+def from_origin(
+    anchor: Tensor,
+    x: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The inverse of `to_origin`: anchor ⊕ x.
+
+    Shapes: `anchor` [..., D] and `x` [..., D] give [..., D].
+
+    >>> from_origin(torch.tensor([0.5, 0.0]), torch.zeros(2), c=1.0)
+    tensor([0.5000, 0.0000])
+    """
+    space, _ = _admit({"anchor": anchor, "x": x}, manifold, c, coordinates)
+    return _move(to_ball(anchor, space), anchor, x, space)
+
+
+def expmap0(
+    u: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The point that the tangent vector `u` at the origin leads to.
+
+    As in geoopt, it lies at distance 2‖u‖ in the ball and ‖u‖ in the other coordinates, and a
+    "hyperboloid" tangent has a time column, which is ignored.
+
+    Shapes: `u` [..., D] gives [..., D], or [..., D + 1] in polar coordinates.
+
+    >>> expmap0(torch.tensor([0.5, 0.0]), c=1.0)
+    tensor([0.4621, 0.0000])
+    """
+    check_float_tensor("u", u)
+    space = resolve_space(u, manifold, c, coordinates)
+    check_width("u", u, space.coordinates)
+    tangent = u.to(space.c.dtype)
+    if space.coordinates == "hyperboloid":
+        tangent = tangent[..., 1:]
+    half = tangent / (_tangent_unit(space) * space.scale)
+    size = _safe_norm(space.c.sqrt() * half)
+    decay = (-2 * size).exp()  # sech² through it stays finite in value and gradient
+    point = BallPoint(half * size.tanh() / size, 4 * decay / (1 + decay).square())
+    return from_ball(point, space, _result_dtype(u, u), angle=False)
+
+
+def logmap0(
+    x: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The inverse of `expmap0`.
+
+    Shapes: `x` [..., D] gives [..., D]. Polar rows give one column for each dimension.
+
+    >>> logmap0(torch.tensor([0.5, 0.0]), c=1.0)
+    tensor([0.5493, 0.0000])
+    """
+    space, _ = _admit({"x": x}, manifold, c, coordinates)
+    b, gap = to_ball(x, space)
+    v = b / gap.sqrt()
+    sinh_half = _safe_norm(space.c.sqrt() * v)
+    tangent = _tangent_unit(space) * space.scale * v * sinh_half.asinh() / sinh_half
+    if space.coordinates == "hyperboloid":
+        tangent = torch.nn.functional.pad(tangent, (1, 0))
+    return tangent.to(_result_dtype(x, x))
+
+
+def _admit(
+    named: dict[str, Tensor],
+    manifold: Manifold | None,
+    c: Curvature | None,
+    coordinates: Coordinates | None,
+) -> tuple[Space, list[Points]]:
+    """Check the arguments, find their space, and return them as (z, w)."""
+    for name, x in named.items():
+        check_float_tensor(name, x)
+    first_name, first = next(iter(named.items()))
+    carrier = next((x for x in named.values() if hasattr(x, "manifold")), first)
+    space = resolve_space(carrier, manifold, c, coordinates)
+    admitted = []
+    for name, x in named.items():
+        check_width(name, x, space.coordinates)
+        check_alike(name, x, first_name, first)
+        admitted.append(to_points(x, space))
+        if not torch.compiler.is_compiling():
+            check_rows(name, x, admitted[-1].w, space.c, space.coordinates)
+    return space, admitted
+
+
+def _check_broadcast(first: torch.Size, second: torch.Size) -> None:
+    if any(a != b and 1 not in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False)):
+        raise ValueError(
+            f"the leading shapes {tuple(first)} and {tuple(second)} do not broadcast; "
+            "make them equal, or give one of them axes of size 1"
+        )
+
+
+def _move(shift: BallPoint, anchor: Tensor, x: Tensor, space: Space) -> Tensor:
+    _check_broadcast(anchor.shape[:-1], x.shape[:-1])
+    moved = translate(shift, to_ball(x, space), space.c)
+    return from_ball(moved, space, _result_dtype(anchor, x), angle=uses_angle(x, space))
+
+
+def _tangent_unit(space: Space) -> int:
+    """The length of the tangent at the origin that leads to distance 2."""
+    return 1 if space.coordinates == "ball" else 2
+
+
+def _safe_norm(v: Tensor) -> Tensor:
+    """‖v‖, held off zero at a size where tanh(t) / t and asinh(t) / t round to 1."""
+    return v.square().sum(-1, keepdim=True).clamp_min(torch.finfo(v.dtype).eps ** 2).sqrt()
+
+
+def _result_dtype(x: Tensor, y: Tensor) -> torch.dtype:
+    return torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)

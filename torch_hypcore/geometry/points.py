@@ -1,0 +1,132 @@
+"""The one representation: in every model, sinh²(d(x, y) / 2) = |z_x − z_y|² · w_x · w_y.
+
+| input               | z                    | w               |
+|---------------------|----------------------|-----------------|
+| ball, curvature c   | x                    | √c / (1 − c‖x‖²)|
+| hyperboloid (t, v)  | (v / t, 1 / t)       | t / 2           |
+
+The second is the hemisphere model at curvature 1, and polar rows reach it through v = sinh r · u.
+A row that is no point of the space gets a weight that is not positive: NaN if it is not finite or
+not well formed, and `OUTSIDE` if it lies too far out.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .precision import ball_gap, largest_radius, smallest_gap
+from .space import Space
+
+OUTSIDE = -1.0
+
+
+@dataclass(frozen=True)
+class Points:
+    """Coordinates `z` [..., n, D] and weights `w` [..., n]."""
+
+    z: Tensor
+    w: Tensor
+
+    def __len__(self) -> int:
+        return self.w.shape[-1]
+
+    def take(self, index: Tensor) -> Points:
+        return Points(self.z.index_select(0, index), self.w.index_select(0, index))
+
+    def cut(self, start: int, stop: int) -> Points:
+        return Points(self.z[start:stop], self.w[start:stop])
+
+    def join(self, other: Points) -> Points:
+        return Points(torch.cat([self.z, other.z]), torch.cat([self.w, other.w]))
+
+
+def chords(z: Tensor, other: Tensor) -> Tensor:
+    """All |z_i − other_j|, from direct differences: a matrix product cancels for close rows."""
+    return torch.cdist(z, other, compute_mode="donot_use_mm_for_euclid_dist")
+
+
+def lower_s(a: Points, b: Points, slack: float) -> Tensor:
+    """All s between two sets, with `slack` taken off |Δz|. One that overflows counts as 0."""
+    chord = chords(a.z.to(a.w.dtype), b.z.to(a.w.dtype)).sub_(slack).clamp_min_(0)
+    return chord.mul_(a.w.sqrt()[:, None]).mul_(b.w.sqrt()).nan_to_num_(nan=0.0, posinf=0.0)
+
+
+def check_width(name: str, x: Tensor, coordinates: str) -> None:
+    least = 2 if coordinates in ("hyperboloid", "polar") else 1
+    if x.dim() == 0 or x.shape[-1] < least:
+        raise ValueError(
+            f"{name} has shape {tuple(x.shape)}; pass {coordinates!r} points along the last axis, "
+            f"with {least} or more columns"
+        )
+
+
+def to_points(x: Tensor, space: Space) -> Points:
+    """Rows in any coordinates as (z, w), differentiably and in the working precision."""
+    if space.coordinates != "ball":
+        return hemisphere(x, space)[0]
+    return Points(x.to(space.c.dtype), _weigh(differentiable_gap(x, space.c), x, space.c))
+
+
+def ball_weights(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's weight, and its depth: s² to the origin."""
+    gap = ball_gap(x, c)
+    # Close to the origin, 1 − gap has lost the digits that tell rows apart.
+    inner = c * x.to(c.dtype).square().sum(-1)
+    return _weigh(gap, x, c), torch.where(inner < 1e-3, inner, 1 - gap) / gap
+
+
+def differentiable_gap(x: Tensor, c: Tensor) -> Tensor:
+    """1 − c‖x‖², with the value of the error-free sum and the gradient of the plain one."""
+    plain = 1 - c * x.to(c.dtype).square().sum(-1)
+    return ball_gap(x.detach(), c.detach()) + (plain - plain.detach())
+
+
+def hemisphere(x: Tensor, space: Space) -> tuple[Points, Tensor]:
+    """Hyperboloid or polar rows as (z, w), and their depths."""
+    v = space_part(x, space)
+    sinh_squared = v.square().sum(-1)
+    t = (1 + sinh_squared).sqrt()
+    z = torch.cat([v, torch.ones_like(t)[..., None]], -1) / t[..., None]
+    w = torch.where(t <= math.cosh(largest_radius(t.dtype)), t / 2, OUTSIDE)
+    well_formed = x.isfinite().all(-1)
+    if space.coordinates == "polar":
+        well_formed &= (x[..., 0] == 0) | ((x[..., 0] > 0) & direction(x, space).any(-1))
+    elif space.coordinates == "hyperboloid":
+        well_formed &= x[..., 0] > 0
+    w = torch.where(well_formed & (space.c > 0), w, math.nan)
+    return Points(z, w), sinh_squared / (2 * (1 + t))
+
+
+def space_part(x: Tensor, space: Space) -> Tensor:
+    """The hyperboloid's space coordinates at curvature 1, from any model but the ball.
+
+    A time coordinate is ignored: rounding makes it disagree with the rest.
+    """
+    x = x.to(space.c.dtype)
+    if space.coordinates == "polar":
+        return (x[..., :1] / space.unit).sinh() * direction(x, space)
+    return space.c.sqrt() * (x[..., 1:] if space.coordinates == "hyperboloid" else x)
+
+
+def direction(x: Tensor, space: Space) -> Tensor:
+    """The unit vector from the origin to each row, or zeros where there is none."""
+    x = x.to(space.c.dtype)
+    if space.coordinates == "polar" and x.shape[-1] == 2:
+        return torch.stack([x[..., 1].cos(), x[..., 1].sin()], -1)
+    return normalize(x[..., 1:] if space.coordinates in ("polar", "hyperboloid") else x)
+
+
+def normalize(v: Tensor) -> Tensor:
+    """Unit vectors along the last axis, without overflow or underflow. Zero stays zero."""
+    largest = v.detach().abs().amax(-1, keepdim=True)
+    v = v / torch.where(largest > 0, largest, 1)
+    return v / v.square().sum(-1, keepdim=True).clamp_min(0.5).sqrt()
+
+
+def _weigh(gap: Tensor, x: Tensor, c: Tensor) -> Tensor:
+    w = torch.where(gap >= smallest_gap(c.dtype, x.shape[-1]), c.sqrt() / gap, OUTSIDE)
+    return torch.where(x.isfinite().all(-1) & (c > 0), w, math.nan)

@@ -1,0 +1,84 @@
+"""Working precision, the limits that follow from it, and error-free arithmetic."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+DEVICES_WITHOUT_FLOAT64 = {"mps"}
+
+
+def working_dtype(device: torch.device) -> torch.dtype:
+    """The dtype of weights, proofs and reported figures."""
+    return torch.float32 if device.type in DEVICES_WITHOUT_FLOAT64 else torch.float64
+
+
+def unit_roundoff(dtype: torch.dtype) -> float:
+    return torch.finfo(dtype).eps / 2
+
+
+def relative_error(dtype: torch.dtype, dim: int) -> float:
+    """A bound on the relative error of any s computed from (z, w) in `dtype`.
+
+    The first term covers the weights (see `smallest_gap`) four times over, and the second a sum
+    of `dim` squares in any order, with the few operations around it.
+    """
+    weights = 2.0**-22 if dtype == torch.float64 else 2.0**-10
+    return weights + (dim + 16) * unit_roundoff(dtype)
+
+
+def smallest_gap(dtype: torch.dtype, dim: int) -> float:
+    """Rows whose 1 − c‖x‖² is below this count as on the boundary.
+
+    Every backend gets the gap to within 8·(dim + 8)²·u² in float64, and `ball_gap` gets it to
+    within 2⁻³⁹ in float32. So weights are right to 2⁻²⁴ and 2⁻¹² of their value.
+    """
+    return (dim + 8) ** 2 * 2.0**-79 if dtype == torch.float64 else 2.0**-27
+
+
+def largest_radius(dtype: torch.dtype) -> float:
+    """The distance from the origin, at curvature 1, up to which s² cannot overflow."""
+    return 300.0 if dtype == torch.float64 else 40.0
+
+
+def ball_gap(x: Tensor, c: Tensor) -> Tensor:
+    """1 − c‖x‖² over the last axis, as if computed in twice the precision of `c`."""
+    if x.dtype == c.dtype:
+        high, low = _two_product(x, x)
+    else:
+        high = x.to(c.dtype).square()  # exact: the wider type holds twice the digits
+        low = torch.zeros_like(high)
+    while high.shape[-1] > 1:
+        if high.shape[-1] % 2:
+            high, low = (torch.nn.functional.pad(part, (0, 1)) for part in (high, low))
+        (left, right), (low_left, low_right) = high.chunk(2, -1), low.chunk(2, -1)
+        high, error = _two_sum(left, right)
+        low = low_left + low_right + error
+    product, error = _two_product(c, high[..., 0])
+    return (1 - product) - (error + c * low[..., 0])
+
+
+def _two_sum(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The rounded sum, and exactly what rounding lost."""
+    total = a + b
+    b_part = total - a
+    return total, (a - (total - b_part)) + (b - b_part)
+
+
+def _two_product(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """The product as a sum of two floats.
+
+    The three leading partial products are exact, so a compiler that fuses them into the
+    additions changes nothing.
+    """
+    (a_high, a_low), (b_high, b_low) = _split(a), _split(b)
+    total, first_error = _two_sum(a_high * b_high, a_high * b_low)
+    total, second_error = _two_sum(total, a_low * b_high)
+    return total, first_error + second_error + a_low * b_low
+
+
+def _split(a: Tensor) -> tuple[Tensor, Tensor]:
+    """The leading half of the digits, and the rest."""
+    bits, dropped = (torch.int64, 27) if a.dtype == torch.float64 else (torch.int32, 12)
+    high = (a.view(bits) & -(1 << dropped)).view(a.dtype)
+    return high, a - high

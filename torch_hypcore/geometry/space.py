@@ -1,0 +1,152 @@
+"""From the keywords `manifold`, `c` and `coordinates` to one description of the space."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Literal, get_args
+
+import torch
+from torch import Tensor
+
+from .arguments import check_choice
+from .precision import working_dtype
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+Coordinates = Literal["ball", "hyperboloid", "hyperboloid-space", "polar"]
+Curvature = float | Tensor | Callable[[], float | Tensor]
+
+COORDINATES: tuple[str, ...] = get_args(Coordinates)
+
+# Within this range, no square of a coordinate or product of weights overflows float64.
+CURVATURE_RANGE = (1e-100, 1e100)
+
+
+@dataclass(frozen=True)
+class Space:
+    """Hyperbolic space of curvature −c, with distances multiplied by `scale`."""
+
+    c: Tensor
+    scale: Tensor | float
+    coordinates: str
+
+    @property
+    def unit(self) -> Tensor:
+        """What a length of 1 at curvature 1 measures in the manifold's own units."""
+        return self.scale / self.c.sqrt()
+
+    def length(self, s: Tensor) -> Tensor:
+        """The distance whose s = sinh(d / 2) at curvature 1 is given."""
+        return 2 * self.unit * s.asinh()
+
+    def detach(self) -> Space:
+        scale = self.scale.detach() if isinstance(self.scale, Tensor) else self.scale
+        return Space(self.c.detach(), scale, self.coordinates)
+
+
+def resolve_space(
+    x: Tensor, manifold: Manifold | None, c: Curvature | None, coordinates: str | None
+) -> Space:
+    """Read the space afresh, onto `x`'s device. Gradients reach a learned curvature."""
+    if manifold is None and c is None:
+        manifold = getattr(x, "manifold", None)
+    curvature, scale, coordinates = read_space(manifold, c, coordinates)
+    if callable(curvature):
+        curvature = curvature()
+        _check_curvature("c()", curvature)
+    if isinstance(scale, Tensor):
+        scale = _to_scalar(scale, x.device)
+    return Space(_to_scalar(curvature, x.device), scale, coordinates)
+
+
+def read_space(
+    manifold: Manifold | None, c: Curvature | None, coordinates: str | None
+) -> tuple[Curvature, Tensor | float, str]:
+    """Check the keywords, and return curvature, scale and coordinates."""
+    if coordinates is not None:
+        check_choice("coordinates", coordinates, COORDINATES)
+    if manifold is None:
+        if c is not None and not callable(c):
+            _check_curvature("c", c)
+        return 1.0 if c is None else c, 1.0, coordinates or "ball"
+    if c is not None:
+        raise ValueError(f"manifold and c={c!r} both name the space; pass only one of them")
+    curvature, scale, own = _read_manifold(manifold)
+    if coordinates not in (None, "polar", *own):
+        raise ValueError(
+            f"coordinates={coordinates!r} does not fit {type(manifold).__name__}, whose points "
+            f"are {own[0]!r}; leave coordinates out, or pass c instead of manifold"
+        )
+    return curvature, scale, coordinates or own[0]
+
+
+def can_read(tensor: Tensor) -> bool:
+    """Whether a look at the values is possible, and costs no wait for a device."""
+    return (
+        not torch.compiler.is_compiling()
+        and tensor.device.type == "cpu"
+        and type(tensor) in (Tensor, torch.nn.Parameter)
+    )
+
+
+def check_curvature_value(name: str, value: float) -> None:
+    low, high = CURVATURE_RANGE
+    if not low <= value <= high:
+        shape = "flat" if value == 0 else "spherical" if value < 0 else "out of range"
+        raise ValueError(
+            f"{name} is {value + 0.0}, which is {shape}; the space has curvature −c, so pass a c "
+            f"from {low} to {high}, or a manifold of negative curvature"
+        )
+
+
+def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ...]]:
+    import geoopt  # here, because its import is slow and warns under recent versions of torch
+
+    scale: Tensor | float = 1.0
+    while isinstance(manifold, geoopt.Scaled):
+        scale, manifold = scale * manifold.scale, manifold.base
+    if isinstance(scale, Tensor) and can_read(scale) and not 0 < scale.item() < math.inf:
+        raise ValueError(f"the manifold's scale is {scale.item()}; pass a positive, finite one")
+    own: tuple[str, ...]
+    if isinstance(manifold, geoopt.PoincareBall):
+        c, own = manifold.c, ("ball",)
+    elif isinstance(manifold, geoopt.Stereographic):
+        c, own = -manifold.k, ("ball",)
+    elif isinstance(manifold, geoopt.Lorentz):
+        # Inverted in the working precision, so that k counts exactly as it is stored.
+        c = manifold.k.to(working_dtype(manifold.k.device)).reciprocal()
+        own = ("hyperboloid", "hyperboloid-space")
+    else:
+        error = ValueError if isinstance(manifold, geoopt.Manifold) else TypeError
+        raise error(
+            f"manifold is a {type(manifold).__name__}, which is not a hyperbolic manifold; pass "
+            "geoopt's PoincareBall, Lorentz, Stereographic with k < 0, or Scaled over one"
+        )
+    _check_curvature("the manifold's c", c)
+    return c, scale, own
+
+
+def _check_curvature(name: str, c: Any) -> None:
+    if isinstance(c, Tensor):
+        if c.numel() != 1:
+            raise ValueError(f"{name} has shape {tuple(c.shape)}; pass one number")
+        if can_read(c):
+            check_curvature_value(name, c.item())
+    elif isinstance(c, bool) or not (isinstance(c, int | float) or hasattr(c, "__float__")):
+        raise TypeError(
+            f"{name}={c!r} is a {type(c).__name__}; pass a float, a tensor, or a function "
+            "that returns one"
+        )
+    else:
+        check_curvature_value(name, float(c))
+
+
+def _to_scalar(value: Tensor | float, device: torch.device) -> Tensor:
+    dtype = working_dtype(device)
+    if not isinstance(value, Tensor):
+        return torch.full((), float(value), dtype=dtype, device=device)
+    # Only a copy away from the host may skip the wait.
+    return value.reshape(()).to(device, dtype, non_blocking=device.type != "cpu")

@@ -1,0 +1,211 @@
+"""The adaptive method: drop each row that the near rule or the witness rule proves redundant.
+
+docs/promise.md has the rules and their proofs. Work goes in rounds. A round looks for witnesses
+for a block of the rows farthest from the kept set, offers what it found to all other rows, and
+keeps some of the rows that found none. Once no more rows may be kept, it raises ε instead.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..geometry.points import Points
+from ..ops.embedding import Embedding
+from ..ops.reference.chunks import chunks
+from .duplicates import is_repeat
+from .kept import Kept
+
+# A round adds at most this share to the kept set, since rows of one round cannot vouch for each
+# other. It bounds the loss against keeping one row at a time.
+_GROWTH = 1 / 8
+_OFFERS = 4  # witness sets offered to all rows in one round, at most
+_WORTHWHILE = 1 / 32  # an offer that settles a smaller share of the rows is the round's last
+_LARGEST_GROUP = 8  # the witness rule is tried with g = 1, 2, 4, 8
+_PROBE_ROWS = 32  # the sample that shows whether a search of many rows is worth its cost
+_EPS_TOLERANCE = 1 / 256  # relative, when ε is raised
+_BLOCK_WHEN_RAISING = 128
+
+
+def settle(
+    rows: Embedding, kept: Kept, eps: float, room: float, backend: str
+) -> tuple[Tensor, float]:
+    """Adds at most `room` of `rows` to `kept`, so that the promise holds for all of `rows`.
+
+    Returns their indices, and the ε proved. That is `eps` unless room ran out. If `kept` has
+    L = 0, only copies are dropped, and ε is 0 or else inf.
+    """
+    settlement = _Settlement(rows, kept, eps, room, backend)
+    settlement.run()
+    return torch.cat(settlement.added), settlement.eps
+
+
+class _Settlement:
+    def __init__(self, rows: Embedding, kept: Kept, eps: float, room: float, backend: str) -> None:
+        self.rows, self.kept, self.eps, self.room, self.backend = rows, kept, eps, room, backend
+        # The rows that are neither kept nor dropped, with upper bounds on s to the kept set.
+        self.index = torch.arange(len(rows), device=rows.depth.device)
+        self.open = rows.points
+        self.gap = self._gap_to(kept.points)
+        self.added = [self.index[:0]]
+        self.failure_rate = 0.5  # the share of the last block that found no witnesses
+        heaviest = max(float(rows.points.w.max()), float(kept.points.w.max()))
+        self.blur = 2 * kept.rounding.slack * heaviest  # above any s that is only rounding
+
+    def run(self) -> None:
+        if self.blur >= self.kept.near_s(self.eps):
+            self._drop_copies()
+        if self.kept.lower_bound == 0:
+            self._keep_without_proof()
+            return
+        self._close(self._is_near())
+        while len(self.index):
+            if self.room > 0:
+                self._keeping_round()
+            else:
+                self._raising_round()
+
+    def _keeping_round(self) -> None:
+        quota = int(min(self.room, max(1, _GROWTH * len(self.kept))))
+        spare = 0 if self.failure_rate == 1 else 16
+        size = min(len(self.index), int(quota / max(self.failure_rate, 0.1)) + spare)
+        block, radii, _ = ops.farthest_first(self.open, self.gap, self.gap, size, self.backend)
+        groups, members = self._search_hopeful(self.open.take(block), self.failure_rate < 1)
+
+        # A row near an earlier one of the block waits, as keeping that one may settle it.
+        near = self.kept.near_s(self.eps)
+        stuck = (groups == 0) & ((radii > near) | (self.blur >= near))
+        stuck[0] = groups[0] == 0
+        outcome = torch.stack([groups, stuck]).tolist()
+        keep = [place for place, is_stuck in enumerate(outcome[1]) if is_stuck][:quota]
+        self.failure_rate = outcome[0].count(0) / size
+
+        settled = self._spread(block, groups, outcome[0], members, self.failure_rate < 0.25)
+        if keep:
+            fresh = block[torch.tensor(keep, device=block.device)]
+            self._keep(self.index[fresh])
+            settled[fresh] = True
+            settled |= self._is_near()
+        self._close(settled)
+
+    def _raising_round(self) -> None:
+        size = min(len(self.index), _BLOCK_WHEN_RAISING)
+        block = ops.farthest_first(self.open, self.gap, self.gap, size, self.backend).indices
+        before = self.eps
+        groups, members = self._search(self.open.take(block), self.eps)
+        if not groups.all():
+            self._raise_eps(block[groups == 0])
+            groups, members = self._search(self.open.take(block), self.eps)
+        settled = self._spread(block, groups, groups.tolist(), members, self.eps == before)
+        settled[block] = True
+        self._close(settled | self._is_near())
+
+    def _raise_eps(self, stuck: Tensor) -> None:
+        """Bisects for an ε that settles `stuck`. A proof for a smaller ε holds for it too."""
+        rounding, lower_bound = self.kept.rounding, self.kept.lower_bound
+        points, gap = self.open.take(stuck), self.gap[stuck]
+        low, high = self.eps, max(self.eps, rounding.eps_for_near(float(gap.max()), lower_bound))
+        while high > low * (1 + _EPS_TOLERANCE) and high > 1e-6:
+            trial = math.sqrt(low * high) if low > 0 else high / 4
+            failed = (self._search(points, trial)[0] == 0) & (gap > self.kept.near_s(trial))
+            left = failed.nonzero()[:, 0]
+            if len(left):
+                low, points, gap = trial, points.take(left), gap[left]
+            else:
+                high = trial
+        self.eps = high
+
+    def _search_hopeful(self, points: Points, hopeful: bool) -> tuple[Tensor, Tensor]:
+        """Searches many rows only up to the g that served a sample of them.
+
+        If none did, they are searched with g = 1 if `hopeful`, and not at all otherwise.
+        """
+        if len(points) <= 2 * _PROBE_ROWS:
+            return self._search(points, self.eps)
+        groups, members = self._probe(points)
+        largest = max(int(groups.max()), hopeful)
+        if largest == 0:
+            return groups.new_zeros(len(points)), members
+        return self._search(points, self.eps, largest)
+
+    def _probe(self, points: Points) -> tuple[Tensor, Tensor]:
+        stride = max(1, len(points) // _PROBE_ROWS)
+        return self._search(Points(points.z[::stride], points.w[::stride]), self.eps)
+
+    def _search(
+        self, points: Points, eps: float, largest_group: int = _LARGEST_GROUP
+    ) -> tuple[Tensor, Tensor]:
+        kept = self.kept
+        return ops.find_witnesses(points, kept.witnesses(eps), kept.k, largest_group, self.backend)
+
+    def _spread(
+        self, block: Tensor, groups: Tensor, found: list[int], members: Tensor, stalled: bool
+    ) -> Tensor:
+        """Marks the rows of the block that found witnesses, and other rows that have some too.
+
+        If most of the block succeeded (`stalled`) and yet its witnesses serve few other rows,
+        every row gets a search of its own.
+        """
+        settled = torch.zeros_like(self.gap, dtype=torch.bool)
+        settled[block] = groups > 0
+        successes = [place for place, g in enumerate(found) if g]
+        if not successes or len(block) == len(self.index):
+            return settled
+        pool = self.kept.witnesses(self.eps)
+        left, points = torch.arange(len(settled), device=block.device), self.open
+        for place in successes[:: -(-len(successes) // _OFFERS)]:
+            g = found[place]
+            offer = pool.take(members[place, : g * self.kept.k + 1])
+            vouched = ops.test_witnesses(points, offer, g, self.backend)
+            settled[left] |= vouched
+            still = (~vouched).nonzero()[:, 0]
+            paid = len(still) <= len(left) * (1 - _WORTHWHILE)
+            left, points = left[still], points.take(still)
+            if not paid or len(left) == 0:
+                break
+        if stalled and 2 * len(left) > len(settled):
+            sample, _ = self._probe(points)
+            if 4 * int(sample.count_nonzero()) >= 3 * len(sample):
+                largest = int(sample.max())
+                for part in chunks(len(left), largest * self.kept.k, left.device):
+                    own, _ = self._search(points.cut(part.start, part.stop), self.eps, largest)
+                    settled[left[part]] |= own > 0
+        return settled
+
+    def _keep(self, index: Tensor) -> None:
+        fresh = self.rows.take(index)
+        self.kept.add(fresh)
+        self.added.append(index)
+        self.room -= len(index)
+        self.gap = torch.minimum(self.gap, self._gap_to(fresh.points))
+
+    def _keep_without_proof(self) -> None:
+        """With L = 0 nothing can be proved, and only copies have been dropped."""
+        size = int(min(self.room, len(self.index)))
+        self.eps = 0.0 if size == len(self.index) else math.inf
+        if size:
+            block = ops.farthest_first(self.open, self.gap, self.gap, size, self.backend).indices
+            self._keep(self.index[block])
+
+    def _drop_copies(self) -> None:
+        """For copies that the near rule cannot tell from distinct rows."""
+        # Copies of each other matter only if they may be kept.
+        suspects = self.index if self.room > 0 else (self.gap <= self.blur).nonzero()[:, 0]
+        repeat = is_repeat(torch.cat([self.kept.rows, self.rows.rows[suspects]]))
+        settled = torch.zeros_like(self.gap, dtype=torch.bool)
+        settled[suspects] = repeat[len(self.kept) :]
+        self._close(settled)
+
+    def _gap_to(self, anchors: Points) -> Tensor:
+        return ops.nearest(self.open, anchors, self.kept.rounding.slack, self.backend)[0]
+
+    def _is_near(self) -> Tensor:
+        return self.gap <= self.kept.near_s(self.eps)
+
+    def _close(self, settled: Tensor) -> None:
+        left = (~settled).nonzero()[:, 0]
+        if len(left) < len(self.index):
+            self.index, self.open, self.gap = self.index[left], self.open.take(left), self.gap[left]
