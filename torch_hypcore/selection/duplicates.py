@@ -18,7 +18,7 @@ def is_repeat(rows: Tensor) -> Tensor:
     seeded = torch.Generator().manual_seed(0)
     factors = torch.randint(2**62, words.shape[1:], generator=seeded, device="cpu").to(rows.device)
     hashes = factors.new_empty(len(rows))
-    for part in chunks(*words.shape, rows.device):
+    for part in chunks(len(words), words.shape[1], rows.device):
         hashes[part] = (words[part] * factors).sum(1)
     order = hashes.argsort(stable=True)
     ordered = rows[order]

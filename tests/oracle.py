@@ -1,0 +1,32 @@
+"""Hyperbolic distance in mpmath, straight from the textbook formulas, on the given input values."""
+
+import mpmath
+import torch
+from mpmath import mpf
+
+mpmath.mp.dps = 120
+
+
+def exact_distance(x, y, c=1.0, coordinates="ball"):
+    c = mpf(float(c))
+    a, b = (_on_hyperboloid([mpf(v) for v in row.tolist()], c, coordinates) for row in (x, y))
+    cosh = a[0] * b[0] - mpmath.fdot(a[1:], b[1:])
+    return 0.0 if torch.equal(x, y) else float(mpmath.acosh(max(cosh, 1)) / mpmath.sqrt(c))
+
+
+def exact_distances(x, y, c=1.0, coordinates="ball"):
+    rows = [[exact_distance(p, q, c, coordinates) for q in y] for p in x]
+    return torch.tensor(rows, dtype=torch.float64)
+
+
+def _on_hyperboloid(row, c, coordinates):
+    root = mpmath.sqrt(c)
+    if coordinates == "ball":
+        gap = 1 - c * mpmath.fdot(row, row)
+        space = [2 * root * v / gap for v in row]
+    elif coordinates == "polar":
+        heading = [mpmath.cos(row[1]), mpmath.sin(row[1])] if len(row) == 2 else row[1:]
+        space = [mpmath.sinh(root * row[0]) * v / mpmath.norm(heading) for v in heading]
+    else:
+        space = [root * v for v in (row[1:] if coordinates == "hyperboloid" else row)]
+    return [mpmath.sqrt(1 + mpmath.fdot(space, space)), *space]

@@ -1,0 +1,169 @@
+"""The C++ kernels: against the torch backend, under abuse, and on each instruction set."""
+
+import math
+import os
+import signal
+import subprocess
+import sys
+import threading
+
+import pytest
+import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from tests.points import cloud, seeded
+from torch_hypcore import ops
+from torch_hypcore.geometry.points import Points
+from torch_hypcore.ops import cpu
+
+ONE = torch.tensor(1.0, dtype=torch.float64)
+
+
+def weighed(x):
+    return Points(x, ops.ball_weights(x, ONE, "torch")[0])
+
+
+def assert_backends_agree(operator, *arguments):
+    torch.testing.assert_close(
+        operator(*arguments, "native"), operator(*arguments, "torch"), rtol=1e-5, atol=0
+    )
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rows", "dim"), [(67, 2), (1003, 5), (517, 33)])
+def test_operators_agree_with_the_torch_backend(rows, dim, dtype, native):
+    points = weighed(cloud(rows, dim, 9, inner=3).to(dtype))
+    assert_backends_agree(ops.ball_weights, points.z, ONE)
+    assert_backends_agree(ops.farthest_first, points, points.w, None, 60)
+    anchors = points.take(ops.farthest_first(points, points.w, None, 37, native).indices)
+    assert_backends_agree(ops.nearest, points, anchors, 1e-9)
+    gaps = ops.nearest(points, anchors, 0.0, native)[0]
+    assert_backends_agree(ops.farthest_first, points, points.w, gaps, 20)
+
+    kept, others = (
+        ops.Witnesses(anchors, 1.2, 1e-12),
+        weighed(cloud(rows, dim, 9.5, seed=1).to(dtype)),
+    )
+    assert_backends_agree(ops.find_witnesses, others, kept, 3, 8)
+    groups, members = ops.find_witnesses(others, kept, 3, 8, native)
+    assert 0 < groups.count_nonzero() < rows
+    row = groups.argmax()
+    offer, g = kept.take(members[row][members[row] >= 0]), int(groups[row])
+    assert ops.test_witnesses(others, offer, g, native)[row]
+    assert_backends_agree(ops.test_witnesses, others, offer, g)
+
+
+@pytest.mark.parametrize("level", ["default", "avx2"])
+def test_narrower_instruction_sets(level, native):
+    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
+        pytest.skip("only one instruction set is built or usable here")
+    script = f"""
+import sys, pytest, torch_hypcore
+assert {level!r} in torch_hypcore.backends()["native"].detail
+tests = "agree_with_the_torch or (native and (is_the_farthest or agree_with_mpmath or extreme))"
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, {os.path.dirname(__file__)!r}]))
+"""
+    environment = {**os.environ, "ATEN_CPU_CAPABILITY": level}
+    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+
+
+NONSENSE = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
+
+
+@settings(max_examples=150)
+@given(
+    rows=st.sampled_from([1, 9, 70, 2500]),
+    spoiled=st.sampled_from([0.01, 0.5, 1.0]),
+    dtype=st.sampled_from([torch.float32, torch.float64]),
+    terms=st.tuples(*[st.sampled_from([2.0, *NONSENSE])] * 2),
+    seed=st.integers(0, 99),
+)
+def test_nonsense_values_give_indices_in_range(rows, spoiled, dtype, terms, seed, native):
+    generator = seeded(seed)
+
+    def draw(*shape):
+        values = torch.rand(shape, generator=generator, dtype=torch.float64)
+        nonsense = torch.tensor(NONSENSE, dtype=torch.float64)[(values * len(NONSENSE)).long()]
+        return nonsense.where(torch.rand(shape, generator=generator) < spoiled, values)
+
+    points = Points(draw(rows, 3).to(dtype), draw(rows))
+    kept = ops.Witnesses(points.cut(0, 50), *terms)
+    picks = ops.farthest_first(points, draw(rows), draw(rows) if seed % 2 else None, 80, native)
+    chosen = picks.indices[picks.indices >= 0]
+    assert len(chosen.unique()) == len(chosen) == min(80, int((points.w >= 0).sum()))
+    assert ops.nearest(points, kept.points, terms[1], native)[1].max() < len(kept.points)
+    assert ops.find_witnesses(points, kept, 2, 8, native)[1].max() < len(kept.points)
+    assert ops.test_witnesses(points, kept, 1, native).shape == (rows,)
+    assert ops.ball_weights(points.z, ONE * terms[0], native)[0].shape == (rows,)
+
+
+P = weighed(cloud(10, 3))
+OFFSETS = torch.tensor([0, 4, 10])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda b: ops.ball_weights(P.z.half(), ONE, b),
+        lambda b: ops.farthest_first(Points(P.z, P.w[:5]), P.w, None, 3, b),
+        lambda b: ops.farthest_first(P, P.w.float(), None, 3, b),
+        lambda b: ops.farthest_first(P, P.w, P.w[:5], 3, b),
+        lambda b: ops.farthest_first(P, P.w, None, -1, b),
+        lambda b: ops.farthest_first_ragged(P, P.w, None, OFFSETS * 2, OFFSETS, 10, b),
+        lambda b: ops.farthest_first_ragged(P, P.w, None, OFFSETS, OFFSETS, 3, b),
+        lambda b: ops.farthest_first_ragged(P, P.w, None, OFFSETS, OFFSETS[::2], 10, b),
+        lambda b: ops.nearest(P, P.cut(0, 0), 0.0, b),
+        lambda b: ops.nearest(P, Points(P.z.float(), P.w), 0.0, b),
+        lambda b: ops.nearest(P, Points(P.z[:, :2], P.w), 0.0, b),
+        lambda b: ops.find_witnesses(P, ops.Witnesses(P, 2.0, 0.0), 0, 8, b),
+        lambda b: ops.test_witnesses(P, ops.Witnesses(P, 2.0, 0.0), 0, b),
+    ],
+)
+def test_mismatched_arguments_never_reach_a_kernel(call, backend):
+    with pytest.raises(ValueError, match=r"pass|must"):
+        call(backend)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda p, b: ops.farthest_first(p, p.w, None, len(p), b),
+        lambda p, b: ops.nearest(p, p, 0.0, b),
+        lambda p, b: ops.find_witnesses(p, ops.Witnesses(p.cut(0, 50_000), 9.0, 0.0), 16, 8, b),
+        lambda p, b: ops.test_witnesses(
+            p.cut(3000, len(p)), ops.Witnesses(p.cut(0, 3000), 9.0, 0.0), 1, b
+        ),
+    ],
+    ids=["farthest_first", "nearest", "find_witnesses", "test_witnesses"],
+)
+def test_ctrl_c_stops_a_long_call(call, native, monkeypatch):
+    # The end of the result stays unwritten only if the kernel stopped before it was done.
+    outputs = []
+    for name in ("farthest_first", "nearest", "witness_lists", "test_witnesses"):
+        monkeypatch.setattr(cpu.outputs, name, marking(getattr(cpu.outputs, name), outputs))
+    points = weighed(cloud(300_000, 64, 4, inner=4).float())
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+    try:
+        timer.start()
+        with pytest.raises(KeyboardInterrupt):
+            call(points, native)
+    finally:
+        timer.cancel()
+        signal.signal(signal.SIGINT, previous)
+    assert outputs[0].view(torch.uint8)[-1] == UNWRITTEN
+
+
+UNWRITTEN = 0x5A
+
+
+def marking(allocate, record):
+    def allocate_and_mark(*arguments):
+        result = allocate(*arguments)
+        record.append(result[0] if isinstance(result, tuple) else result)
+        record[-1].view(torch.uint8).fill_(UNWRITTEN)
+        return result
+
+    return allocate_and_mark
