@@ -9,7 +9,7 @@ import torch
 
 import torch_hypcore
 
-PARTS = ("budget", "guarantee")
+PARTS = ("budget", "guarantee", "clustering")
 
 
 def main() -> None:

@@ -36,9 +36,8 @@ def run() -> None:
 def _sizes() -> Iterator[list[str]]:
     for name in _REAL_SETS:
         if (x := inputs.real(name)) is not None:
-            coordinates = "polar" if name.endswith("polar") else "ball"
             modules = (
-                HyperbolicKCenterCoreset(k=k, eps=eps, c=1.0, coordinates=coordinates)
+                HyperbolicKCenterCoreset(k=k, eps=eps, **inputs.space_of(name))
                 for k, eps in _SETTINGS
             )
             yield [name, f"{len(x):,}", *(f"{len(module(x)):,}" for module in modules)]

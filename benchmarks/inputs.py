@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,6 +18,10 @@ def real(name: str) -> Tensor | None:
     folder = os.environ.get("HYPCORE_DATA")
     path = Path(folder or ".") / f"{name}.npy"
     return torch.from_numpy(np.load(path)) if folder and path.exists() else None
+
+
+def space_of(name: str) -> dict[str, Any]:
+    return {"c": 1.0, "coordinates": "polar" if name.endswith("polar") else "ball"}
 
 
 def wordnet() -> tuple[str, Tensor]:

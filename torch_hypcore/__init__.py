@@ -2,6 +2,8 @@
 
 from . import datasets, geometry
 from .clustering.assign import Assignment, assign
+from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
+from .clustering.kcenter import Clustering, kcenter
 from .module import HyperbolicKCenterCoreset
 from .ops.backend import backends
 from .selection.certify import certify
@@ -11,11 +13,15 @@ __version__ = "0.1.0"
 
 __all__ = [
     "Assignment",
+    "Clustering",
     "Coreset",
+    "EnclosingBall",
     "HyperbolicKCenterCoreset",
     "assign",
     "backends",
     "certify",
     "datasets",
+    "enclosing_ball",
     "geometry",
+    "kcenter",
 ]

@@ -14,8 +14,8 @@ from torch import Tensor
 
 from .. import ops
 from ..geometry.points import Points
+from ..ops.chunks import chunks
 from ..ops.embedding import Embedding
-from ..ops.reference.chunks import chunks
 from .duplicates import is_repeat
 from .kept import Kept
 

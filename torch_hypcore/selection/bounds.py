@@ -9,8 +9,8 @@ import torch
 
 from ..geometry.points import Points, lower_s
 from ..geometry.precision import relative_error
+from ..ops.chunks import chunks
 from ..ops.embedding import Embedding
-from ..ops.reference.chunks import chunks
 
 _LARGEST_EXPONENT = 700.0  # sinh overflows soon after
 _LARGEST_LAMBDA = 1e18  # a smaller λ is always safe, and λ² must fit float32

@@ -5,7 +5,7 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..ops.reference.chunks import chunks
+from ..ops.chunks import chunks
 
 
 def is_repeat(rows: Tensor) -> Tensor:

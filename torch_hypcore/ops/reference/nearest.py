@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...geometry.points import chords
 from .. import outputs
-from .chunks import chunks, scale_toward
+from ..chunks import chunks, scale_toward
 
 
 def nearest(

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .. import outputs
-from .chunks import chunks, scale_toward
+from ..chunks import chunks, scale_toward
 
 # Gaps that rank below every real one, and that no update raises.
 _WEIGHTLESS, _TAKEN = -1.0, -2.0

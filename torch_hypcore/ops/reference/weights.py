@@ -6,7 +6,7 @@ from torch import Tensor
 
 from ...geometry import points
 from .. import outputs
-from .chunks import chunks
+from ..chunks import chunks
 
 
 def ball_weights(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ...geometry.points import Points, chords, lower_s
 from .. import outputs
-from .chunks import chunks, waits_are_free
+from ..chunks import chunks, waits_are_free
 
 _STRUCK = -1.0
 _LARGEST_TABLE = 2048  # kept rows

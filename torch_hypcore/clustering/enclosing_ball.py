@@ -1,0 +1,54 @@
+"""The least ball around all rows."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..geometry.arguments import check_matrix
+from ..geometry.space import Coordinates, Curvature, resolve_space
+from ..ops.backend import Backend
+from ..ops.embedding import OnInvalid, embed
+from .cloud import Cloud
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+
+class EnclosingBall(NamedTuple):
+    """The result of `enclosing_ball`."""
+
+    center: Tensor  # [D], in the coordinates of x and rounded to its dtype
+    radius: Tensor  # about the centre before that rounding
+    support: Tensor  # int64: at most D + 1 rows that have the same least ball
+
+
+def enclosing_ball(
+    x: Tensor,
+    *,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+    on_invalid: OnInvalid = "raise",
+    backend: Backend = "auto",
+) -> EnclosingBall:
+    """The exact 1-center of `x`. Its support is an exact coreset for one centre.
+
+    Shapes: `x` [n, D], with n ≥ 1, gives `center` [D] and `support` [at most D + 1].
+
+    >>> ball = enclosing_ball(torch.tensor([[-0.5, 0.0], [0.0, 0.1], [0.5, 0.0]]), c=1.0)
+    >>> round(ball.radius.item(), 4), ball.support.tolist()
+    (1.0986, [0, 2])
+    """
+    check_matrix("x", x)
+    rows, index = embed(x, resolve_space(x, manifold, c, coordinates), on_invalid, backend).real()
+    if len(rows) == 0:
+        raise ValueError("x has no finite rows, and so no enclosing ball; pass at least one")
+    cloud = Cloud(rows, backend)
+    center, ball = cloud.enclose()
+    support = index[torch.from_numpy(ball.support)].sort().values
+    radius = rows.space.unit * math.asinh(math.sqrt(2 * ball.value))
+    return EnclosingBall(cloud.in_coordinates(center)[0], radius, support)

@@ -1,0 +1,163 @@
+"""Improves centres by turns: assign rows to centres, then move each centre within its cell."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .. import ops
+from ..geometry.points import Points, lower_s
+from . import one_center
+from .cloud import Cloud, bucket_maxima, cell_argmax
+from .one_center import Ball, Floats, Indices
+
+_TOLERANCE = 1e-3  # a smaller relative gain in the radius ends a refinement
+_MOST_PASSES = 30
+_MOST_TURNS = 30
+_ROWS_PER_CELL = 32  # that one pass adds to the working set, at most
+
+
+def top_up(cloud: Cloud, centers: Points, k: int) -> Points:
+    """`centers` and then rows, farthest first, to make k."""
+    if len(centers) == k:
+        return centers
+    gaps, _ = cloud.nearest(centers)
+    picks = ops.farthest_first(cloud.points, gaps, gaps, k - len(centers), cloud.backend)
+    return centers.join(cloud.points.take(picks.indices))
+
+
+class Refiner:
+    """Moves centres anywhere in the space, and remembers the best that it has seen.
+
+    The turns run on a working set. Each pass over all rows adds rows that its centres missed.
+    """
+
+    def __init__(self, cloud: Cloud) -> None:
+        self.cloud = cloud
+        self.best, self.radius = cloud.points.cut(0, 0), math.inf  # at curvature 1
+        self._working = torch.zeros(0, dtype=torch.int64, device=cloud.points.w.device)
+
+    def refine(self, centers: Points) -> None:
+        balls: list[Ball | None] = [None] * len(centers)
+        working_radius = 0.0
+        for _ in range(_MOST_PASSES):
+            s, labels = self.cloud.nearest(centers)
+            radius = _radius(s)
+            if radius < self.radius:
+                self.best, self.radius = centers, radius
+            if radius <= working_radius * (1 + _TOLERANCE):
+                return
+            far = bucket_maxima(s, labels, len(centers), _ROWS_PER_CELL)
+            self._working = torch.cat([self._working, far[~torch.isin(far, self._working)]])
+            centers, working_radius = self._take_turns(centers, balls)
+            if working_radius > self.radius * (1 + _TOLERANCE):
+                return  # more rows would only make it worse
+
+    def relocate(self, tries: int) -> None:
+        """Tries each centre in turn, least needed first, at the row that is worst covered."""
+        waiting: list[int] = []
+        for _ in range(tries):
+            points = self.cloud.points.take(self._working)
+            s = lower_s(points, self.best, 0.0)
+            (closest, second), labels = (part.T for part in s.topk(2, largest=False))
+            if not waiting:
+                need = s.new_zeros(len(self.best)).scatter_reduce_(0, labels[0], second, "amax")
+                waiting = need.argsort(descending=True).tolist()
+            moved, worst = waiting.pop(), closest.argmax()
+            z, w = self.best.z.clone(), self.best.w.clone()
+            z[moved], w[moved] = points.z[worst], points.w[worst]
+            before = self.radius
+            centers, working_radius = self._take_turns(Points(z, w), [None] * len(w))
+            if working_radius < before * (1 - _TOLERANCE):
+                self.refine(centers)
+            if self.radius < before * (1 - 5 * _TOLERANCE):
+                waiting = []
+
+    def _take_turns(self, centers: Points, balls: list[Ball | None]) -> tuple[Points, float]:
+        """`balls` holds each centre's last ball, by position in the working set, and is updated."""
+        cloud = self.cloud
+        points, (z, w) = cloud.points.take(self._working), cloud.on_host(self._working)
+        center_z, center_w = (part.cpu().double().numpy().copy() for part in (centers.z, centers.w))
+        previous = np.full(len(w), -1)
+        for _ in range(_MOST_TURNS):
+            labels = ops.nearest(points, centers, 0.0, cloud.backend)[1].cpu().numpy()
+            moved = labels != previous
+            if not moved.any():
+                break
+            for cell in np.setdiff1d(np.union1d(labels[moved], previous[moved]), [-1]):
+                balls[cell] = ball = _enclose(z, w, np.flatnonzero(labels == cell), balls[cell])
+                if ball is not None:
+                    center_z[cell], center_w[cell] = one_center.centre(
+                        z[ball.support], w[ball.support], ball.alpha, ball.value, cloud.c
+                    )
+            centers, previous = cloud.on_device(center_z, center_w), labels
+        return centers, _radius(ops.nearest(points, centers, 0.0, cloud.backend)[0])
+
+
+def _radius(s: Tensor) -> float:
+    return 2 * math.asinh(float(s.max()))
+
+
+def _enclose(z: Floats, w: Floats, members: Indices, last: Ball | None) -> Ball | None:
+    """The ball around `members`, starting from the last one if they still hold its support."""
+    if len(members) == 0:
+        return None
+    start = None
+    if last is not None:
+        places = np.searchsorted(members, last.support).clip(max=len(members) - 1)
+        if (members[places] == last.support).all():
+            start = last._replace(support=places)
+    ball = one_center.solve(z[members], w[members], start, _TOLERANCE / 4)
+    return ball._replace(support=members[ball.support])
+
+
+def refine_rows(cloud: Cloud, chosen: Tensor) -> tuple[Tensor, float]:
+    """Better centres among the rows, all distinct, and their radius at curvature 1."""
+    for _ in range(_MOST_TURNS):
+        s, labels = cloud.nearest(cloud.points.take(chosen))
+        before, chosen = chosen, _medoids(cloud.points, labels, s.square(), chosen)
+        if torch.equal(before, chosen):
+            break
+    chosen = _made_distinct(cloud, chosen)
+    return chosen, _radius(cloud.nearest(cloud.points.take(chosen))[0])
+
+
+def _made_distinct(cloud: Cloud, chosen: Tensor) -> Tensor:
+    """Replaces repeats by the rows that are worst covered."""
+    distinct = chosen.unique()
+    gaps, _ = cloud.nearest(cloud.points.take(distinct))
+    others = Points(cloud.points.z, cloud.points.w.index_fill(0, distinct, -1.0))
+    picks = ops.farthest_first(others, gaps, gaps, len(chosen) - len(distinct), cloud.backend)
+    return torch.cat([distinct, picks.indices])
+
+
+def _medoids(points: Points, labels: Tensor, reach: Tensor, chosen: Tensor) -> Tensor:
+    """For each cell, a row of it whose farthest cellmate is closer than the centre's, if any.
+
+    `bound` is each row's s² to the farthest of the cellmates tried so far. The row with the least
+    bound is tried as centre, and its own farthest cellmate then tightens all bounds.
+    """
+
+    def to_own(rows: Tensor) -> Tensor:
+        own = points.take(rows[labels])
+        return (points.z - own.z).square_().sum(1) * points.w * own.w
+
+    def top(values: Tensor) -> Tensor:
+        return cell_argmax(values, labels, len(chosen)).clamp_max(len(values) - 1)
+
+    occupied = torch.bincount(labels, minlength=len(chosen)) > 0
+    farthest = top(reach)
+    radius, bound = reach[farthest].where(occupied, 0.0), torch.zeros_like(reach)
+    for _ in range(_MOST_TURNS):
+        bound = torch.maximum(bound, to_own(farthest))
+        trial = top(-bound)
+        if not (bound[trial] < radius * (1 - _TOLERANCE)).any():
+            break
+        reach = to_own(trial)
+        farthest = top(reach)
+        better = reach[farthest] < radius * (1 - _TOLERANCE)
+        chosen, radius = trial.where(better, chosen), reach[farthest].where(better, radius)
+    return chosen
