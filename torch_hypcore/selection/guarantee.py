@@ -15,6 +15,7 @@ from .adaptive import settle
 from .bounds import Rounding
 from .duplicates import is_repeat
 from .kept import Kept
+from .paper.construction import construct
 from .settings import Guarantee
 
 
@@ -33,6 +34,12 @@ def build(
         anchors = anchors[~is_repeat(rows.rows[anchors])]
     if len(anchors) == len(rows):
         return anchors, Proof(0.0, lower_bound)
+    if settings.method == "paper":
+        chosen, eps = construct(rows, anchors, lower_bound, settings.eps, backend)
+        if settings.max_size is not None and len(chosen) > settings.max_size:
+            chosen = _thin(rows.points, chosen, len(anchors), settings.max_size, backend)
+            eps = prove(rows, rows.take(chosen), settings.k, backend)
+        return chosen, Proof(eps, lower_bound)
     kept = Kept(rows.take(anchors), settings.k, lower_bound, rounding)
     room = (settings.max_size or math.inf) - len(kept)
     added, eps = settle(rows, kept, settings.eps, room, backend)
@@ -56,3 +63,14 @@ def spread(
     """k + 1 rows by farthest-first, and L: the radius that k centres need for them at least."""
     anchors = ops.farthest_first(points, priority, None, min(k + 1, len(points)), backend).indices
     return anchors, rounding.half_separation(points.take(anchors)) if len(anchors) > k else 0.0
+
+
+def _thin(points: Points, chosen: Tensor, fixed: int, size: int, backend: str) -> Tensor:
+    """`size` of `chosen`: the first `fixed`, and then the farthest first."""
+    head, tail = chosen[:fixed], chosen[fixed:]
+    if size == fixed:
+        return head
+    candidates = points.take(tail)
+    gaps, _ = ops.nearest(candidates, points.take(head), 0.0, backend)
+    picks = ops.farthest_first(candidates, gaps, gaps, size - fixed, backend).indices
+    return torch.cat([head, tail[picks]])

@@ -8,7 +8,7 @@ from typing import Literal, get_args
 
 from ..geometry.arguments import check_choice, fraction, whole_number
 
-Method = Literal["adaptive"]
+Method = Literal["adaptive", "paper"]
 DEFAULT_EPS = 0.1
 
 
