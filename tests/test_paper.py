@@ -34,7 +34,7 @@ def disc(rows, radius, coordinates="ball", c=1.0):
 def solved_input(dim, k, radius, seed):
     """k + 1 outer rows, and clumps within clumps, so that even fine cells hold several rows."""
     outer = cloud(k + 1, dim, radius, inner=radius / 2, seed=seed)
-    reach = radius * 0.01 ** torch.arange(1.0, 8.0, dtype=torch.float64)
+    reach = radius * 0.1 ** torch.tensor([2, 3, 4, 8, 12, 13], dtype=torch.float64)
     heading = cloud(len(reach), dim, seed=seed + 9, coordinates="polar")[:, 1:]
     hub = cloud(1, dim, radius / 4, seed=seed + 20)
     x = torch.cat([outer, geometry.from_origin(hub, place(reach, heading), c=1.0)])
