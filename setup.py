@@ -1,7 +1,8 @@
 """Builds the native libraries. They are optional: a failure is recorded, and the install goes on.
 
 The libraries have a plain C interface and include neither torch nor Python, so one wheel serves
-every version of both.
+every version of both. The CUDA library is built if nvcc is found. HYPCORE_CUDA=0 leaves it out,
+and HYPCORE_CUDA=1 stops the install if it cannot be built.
 """
 
 from __future__ import annotations
@@ -9,7 +10,9 @@ from __future__ import annotations
 import json
 import os
 import platform
+import re
 import shlex
+import shutil
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -18,6 +21,7 @@ from pathlib import Path
 from setuptools import Distribution, setup
 from setuptools.command.bdist_wheel import bdist_wheel
 from setuptools.command.build_ext import build_ext
+from setuptools.errors import CompileError, OptionError
 
 LIBRARY_FOLDER = Path("torch_hypcore/ops/lib")
 
@@ -35,6 +39,15 @@ CPU_FLAGS = [
     *("-fno-math-errno", "-ffp-contract=fast"),
 ]
 
+# Machine code for these, which later minor versions run too, and PTX for the driver to compile
+# on any newer device.
+CUDA_TARGETS = ["sm_75", "sm_80", "sm_90", "compute_75"]
+CUDA_FLAGS = [
+    *("-std=c++17", "-O3", "-shared", "-Xcompiler=-fPIC,-fvisibility=hidden"),
+    f"-gencode=arch=compute_75,code=[{','.join(CUDA_TARGETS)}]",
+    "-cudart=static",  # so that it need not match the runtime that torch brings
+]
+
 
 def run_compiler(command: list[str]) -> str | None:
     """None on success, or else the reason."""
@@ -45,8 +58,8 @@ def run_compiler(command: list[str]) -> str | None:
     if done.returncode == 0:
         return None
     print(done.stderr, file=sys.stderr)
-    first_error = next((line for line in done.stderr.splitlines() if "error" in line), "no message")
-    return f"{command[0]} failed ({first_error.strip()})"
+    first_error = re.search(r".*(error|fatal).*", done.stderr)
+    return f"{command[0]} failed ({first_error[0].strip() if first_error else 'no message'})"
 
 
 def build_cpu(folder: Path, level: str) -> str | None:
@@ -60,8 +73,33 @@ def build_cpu(folder: Path, level: str) -> str | None:
     return run_compiler(command)
 
 
+def find_nvcc() -> str | None:
+    if os.environ.get("CUDACXX"):
+        return os.environ["CUDACXX"]
+    home = os.environ.get("CUDA_HOME")
+    folders = [home and f"{home}/bin", os.environ.get("PATH"), "/usr/local/cuda/bin"]
+    return shutil.which("nvcc", path=os.pathsep.join(filter(None, folders)))
+
+
+def cuda_command(nvcc: str, folder: Path) -> list[str]:
+    sources = sorted(str(path) for path in Path("csrc/cuda").glob("*.cu"))
+    return [nvcc, *CUDA_FLAGS, *sources, "-o", str(folder / "libhypcore_cuda.so")]
+
+
+def build_cuda(folder: Path, switch: str) -> str | None:
+    if switch == "0":
+        return "HYPCORE_CUDA=0 was set"
+    nvcc = find_nvcc()
+    if nvcc is None:
+        return "nvcc was not found; set CUDA_HOME and reinstall"
+    return run_compiler(cuda_command(nvcc, folder))
+
+
 class BuildLibraries(build_ext):
     def run(self) -> None:
+        switch = os.environ.get("HYPCORE_CUDA", "")
+        if switch not in ("", "0", "1"):
+            raise OptionError(f"HYPCORE_CUDA is {switch!r}; set it to 0 or 1, or unset it")
         in_place = self.inplace or self.editable_mode
         folder = LIBRARY_FOLDER if in_place else Path(self.build_lib) / LIBRARY_FOLDER
         folder.mkdir(parents=True, exist_ok=True)
@@ -69,8 +107,11 @@ class BuildLibraries(build_ext):
             outdated.unlink()
         with ThreadPoolExecutor() as pool:
             builds = {level: pool.submit(build_cpu, folder, level) for level in INSTRUCTION_SETS}
+            builds["cuda"] = pool.submit(build_cuda, folder, switch)
         failures = {name: build.result() for name, build in builds.items() if build.result()}
         (folder / "failures.json").write_text(json.dumps(failures, indent=2))
+        if switch == "1" and "cuda" in failures:
+            raise CompileError(f"HYPCORE_CUDA=1 is set, but {failures['cuda']}")
 
 
 class NativeDistribution(Distribution):
@@ -83,7 +124,8 @@ class WheelForAnyPython(bdist_wheel):
         return "py3", "none", super().get_tag()[2]
 
 
-setup(
-    distclass=NativeDistribution,
-    cmdclass={"build_ext": BuildLibraries, "bdist_wheel": WheelForAnyPython},
-)
+if __name__ == "__main__":
+    setup(
+        distclass=NativeDistribution,
+        cmdclass={"build_ext": BuildLibraries, "bdist_wheel": WheelForAnyPython},
+    )

@@ -54,16 +54,23 @@ def readme_example():
     return re.search(r"```python\n(.*?)```", (ROOT / "README.md").read_text(), re.DOTALL)[1]
 
 
-def test_an_install_builds_the_native_backend(tmp_path, readme_example, native):
-    report = install(tmp_path)(readme_example + "print(torch_hypcore.backends()['native'])")
-    assert "available=True" in report
+REPORT = "print(torch_hypcore.backends())"
+
+
+def test_an_install_builds_the_cpu_kernels_even_if_nvcc_fails(tmp_path, readme_example, native):
+    nvcc = tmp_path / "nvcc"
+    nvcc.write_text("#!/bin/sh\necho 'nvcc fatal : unsupported host compiler' >&2; exit 1")
+    nvcc.chmod(0o755)
+    report = install(tmp_path, HYPCORE_CUDA="", CUDACXX=str(nvcc))(readme_example + REPORT)
+    assert "'native': BackendStatus(available=True" in report
+    assert re.search(r"'cuda': \w+\(available=False, .*unsupported host compiler", report)
 
 
 def test_without_a_compiler_the_install_works_and_says_why(tmp_path, readme_example):
-    run = install(tmp_path, CXX="no-such-compiler")
-    report = run(readme_example + "print(torch_hypcore.backends()['native'])")
-    assert "available=False" in report
+    report = install(tmp_path, CXX="no-such-compiler", HYPCORE_CUDA="0")(readme_example + REPORT)
+    assert "'native': BackendStatus(available=False" in report
     assert "no-such-compiler could not be run" in report
+    assert "not built: HYPCORE_CUDA=0" in report
 
 
 def test_importing_is_quiet():

@@ -1,4 +1,4 @@
-"""The structures of csrc/abi.h, as ctypes sees them."""
+"""The structures of csrc/abi.h and csrc/cuda, as ctypes sees them."""
 
 from __future__ import annotations
 
@@ -42,6 +42,14 @@ class Witnesses(ctypes.Structure):
         ("lambda_squared", c_double),
         ("slack", c_double),
     )
+
+
+class Queue(ctypes.Structure):
+    _fields_ = (("device", c_int64), ("stream", c_void_p))
+
+
+class Scratch(ctypes.Structure):
+    _fields_ = (("columns", c_void_p), ("gaps", c_void_p), ("leaders", c_void_p))
 
 
 def address(tensor: Tensor | None) -> int | None:

@@ -8,8 +8,8 @@ from typing import Literal, NamedTuple, get_args
 import torch
 
 from ..geometry.arguments import check_choice
-from . import cpu, reference
-from .loader import cpu_library
+from . import cpu, cuda, reference, self_check
+from .loader import Loaded, cpu_library, cuda_library
 
 Backend = Literal["auto", "native", "torch"]
 BACKENDS: tuple[str, ...] = get_args(Backend)
@@ -31,6 +31,7 @@ def backends() -> dict[str, BackendStatus]:
     library, detail = cpu_library()
     return {
         "native": BackendStatus(library is not None, detail),
+        "cuda": _cuda_status(),
         "torch": BackendStatus(True, "plain torch ops, on any device"),
     }
 
@@ -39,11 +40,31 @@ def implementation(backend: str, device: torch.device) -> ModuleType:
     check_choice("backend", backend, BACKENDS)
     if backend == "torch":
         return reference
-    library, reason = cpu_library()
-    if device.type != "cpu":
-        reason = f"there are no kernels for {device.type}"
-    elif library is not None:
+    library, reason = _library_for(device.type)
+    if library is None:
+        if backend == "native":
+            raise ValueError(f"backend='native' is not available ({reason}); pass backend='auto'")
+        return reference
+    if device.type == "cpu":
         return cpu
-    if backend == "native":
-        raise ValueError(f"backend='native' is not available ({reason}); pass backend='auto'")
-    return reference
+    return cuda if backend == "native" or self_check.passes(device) else reference
+
+
+def _library_for(device_type: str) -> Loaded:
+    if device_type == "cpu":
+        return cpu_library()
+    if device_type != "cuda":
+        return Loaded(None, f"there are no kernels for {device_type}")
+    if torch.version.hip:  # its devices are called "cuda" too
+        return Loaded(None, "there are no kernels for ROCm")
+    return cuda_library()
+
+
+def _cuda_status() -> BackendStatus:
+    library, detail = _library_for("cuda")
+    if library is None:
+        return BackendStatus(False, detail)
+    if not torch.cuda.is_available():
+        return BackendStatus(False, "built, but torch sees no CUDA device")
+    faults = [f"failed on {device}: {why}" for device, why in self_check.FAULTS.items() if why]
+    return BackendStatus(len(faults) < torch.cuda.device_count(), "; ".join([detail, *faults]))

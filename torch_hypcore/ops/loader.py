@@ -28,26 +28,32 @@ def cpu_library() -> Loaded:
     """The build for the widest vectors that torch itself uses on this processor."""
     capability = torch.backends.cpu.get_cpu_capability().lower()
     for level in _LEVELS[_LEVELS.index(capability) if capability in _LEVELS else -1 :]:
-        loaded = _load(level)
+        # PyDLL keeps the interpreter lock and raises pending exceptions. The library lets go of
+        # the lock itself, and takes it back now and then to look for Ctrl-C.
+        loaded = _load(level, ctypes.PyDLL, f"C++ kernels, {level} build")
         if loaded.library is not None:
             break
     return loaded
 
 
-def _load(name: str) -> Loaded:
+@functools.cache
+def cuda_library() -> Loaded:
+    """Loading it touches neither the driver nor a device."""
+    return _load("cuda", ctypes.CDLL, "CUDA kernels")
+
+
+def _load(name: str, kind: type[ctypes.CDLL], description: str) -> Loaded:
     path = LIBRARY_FOLDER / f"libhypcore_{name}.so"
     if not path.exists():
         return Loaded(None, f"not built: {_build_failure(name)}")
     try:
-        # PyDLL keeps the interpreter lock and raises pending exceptions. The CPU library lets go
-        # of the lock itself, and takes it back now and then to look for Ctrl-C.
-        library = ctypes.PyDLL(str(path))
+        library = kind(str(path))
         version = library.hypcore_abi_version()
     except (OSError, AttributeError) as error:
         return Loaded(None, f"did not load: {error}")
     if version != abi.VERSION:
         return Loaded(None, f"{path.name} is from another version; reinstall the package")
-    return Loaded(library, f"C++ kernels, {name} build")
+    return Loaded(library, description)
 
 
 def _build_failure(name: str) -> str:

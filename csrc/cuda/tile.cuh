@@ -1,0 +1,112 @@
+// A block's rows, one for each thread.
+//
+// Threads that each read their own row would touch memory a row apart. So the block reads a *slab*
+// of columns together, neighbouring threads taking neighbouring addresses, and hands the rows out
+// through shared memory.
+#pragma once
+
+#include "runtime.cuh"
+
+namespace hypcore {
+
+template <class T>
+__device__ const T* coordinates(const Rows& rows, int64_t row) {
+  return static_cast<const T*>(rows.z) + row * rows.dim;
+}
+
+// The anchors whose sums, of type S, a thread keeps in registers at once.
+template <class S>
+constexpr int kAnchorGroup = 64 / sizeof(S);
+
+// The methods that visit hold barriers, so every thread of the block must call them. They call
+// `visit` only in threads that have a row.
+template <class T>
+class Tile {
+ public:
+  // The rows from `first` on, as far as `end` or the threads allow.
+  __device__ Tile(const Rows& rows, int64_t first, int64_t end)
+      : z_(coordinates<T>(rows, first)),
+        dim_(rows.dim),
+        first_(first),
+        count_(unsigned(lesser(end - first, kThreads))) {}
+
+  // This block's rows, in a launch that has a thread for each row.
+  __device__ explicit Tile(const Rows& rows)
+      : Tile(rows, int64_t(blockIdx.x) * kThreads, rows.count) {}
+
+  __device__ bool has_row() const { return threadIdx.x < count_; }
+  __device__ int64_t row() const { return first_ + threadIdx.x; }
+  __device__ int64_t end() const { return first_ + count_; }
+
+  // Calls visit(d, coordinate) along this thread's row.
+  template <class Visit>
+  __device__ void for_each_coordinate(Visit visit) {
+    for (int64_t from = 0; from < dim_; from += kSlab) {
+      __syncthreads();
+      const unsigned width = stage(from);
+      __syncthreads();
+      if (!has_row()) continue;
+      for (unsigned d = 0; d < width; ++d) visit(from + d, slab()[threadIdx.x][d]);
+    }
+  }
+
+  // Calls visit(j, |Δz|², w_j), in the precision S, for the group of anchors from `first` on.
+  template <class S, class Visit>
+  __device__ void for_each_anchor(const Rows& anchors, int64_t first, Visit visit) {
+    constexpr int kGroup = kAnchorGroup<S>;
+    static_assert(kGroup * kSlab <= kThreads, "a thread stages one coordinate of one anchor");
+    __shared__ S anchor_z[kSlab][kGroup], anchor_w[kGroup];
+    const unsigned size = unsigned(lesser(anchors.count - first, kGroup));
+    const unsigned slot = threadIdx.x / kSlab, column = threadIdx.x % kSlab;
+    const int64_t staged = first + lesser(slot, size - 1);  // idle slots repeat the last anchor
+
+    S sums[kGroup] = {};
+    for (int64_t from = 0; from < dim_; from += kSlab) {
+      __syncthreads();
+      const unsigned width = stage(from);
+      if (slot < kGroup && column < width) {
+        anchor_z[column][slot] = coordinates<T>(anchors, staged)[from + column];
+        if (from + column == 0) anchor_w[slot] = S(anchors.w[staged]);
+      }
+      __syncthreads();
+      if (!has_row()) continue;
+      for (unsigned d = 0; d < width; ++d) {
+        const S own = slab()[threadIdx.x][d];
+#pragma unroll
+        for (int a = 0; a < kGroup; ++a) sums[a] = add_square(sums[a], own, anchor_z[d][a]);
+      }
+    }
+#pragma unroll
+    for (unsigned a = 0; a < kGroup; ++a) {
+      if (has_row() && a < size) visit(first + a, sums[a], anchor_w[a]);
+    }
+  }
+
+ private:
+  static constexpr int kSlab = 64 / sizeof(T);
+  using Slab = T[kThreads][kSlab + 1];  // an odd stride spreads a column over all the banks
+
+  __device__ static Slab& slab() {
+    __shared__ Slab storage;
+    return storage;
+  }
+
+  // Copies the slab that starts at column `from`, unless it is still there. Returns its width.
+  __device__ unsigned stage(int64_t from) {
+    const unsigned width = unsigned(lesser(dim_ - from, kSlab));
+    if (from == resident_) return width;
+    resident_ = from;
+#pragma unroll 4
+    for (unsigned i = threadIdx.x; i < count_ * width; i += kThreads) {
+      slab()[i / width][i % width] = z_[i / width * dim_ + from + i % width];
+    }
+    return width;
+  }
+
+  const T* z_;
+  int64_t dim_, first_;
+  unsigned count_;
+  int64_t resident_ = -1;
+};
+
+}  // namespace hypcore
