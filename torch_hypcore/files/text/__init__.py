@@ -1,0 +1,1 @@
+"""From bytes to lines, records, a layout and rows. `delimited` puts the steps together."""

@@ -1,0 +1,57 @@
+"""Turns a pipe or a compressed file into a plain file, which a reader can map or read twice."""
+
+from __future__ import annotations
+
+import importlib
+import re
+import sys
+import tempfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from .limits import check_expansion, check_loadable
+
+STANDARD_INPUT = "-"
+
+# By module name, since Python can be built without some of them.
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
+_BLOCK = 2**22
+
+
+@contextmanager
+def plain_file(name: str) -> Iterator[Path]:
+    with ExitStack() as stack:
+
+        def spool(source: BinaryIO, packed: int | None = None) -> Path:
+            # A mapped file outlives its name, except on Windows, where it cannot be removed yet.
+            folder = tempfile.TemporaryDirectory(prefix="hypcore-", ignore_cleanup_errors=True)
+            return _copy(source, Path(stack.enter_context(folder), "content"), packed)
+
+        path = Path(name)
+        if name == STANDARD_INPUT:
+            path = spool(sys.stdin.buffer)
+        elif not path.is_file():
+            path = spool(stack.enter_context(path.open("rb")))
+        start = head(path, 16)
+        for module, magic in _COMPRESSIONS.items():
+            if re.match(magic, start):
+                with importlib.import_module(module).open(path) as source:
+                    path = spool(source, path.stat().st_size)
+        yield path
+
+
+def head(path: Path, size: int = 2**16) -> bytes:
+    with path.open("rb") as file:
+        return file.read(size)
+
+
+def _copy(source: BinaryIO, path: Path, packed: int | None) -> Path:
+    with path.open("wb") as target:
+        while block := source.read(_BLOCK):
+            target.write(block)
+            check_loadable(target.tell())
+            if packed is not None:
+                check_expansion(packed, target.tell())
+    return path
