@@ -1,0 +1,5 @@
+"""The `hypcore` command. docs/command.md is its manual."""
+
+from .entry import main
+
+__all__ = ["main"]

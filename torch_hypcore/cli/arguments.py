@@ -1,0 +1,154 @@
+"""The subcommands and their flags."""
+
+from __future__ import annotations
+
+import argparse
+from collections.abc import Callable, Sequence
+from typing import NoReturn, get_args
+
+import torch
+
+from .. import __version__
+from ..files.text.records import DELIMITERS
+from ..geometry.space import COORDINATES
+from ..ops.backend import BACKENDS
+from ..ops.embedding import ON_INVALID
+from ..selection.settings import DEFAULT_EPS, Method
+from .messages import UsageError
+
+_FILE = ".npy, .npz, torch, safetensors, word2vec or delimited text; - for standard input"
+_OUTPUT = "a .npy, .pt or .txt file"
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise UsageError(f"{message}; see {self.prog} --help")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    # No abbreviations: a script that used one would break when a flag is added.
+    parser = _Parser(
+        prog="hypcore",
+        description="k-center coresets and clustering for hyperbolic embedding files.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"hypcore {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary, add_flags in (
+        ("select", "print the indices of a coreset, counted from 0", _add_select),
+        ("cluster", "print each row's cluster, for k centres with a small radius", _add_cluster),
+        ("info", "show versions and backends, or how a file is read", _add_info),
+    ):
+        add_flags(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
+    return parser.parse_args(argv)
+
+
+def _add_select(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+    add = parser.add_argument_group("guarantee mode: as few rows as can be proved").add_argument
+    add("--k", type=int, help="the number of centres; with a budget, what to certify it for")
+    add("--eps", type=float, help=f"the relative error allowed (default: {DEFAULT_EPS})")
+    add("--max-size", type=int, metavar="N", help="stop at N rows, and report the eps they prove")
+    add("--method", choices=get_args(Method), default="adaptive", help="default: %(default)s")
+    add = parser.add_argument_group("budget mode: a given number, farthest first").add_argument
+    add("--size", type=int, metavar="N", help="pick N rows")
+    add("--ratio", type=float, metavar="R", help="pick this share of the rows")
+    _add_space(parser)
+    _add_machine(parser).add_argument(
+        "--chunk-size", type=_at_least(1), metavar="N", help="work on N rows at a time"
+    )
+    _add_output(parser, labels="give the rows' labels in place of their indices")
+    _add_reading(parser)
+
+
+def _add_cluster(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help=_FILE)
+    add = parser.add_argument_group("clustering").add_argument
+    add("--k", type=_at_least(1), required=True, help="the number of centres")
+    add("--discrete", action="store_true", help="take the centres from the rows")
+    _add_space(parser)
+    _add_machine(parser)
+    _add_output(parser, labels="put each row's label and a tab before its cluster").add_argument(
+        "--centers", metavar="FILE", help=f"write the centres to {_OUTPUT}"
+    )
+    _add_reading(parser)
+
+
+def _add_info(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", nargs="?", help=_FILE)
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    _add_space(parser)
+    _add_reading(parser)
+
+
+def _add_space(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("space (default: the tensor's geoopt manifold)").add_argument
+    add("--c", type=float, help="the curvature is -C (default: 1)")
+    add("--coordinates", choices=COORDINATES, help="default: ball")
+    add(
+        "--on-invalid",
+        choices=ON_INVALID,
+        default="raise",
+        help="clip moves outside rows in, and passes over rows with missing values",
+    )
+
+
+def _add_machine(parser: argparse.ArgumentParser) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("machine")
+    group.add_argument("--device", type=_device, default="cpu", help="default: %(default)s")
+    group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: %(default)s")
+    return group
+
+
+def _add_output(parser: argparse.ArgumentParser, labels: str) -> argparse._ArgumentGroup:
+    group = parser.add_argument_group("output")
+    add = group.add_argument
+    add("-o", "--output", metavar="FILE", help=f"write to {_OUTPUT}, not to standard output")
+    add("--labels", action="store_true", help=labels)
+    add("--json", action="store_true", help="print the summary and the result as one JSON object")
+    add("-q", "--quiet", action="store_true", help="show no summary and no progress")
+    return group
+
+
+def _add_reading(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("reading (default: worked out from the content)").add_argument
+    add("--key", help="the array to read from a torch, safetensors or .npz file")
+    add("--labels-from", metavar="NAME", help="the column or the key that holds the labels")
+    add("--columns", metavar="LIST", help="the coordinates, such as 2-4,7 or r,theta")
+    add("--skip-lines", type=_at_least(0), metavar="N", help="the rows start after line N")
+    add("--delimiter", type=_delimiter, help=f"one character, or {', '.join(DELIMITERS)}")
+    add("--comment", metavar="MARK", help="what starts a comment, '' for nothing (default: #)")
+    add("--encoding", type=_encoding, help="such as cp1252 (default: UTF-8 or UTF-16)")
+
+
+def _at_least(minimum: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        if not text.isdecimal() or int(text) < minimum:
+            raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {minimum} up")
+        return int(text)
+
+    return convert
+
+
+def _device(text: str) -> torch.device:
+    try:
+        torch.zeros(1, device=text).item()
+    # Torch's error depends on the kind of device, and on how torch was built.
+    except Exception:
+        raise argparse.ArgumentTypeError(f"torch has no device {text!r} here") from None
+    return torch.device(text)
+
+
+def _delimiter(text: str) -> str:
+    delimiter = {**DELIMITERS, "\\t": "\t"}.get(text, text)
+    if len(delimiter) != 1 or delimiter in '"\r\n':
+        raise argparse.ArgumentTypeError(f"{text!r} is not one character that can part cells")
+    return delimiter
+
+
+def _encoding(text: str) -> str:
+    try:
+        "0".encode(text)
+    except LookupError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a known encoding") from None
+    return text

@@ -1,0 +1,78 @@
+"""Text for people: safe to print, and in terms of flags, not keywords."""
+
+from __future__ import annotations
+
+import decimal
+import re
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import SupportsFloat
+
+# Control characters, line separators, changes of writing direction, and surrogates.
+_UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_UNDECODED = re.compile("[\udc80-\udcff]")
+_SETTING = r"k|eps|max_size|method|size|ratio"
+_KEYWORD = re.compile(rf"\b({_SETTING}|c|coordinates|on_invalid|backend)=(?:'([\w-]+)')?")
+_BARE_SETTING = re.compile(rf"(?<![\w-])({_SETTING})\b")
+
+
+class UsageError(ValueError):
+    """The flags are wrong, whatever the file holds."""
+
+
+def printable(text: str) -> str:
+    r"""One line that a terminal shows and does not obey.
+
+    >>> print(printable("café\n\x1b[31m"))
+    café\n\x1b[31m
+    """
+    return _UNSAFE.sub(lambda match: ascii(match[0])[1:-1], show_undecoded(text))
+
+
+def show_undecoded(text: str) -> str:
+    return _UNDECODED.sub(lambda match: f"\\x{ord(match[0]) - 0xDC00:02x}", text)
+
+
+def say(line: str) -> None:
+    print(printable(line), file=sys.stderr, flush=True)
+
+
+def rounded_up(bound: SupportsFloat) -> str:
+    """An upper bound that is still one when it is shown.
+
+    >>> rounded_up(0.1), rounded_up(0.123411), rounded_down(0.123499)
+    ('0.1', '0.12342', '0.12349')
+    """
+    return _rounded(bound, decimal.ROUND_CEILING)
+
+
+def rounded_down(bound: SupportsFloat) -> str:
+    return _rounded(bound, decimal.ROUND_FLOOR)
+
+
+def _rounded(bound: SupportsFloat, direction: str) -> str:
+    return f"{float(decimal.Context(5, direction).create_decimal(repr(float(bound)))):g}"
+
+
+def with_flags(message: str) -> str:
+    """A message of the library, for someone who passes flags.
+
+    >>> with_flags("max_size=3 is too small, or pass on_invalid='clip'")
+    '--max-size 3 is too small, or pass --on-invalid clip'
+    """
+    message = _KEYWORD.sub(lambda match: f"{flag(match[1])} {match[2] or ''}", message)
+    return _BARE_SETTING.sub(lambda match: flag(match[1]), message)
+
+
+def flag(keyword: str) -> str:
+    return "--" + keyword.replace("_", "-")
+
+
+@contextmanager
+def checking_flags() -> Iterator[None]:
+    """For calls in which the library checks settings."""
+    try:
+        yield
+    except ValueError as error:
+        raise UsageError(with_flags(str(error))) from error

@@ -1,0 +1,119 @@
+"""Results on standard output, and in files that appear whole or not at all."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import secrets
+import shutil
+import sys
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .messages import UsageError
+
+# Raised when a field changes its meaning or goes. A new field does not raise it.
+JSON_VERSION = 1
+ARRAY_SUFFIXES = (".npy", ".pt", ".txt")
+
+Result = Tensor | list[str]  # lines of text must already be printable
+
+
+class Target:
+    """A file to write later. What can be checked is checked now, before the long work."""
+
+    def __init__(self, flag: str, name: str, suffixes: Sequence[str], taken: Iterable[str]) -> None:
+        self._label = f"{flag} {name}"
+        self._path = Path(os.path.realpath(name))
+        self.suffix = Path(name).suffix.lower()
+        if any(_same_file(self._path, Path(other)) for other in taken):
+            raise UsageError(f"{self._label} is the input or another output; pass another name")
+        if self.suffix not in suffixes:
+            raise UsageError(f"{self._label} has no known ending; use {', '.join(suffixes)}")
+        if self._path.exists() and not (self._path.is_file() and os.access(self._path, os.W_OK)):
+            raise UsageError(f"{self._label} is not a file that can be written; pass another name")
+        with self._draft():
+            pass
+
+    def write(self, fill: Callable[[BinaryIO], object]) -> None:
+        with self._draft() as (file, draft):
+            fill(file)
+            file.flush()
+            os.fsync(file.fileno())
+            file.close()
+            if self._path.exists():
+                shutil.copymode(self._path, draft)
+            draft.replace(self._path)
+
+    def save(self, result: Result) -> None:
+        if self.suffix == ".txt":
+            self.write(lambda file: _write_lines(file, result))
+        elif self.suffix == ".pt":
+            # A view would be saved with all of its storage.
+            own = result.clone() if isinstance(result, Tensor) else result
+            self.write(lambda file: torch.save(own, file))
+        else:
+            array = result.numpy() if isinstance(result, Tensor) else np.array(result, dtype=str)
+            self.write(lambda file: np.save(file, array))
+
+    @contextmanager
+    def _draft(self) -> Iterator[tuple[BinaryIO, Path]]:
+        # Beside the file, since a rename is atomic only within one file system.
+        draft = self._path.with_name(f".hypcore-{secrets.token_hex(8)}.part")
+        try:
+            with draft.open("xb") as file:
+                try:
+                    yield file, draft
+                finally:
+                    file.close()
+                    draft.unlink(missing_ok=True)
+        except OSError as error:
+            raise ValueError(f"{self._label} cannot be written: {error.strerror}") from error
+
+
+def deliver(result: Result, target: Target | None, report: Mapping[str, Any] | None) -> None:
+    """The result goes to `target` or else to standard output, unless a JSON report goes there."""
+    if target is not None:
+        target.save(result)
+    if report is not None:
+        print_json(report)
+    elif target is None:
+        print_lines(result)
+
+
+def print_lines(result: Result) -> None:
+    # As bytes, so that labels are UTF-8 in every locale, as they are in a file.
+    _write_lines(sys.stdout.buffer, result)
+    sys.stdout.buffer.flush()
+
+
+def print_json(report: Mapping[str, Any]) -> None:
+    fields = {name: _plain(value) for name, value in report.items()}
+    print_lines([json.dumps({"format_version": JSON_VERSION, **fields}, allow_nan=False)])
+
+
+def _plain(value: Any) -> Any:
+    """JSON has no infinity, so a figure that is not finite is null."""
+    value = value.tolist() if isinstance(value, Tensor) else value
+    if isinstance(value, list):
+        return list(map(_plain, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_lines(file: BinaryIO, result: Result) -> None:
+    for item in result.tolist() if isinstance(result, Tensor) else result:
+        line = "\t".join(map(repr, item)) if isinstance(item, list) else item
+        file.write(f"{line}\n".encode())
+
+
+def _same_file(path: Path, other: Path) -> bool:
+    if path.exists() and other.exists():
+        return path.samefile(other)
+    return path == Path(os.path.realpath(other))

@@ -1,0 +1,65 @@
+"""The processes that torchrun started, or the only one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+import torch.distributed as dist
+
+
+class FailedElsewhereError(Exception):
+    """Another rank failed, and reports it."""
+
+
+def count() -> int:
+    # A scheduler may set WORLD_SIZE for a whole job, of which this command is one step.
+    launched = dist.is_available() and dist.is_torchelastic_launched()
+    return int(os.environ["WORLD_SIZE"]) if launched else 1
+
+
+def is_first() -> bool:
+    return count() == 1 or dist.get_rank() == 0
+
+
+def shard(rows: int) -> slice:
+    rank = dist.get_rank()
+    return slice(rows * rank // count(), rows * (rank + 1) // count())
+
+
+@contextmanager
+def joined(device: torch.device) -> Iterator[torch.device]:
+    """Joins the other ranks, if there are any. Gives the device for this rank."""
+    if count() == 1:
+        yield device
+        return
+    if device.type == "cuda":
+        if device.index is None:
+            device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(device)
+    dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield device
+    finally:
+        dist.destroy_process_group()
+
+
+@contextmanager
+def failing_together() -> Iterator[None]:
+    """If the block fails on any rank, the lowest of those raises its error and the rest stop."""
+    if count() == 1:
+        yield
+        return
+    error = None
+    try:
+        yield
+    except Exception as caught:
+        error = caught
+    failed: list[bool | None] = [None] * count()
+    dist.all_gather_object(failed, error is not None)
+    if error is not None and failed.index(True) == dist.get_rank():
+        raise error
+    if any(failed):
+        raise FailedElsewhereError
