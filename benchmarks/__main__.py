@@ -9,7 +9,7 @@ import torch
 
 import torch_hypcore
 
-PARTS = ("budget", "guarantee", "clustering")
+PARTS = ("budget", "training", "guarantee", "clustering")
 
 
 def main() -> None:

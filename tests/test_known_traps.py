@@ -70,6 +70,16 @@ def test_learned_curvature_does_not_go_stale(backend):
     assert module.select(x, start=0).radii[1].item() == pytest.approx(4.51661, abs=1e-5)
 
 
+def test_a_warm_start(backend):
+    assert HyperbolicKCenterCoreset(size=1, backend=backend)(X, initial=[0, 3]).tolist() == [2]
+
+
+def test_a_warm_start_does_not_weaken_the_bound(backend):
+    x, module = line(0, 0.001, 10, 10.5), HyperbolicKCenterCoreset(k=2, eps=0.1, backend=backend)
+    # Without either far row, two centres would cover the rest within 0.0005.
+    assert sorted(module(x, initial=[0, 1]).tolist()) == [2, 3]
+
+
 def test_a_float32_hyperboloid_row_is_at_distance_zero_from_itself(backend):
     x, lorentz = torch.tensor([[math.cosh(10), math.sinh(10), 0]] * 2), geoopt.Lorentz()
     coreset = HyperbolicKCenterCoreset(size=2, manifold=lorentz, backend=backend).select(x)

@@ -6,6 +6,7 @@ from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
 from .clustering.kcenter import Clustering, kcenter
 from .module import HyperbolicKCenterCoreset
 from .ops.backend import backends
+from .sampler import CoresetSampler
 from .selection.certify import certify
 from .selection.coreset import Coreset
 
@@ -15,6 +16,7 @@ __all__ = [
     "Assignment",
     "Clustering",
     "Coreset",
+    "CoresetSampler",
     "EnclosingBall",
     "HyperbolicKCenterCoreset",
     "assign",

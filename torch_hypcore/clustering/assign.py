@@ -51,14 +51,15 @@ def assign(
     if len(centers) == 0 and len(x) > 0:
         raise ValueError("centers has no rows; pass at least one centre")
     space = resolve_space(x if hasattr(x, "manifold") else centers, manifold, c, coordinates)
+    dtype = torch.promote_types(torch.promote_types(x.dtype, centers.dtype), torch.float32)
+    x, centers = x.to(dtype), centers.to(dtype)
     if on_invalid == "clip":
         # Together, so that a row and a centre that are both clipped go to the same depth.
         both = embed(torch.cat([x, centers]), space, on_invalid, backend)
         rows, anchors = both.cut(0, len(x)), both.cut(len(x), len(both))
     else:
-        dtype = torch.promote_types(x.dtype, centers.dtype)
-        rows = embed(x.to(dtype), space, on_invalid, backend)
-        anchors = embed(centers.to(dtype), space, on_invalid, backend, name="centers")
+        rows = embed(x, space, on_invalid, backend)
+        anchors = embed(centers, space, on_invalid, backend, name="centers")
     return assign_rows(rows, anchors, backend)
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import operator
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -30,11 +31,20 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
     return value
 
 
+def is_one_number(value: Any) -> bool:
+    """Whether `value` is meant as a single number, and not as a list of them."""
+    return not isinstance(value, (list, tuple, range)) and getattr(value, "ndim", 0) == 0
+
+
+def real_number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not hasattr(value, "__float__") or not is_one_number(value):
+        raise TypeError(f"{name}={value!r} is a {type(value).__name__}; pass a float")
+    return float(value)
+
+
 def fraction(name: str, value: Any, *, one_allowed: bool) -> float:
     """`value` as a float in (0, 1), or in (0, 1]."""
-    if isinstance(value, bool) or not hasattr(value, "__float__"):
-        raise TypeError(f"{name}={value!r} is a {type(value).__name__}; pass a float")
-    number = float(value)
+    number = real_number(name, value)
     if not (0 < number < 1 or (one_allowed and number == 1)):
         top = "at most 1" if one_allowed else "below 1"
         raise ValueError(f"{name}={value!r} is out of range; pass a number above 0 and {top}")
@@ -77,16 +87,21 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
         )
 
 
+def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
+    """`tensor` on `device`. A copy to a CUDA device is safe without a wait, and so takes none."""
+    return tensor.to(device, dtype, non_blocking=device.type == "cuda")
+
+
 def integer_vector(name: str, value: Any, device: torch.device) -> Tensor:
     """A tensor, array or sequence of integers, as an int64 tensor on `device`."""
     try:
-        vector = torch.as_tensor(value)
+        vector = value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
     except (TypeError, ValueError, RuntimeError):
         raise TypeError(f"{name}={value!r} is not a list of integers; pass a tensor") from None
     inexact = vector.is_floating_point() or vector.is_complex() or vector.dtype == torch.bool
     if inexact and vector.numel():
         raise TypeError(f"{name} has dtype {vector.dtype}; pass integers")
-    return vector.to(device, torch.int64)
+    return send(vector, device, torch.int64)
 
 
 def row_indices(name: str, value: Any, rows: int, device: torch.device) -> Tensor:
@@ -100,3 +115,16 @@ def row_indices(name: str, value: Any, rows: int, device: torch.device) -> Tenso
             f"{name} holds {int(stray[0])}, but x has {rows} rows; pass indices in [0, {rows})"
         )
     return indices
+
+
+def check_state(state: Any, name: str, version: int, keys: tuple[str, ...]) -> None:
+    """`state` must be a `state_dict` of the format `name`, no newer than `version`."""
+    if not isinstance(state, Mapping) or state.get("format") != name:
+        raise ValueError(f"state is not that of a {name}; pass what its state_dict() returned")
+    if state.get("version") not in range(1, version + 1):
+        raise ValueError(
+            f"state has format version {state.get('version')!r}, and this release reads up to "
+            f"{version}; upgrade torch_hypcore"
+        )
+    if missing := [key for key in keys if key not in state]:
+        raise ValueError(f"state lacks {missing}; pass it whole, as it was saved")

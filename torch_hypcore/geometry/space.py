@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from .arguments import check_choice
+from .arguments import check_choice, send
 from .precision import working_dtype
 
 if TYPE_CHECKING:
@@ -148,5 +148,4 @@ def _to_scalar(value: Tensor | float, device: torch.device) -> Tensor:
     dtype = working_dtype(device)
     if not isinstance(value, Tensor):
         return torch.full((), float(value), dtype=dtype, device=device)
-    # Only a copy away from the host may skip the wait.
-    return value.reshape(()).to(device, dtype, non_blocking=device.type != "cpu")
+    return send(value.reshape(()), device, dtype)

@@ -51,9 +51,9 @@ class Embedding:
         index = (self.points.w > 0).nonzero()[:, 0]
         return self.take(index), index
 
-    def figure(self, value: float) -> Tensor:
-        """An upper bound as a tensor, rounded up where the device has no float64."""
-        figure = self.depth.new_full((), value)
+    def figure(self, value: float | list[float]) -> Tensor:
+        """Upper bounds as a tensor, rounded up where the device has no float64."""
+        figure = self.depth.new_tensor(value)
         return figure if figure.dtype == torch.float64 else figure * (1 + 2.0**-22)
 
     def slack(self) -> float:
@@ -76,14 +76,17 @@ def embed(
     backend: str,
     *,
     mask: Tensor | None = None,
+    groups: Tensor | None = None,
     name: str = "x",
 ) -> Embedding:
-    """`x` [..., n, D] as points. Rows where `mask` is False may hold anything."""
+    """`x` [..., n, D] as points. Rows where `mask` is False may hold anything.
+
+    `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set.
+    """
     check_choice("on_invalid", on_invalid, ON_INVALID)
     check_width(name, x, space.coordinates)
-    space, x = space.detach(), x.detach()
-    if x.element_size() < 4:
-        x = x.float()
+    space, given = space.detach(), x.detach()
+    x = given.float() if given.element_size() < 4 else given
     if space.coordinates == "ball":
         x = x.contiguous()
         w, depth = ops.ball_weights(x, space.c, backend)
@@ -95,19 +98,25 @@ def embed(
         depth = depth.where(mask, -1.0)
     if on_invalid == "raise":
         points = Points(
-            points.z, ops.checked_weights(points.w, x, space.c, space.coordinates, name)
+            points.z, ops.checked_weights(points.w, given, space.c, space.coordinates, name)
         )
     elif x.shape[-2] > 0:
-        points, depth = _clip(x, points, depth, space)
+        points, depth = _clip(x, points, depth, space, groups)
     if mask is not None:
         points = Points(points.z, points.w.where(mask, -1.0))
     return Embedding(x, points, depth, space)
 
 
-def _clip(x: Tensor, points: Points, depth: Tensor, space: Space) -> tuple[Points, Tensor]:
+def _clip(
+    x: Tensor, points: Points, depth: Tensor, space: Space, groups: Tensor | None
+) -> tuple[Points, Tensor]:
     """Moves each outside row in to the depth of its set's outermost valid row."""
     valid, outside = points.w > 0, points.w == OUTSIDE
-    rim = depth.where(valid, -1.0).amax(-1, keepdim=True)
+    depth = depth.where(valid, -1.0)
+    if groups is None:
+        rim = depth.amax(-1, keepdim=True)
+    else:
+        rim = torch.full_like(depth, -1.0).scatter_reduce(0, groups, depth, "amax")[groups]
     rim = rim.where(rim >= 0, math.sinh(_DEFAULT_CLIP_RADIUS / 2) ** 2)
     if space.coordinates == "ball":
         rim_w = space.c.sqrt() * (1 + rim)
@@ -118,4 +127,4 @@ def _clip(x: Tensor, points: Points, depth: Tensor, space: Space) -> tuple[Point
         rim_z = torch.cat([direction(x, space) * tanh[..., None], sech[..., None]], -1)
     z = torch.where(outside[..., None], rim_z.to(points.z.dtype), points.z)
     w = torch.where(outside, rim_w, points.w.where(valid, 0.0))
-    return Points(z, w), torch.where(outside, rim, depth.where(valid, -1.0))
+    return Points(z, w), torch.where(outside, rim, depth)

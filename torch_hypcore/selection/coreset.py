@@ -10,16 +10,17 @@ from torch import Tensor
 class Coreset(NamedTuple):
     """Chosen rows, and what is known about them.
 
-    Figures are float64 tensors on the input's device, in the manifold's own units. One that does
-    not apply is None.
+    Figures are float64 tensors on the input's device, in the manifold's own units, with one entry
+    for each set of a batch. One that does not apply is None.
 
     Attributes:
-        indices: int64 [m], in the order picked.
-        valid: bool [m], False where `indices` is padding.
+        indices: int64 [m], in the order picked; [B, m] for a padded batch.
+        valid: bool, False where `indices` is padding.
         eps: with `k`. Any k centres cover all rows within 1 + eps times the radius at which they
             cover the chosen rows. It is inf if no such bound was proved.
         lower_bound: with `k`. No k centres cover all rows with a smaller radius.
-        radii: in budget mode, [m]. Each pick's distance to the earlier picks, inf for the first.
+        radii: in budget mode. Each pick's distance to the earlier picks: inf for the first, and 0
+            for padding.
         cover_radius: in budget mode. The largest distance from a row to its nearest pick.
 
     >>> import torch

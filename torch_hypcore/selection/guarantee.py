@@ -25,25 +25,31 @@ class Proof(NamedTuple):
 
 
 def build(
-    rows: Embedding, priority: Tensor, settings: Guarantee, backend: str
+    rows: Embedding, priority: Tensor, given: Tensor | None, settings: Guarantee, backend: str
 ) -> tuple[Tensor, Proof]:
-    """A subset of `rows`, which must all have positive weight, and what it proves."""
-    rounding = Rounding.of(rows)
+    """A subset of `rows`, which must all have positive weight, and what it proves.
+
+    Rows marked in `given` count as kept, but are not returned.
+    """
+    rounding, room = Rounding.of(rows), settings.max_size or math.inf
     anchors, lower_bound = spread(rows.points, priority, settings.k, rounding, backend)
     if lower_bound == 0:
         anchors = anchors[~is_repeat(rows.rows[anchors])]
-    if len(anchors) == len(rows):
-        return anchors, Proof(0.0, lower_bound)
+    initial = anchors[:0] if given is None else given.nonzero()[:, 0]
+    fresh = _without(anchors, given)
+    if len(initial) + len(fresh) == len(rows):
+        return fresh, Proof(0.0, lower_bound)
     if settings.method == "paper":
         chosen, eps = construct(rows, anchors, lower_bound, settings.eps, backend)
-        if settings.max_size is not None and len(chosen) > settings.max_size:
-            chosen = _thin(rows.points, chosen, len(anchors), settings.max_size, backend)
-            eps = prove(rows, rows.take(chosen), settings.k, backend)
+        chosen = _without(chosen, given)
+        if len(chosen) > room:
+            head, tail = torch.cat([initial, fresh]), chosen[len(fresh) :]
+            chosen = torch.cat([fresh, _thin(rows.points, head, tail, room - len(fresh), backend)])
+            eps = prove(rows, rows.take(torch.cat([chosen, initial])), settings.k, backend)
         return chosen, Proof(eps, lower_bound)
-    kept = Kept(rows.take(anchors), settings.k, lower_bound, rounding)
-    room = (settings.max_size or math.inf) - len(kept)
-    added, eps = settle(rows, kept, settings.eps, room, backend)
-    return torch.cat([anchors, added]), Proof(0.0 if len(kept) == len(rows) else eps, lower_bound)
+    kept = Kept(rows.take(torch.cat([fresh, initial])), settings.k, lower_bound, rounding)
+    added, eps = settle(rows, kept, settings.eps, room - len(fresh), backend)
+    return torch.cat([fresh, added]), Proof(0.0 if len(kept) == len(rows) else eps, lower_bound)
 
 
 def prove(rows: Embedding, subset: Embedding, k: int, backend: str) -> float:
@@ -65,12 +71,12 @@ def spread(
     return anchors, rounding.half_separation(points.take(anchors)) if len(anchors) > k else 0.0
 
 
-def _thin(points: Points, chosen: Tensor, fixed: int, size: int, backend: str) -> Tensor:
-    """`size` of `chosen`: the first `fixed`, and then the farthest first."""
-    head, tail = chosen[:fixed], chosen[fixed:]
-    if size == fixed:
-        return head
-    candidates = points.take(tail)
-    gaps, _ = ops.nearest(candidates, points.take(head), 0.0, backend)
-    picks = ops.farthest_first(candidates, gaps, gaps, size - fixed, backend).indices
-    return torch.cat([head, tail[picks]])
+def _without(index: Tensor, marks: Tensor | None) -> Tensor:
+    return index if marks is None else index[~marks[index]]
+
+
+def _thin(points: Points, kept: Tensor, others: Tensor, size: float, backend: str) -> Tensor:
+    """`size` of `others`, farthest first from `kept`."""
+    candidates = points.take(others)
+    gaps, _ = ops.nearest(candidates, points.take(kept), 0.0, backend)
+    return others[ops.farthest_first(candidates, gaps, gaps, int(size), backend).indices]

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ... import ops
 from ...geometry.points import Points
+from ..layouts import offsets_of
 
 _FINENESS = 64  # τ = γ · (the cover radius of m farthest-first picks) / 64
 _FIRST_PICKS, _GROWTH = 64, 4  # a net's size is not known beforehand
@@ -29,7 +30,7 @@ def build_nets(
     while len(index):
         _, owner, sizes = cell[index].unique_consecutive(return_inverse=True, return_counts=True)
         counts = sizes.clamp_max(most)
-        row_offsets, pick_offsets = _offsets(sizes), _offsets(counts)
+        row_offsets, pick_offsets = offsets_of(sizes), offsets_of(counts)
         picker = torch.repeat_interleave(counts)
         picks, radii, cover = ops.farthest_first_ragged(
             _euclidean(z[index]),
@@ -75,7 +76,3 @@ def nearest_in_net(z: Tensor, cell: Tensor, net: Tensor, backend: str) -> Tensor
 def _euclidean(z: Tensor) -> Points:
     """With unit weights, the operators' s is the Euclidean distance."""
     return Points(z, z.new_ones(len(z)))
-
-
-def _offsets(counts: Tensor) -> Tensor:
-    return torch.nn.functional.pad(counts.cumsum(0), (1, 0))

@@ -1,0 +1,35 @@
+"""Calls as a training step makes them: many small sets, and one tiny one."""
+
+from __future__ import annotations
+
+import geoopt
+
+from torch_hypcore import HyperbolicKCenterCoreset
+
+from . import inputs, peers
+from .timing import duration, race, ratio, table
+
+
+def run() -> None:
+    table("In a training step", ["call", "ours", "peer", "speed"], [_batch(), _tiny()])
+
+
+def _batch() -> list[str]:
+    x = inputs.cloud(32 * 1024, 32, 4, 0.6).view(32, 1024, 32)
+    module, samplers = HyperbolicKCenterCoreset(size=128, c=1.0), peers.euclidean_samplers(x, 128)
+    times = race({"ours": lambda: module(x), **samplers})
+    others = "; ".join(f"{name}, {duration(times[name])}" for name in samplers)
+    speed = ratio(min(times[name] for name in samplers) / times["ours"]) if samplers else ""
+    return ["32 sets of 1,024 × 32, 128 picks each", duration(times["ours"]), others, speed]
+
+
+def _tiny() -> list[str]:
+    x, ball = inputs.cloud(64, 32, 4, 0.6), geoopt.PoincareBall(c=1.0)
+    module = HyperbolicKCenterCoreset(size=16, manifold=ball)
+    ours, peer = race({"ours": lambda: module(x), "dist": lambda: ball.dist(x, x[0])}).values()
+    return [
+        "64 × 32, 16 picks",
+        duration(ours),
+        f"one geoopt `dist`, {duration(peer)}",
+        ratio(peer / ours),
+    ]
