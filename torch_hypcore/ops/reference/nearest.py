@@ -16,8 +16,9 @@ def nearest(
     s, labels = outputs.nearest(z, w)
     if len(w) == 0:
         return s, labels
-    lowest, highest = torch.aminmax(z)
-    z_scale = scale_toward(torch.stack([-lowest, highest, anchor_z.abs().max()]).max(), 40)
+    # Rows without a positive weight may hold anything, and must not set the scale.
+    extent = torch.maximum(z.amax(-1), -z.amin(-1)).where(w > 0, 0).max()
+    z_scale = scale_toward(torch.maximum(extent, anchor_z.abs().max()), 40)
     scaled_anchors = anchor_z * z_scale
     root_w = (anchor_w / anchor_w.max()).sqrt().to(z.dtype)
     for part in chunks(len(w), max(anchor_z.shape), z.device):

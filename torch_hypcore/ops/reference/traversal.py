@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 
 import torch
@@ -12,6 +13,9 @@ from ..chunks import chunks, scale_toward
 
 # Gaps that rank below every real one, and that no update raises.
 _WEIGHTLESS, _TAKEN = -1.0, -2.0
+
+# Without a reduction, this loss is (a − b)² in one pass over memory.
+_squared_differences = functools.partial(torch.ops.aten.mse_loss.out, reduction=0)
 
 
 def farthest_first(
@@ -59,7 +63,7 @@ def _traverse(
         (columns[..., part], weights[:, part], gap[:, part])
         for part in chunks(rows, sets * dim, columns.device)
     ]
-    scratch = torch.empty_like(parts[0][0], memory_format=torch.contiguous_format)
+    scratch = columns.new_empty(parts[0][0].numel())
     values[:, :1] = gap.gather(1, pick)
     for step in range(size):
         picks[:, step : step + 1] = pick
@@ -67,8 +71,9 @@ def _traverse(
         anchor_weight = weights.gather(1, pick)
         gap.scatter_(1, pick, _TAKEN)
         for own_columns, own_weights, own_gap in parts:
-            difference = torch.sub(own_columns, anchor, out=scratch[..., : own_gap.shape[1]])
-            s2 = difference.square_().sum(1).mul_(anchor_weight).mul_(own_weights)
+            squares = scratch[: own_columns.numel()].view_as(own_columns)
+            _squared_differences(own_columns, anchor.expand_as(own_columns), out=squares)
+            s2 = squares.sum(1).mul_(anchor_weight).mul_(own_weights)
             torch.minimum(own_gap, s2, out=own_gap)
         values[:, step + 1 : step + 2], pick = gap.max(1, keepdim=True)
     return picks, values
