@@ -1,0 +1,186 @@
+"""The rows, the picks among them, and the circles that cover the rest."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.colors import to_rgba
+from matplotlib.patches import Circle
+from torch import Tensor
+
+from ..geometry.arguments import (
+    check_choice,
+    check_matrix,
+    integer_vector,
+    real_number,
+    row_indices,
+)
+from ..geometry.space import Coordinates, Curvature, resolve_space
+from ..ops.embedding import OnInvalid, embed
+from .canvas import COVER, PICKS, ROWS, prepare
+from .plane import distances, flatten, headings, outlines, viewing_plane
+from .views import VIEWS, View, choose_view, draw_frame, on_page
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+# More than these only darken the picture, and slow it down.
+_MOST_ROWS = 30_000
+_MOST_CIRCLES = 1_024
+
+
+def coreset(
+    x: Tensor,
+    indices: Tensor | Sequence[int],
+    radius: Tensor | float | None = None,
+    *,
+    labels: Tensor | Sequence[int] | None = None,
+    view: View = "auto",
+    title: str | None = None,
+    ax: Axes | None = None,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+    on_invalid: OnInvalid = "raise",
+) -> Axes:
+    """Draws the rows of `x`, marks those in `indices`, and returns the axes.
+
+    Above two dimensions, each row keeps its distance from the origin, its direction is projected
+    onto a plane, and no circles are drawn. The caption names all that is left out.
+
+    Args:
+        radius: draws the hyperbolic circle of this radius around each pick.
+        labels: colours the rows, with ten colours in turn. A negative label is grey.
+        view: "disc" is the Poincaré disc, and "polar" has distance from the origin to scale.
+            "auto" takes the disc unless the rows would crowd at its rim or its middle.
+        title: shown as it is, never as mathematics.
+        ax: by default, those of a new pyplot figure. No display is needed.
+
+    Shapes: `x` [n, D], `indices` [m], `labels` [n].
+
+    >>> from torch_hypcore import HyperbolicKCenterCoreset, datasets
+    >>> x = datasets.hierarchy(50, dim=2).points
+    >>> picks = HyperbolicKCenterCoreset(size=8, c=1.0).select(x)
+    >>> ax = coreset(x, picks.indices, picks.cover_radius, c=1.0)
+    >>> ax.get_xlabel().splitlines()[0]
+    'Poincaré disc: 8 of 50 rows picked'
+    """
+    check_matrix("x", x)
+    check_choice("view", view, VIEWS)
+    indices, reach = row_indices("indices", indices, len(x), x.device), _read_radius(radius)
+    labels = None if labels is None else _read_labels(labels, x)
+    everything = embed(x, resolve_space(x, manifold, c, coordinates), on_invalid, "auto")
+    ax = prepare(ax, title, (6.0, 6.4))
+
+    is_real, unit = everything.points.w > 0, float(everything.space.unit)
+    real = is_real.nonzero()[:, 0]
+    shown = _thin(real)
+    rows, picks = everything.take(shown), everything.take(indices[is_real[indices]])
+    depths = torch.cat([distances(rows), distances(picks)])
+    page = choose_view(view, depths, float(everything.space.c), unit)
+    plane = viewing_plane(headings(rows))
+    centers, edge = flatten(picks, plane), draw_frame(ax, page)
+
+    _draw_rows(ax, on_page(flatten(rows, plane), page), None if labels is None else labels[shown])
+    _draw_picks(ax, on_page(centers, page), PICKS if labels is None else "black")
+    caption = [f"{page.name}: {len(indices):,} of {len(x):,} rows picked"]
+    if len(plane) > 2:
+        caption.append(
+            f"projected from {len(plane)} dimensions; distances from the origin are true"
+        )
+    if len(shown) < len(real):
+        caption.append(f"a random {len(shown):,} of the rows are drawn")
+    if len(real) < len(x):
+        caption.append(f"rows that are not finite, and not drawn: {len(x) - len(real):,}")
+    if reach is not None:
+        if obstacle := _why_no_circles(reach, len(plane), len(picks)):
+            caption.append(f"radius {reach:.3g}; no circles, as {obstacle}")
+        else:
+            _draw_circles(ax, on_page(outlines(centers, reach / unit), page), edge)
+            caption.append(f"circles of hyperbolic radius {reach:.3g}")
+    ax.set_xlabel("\n".join(caption), size=9)
+    return ax
+
+
+def _read_radius(radius: Any) -> float | None:
+    if radius is None:
+        return None
+    value = real_number("radius", radius.detach() if isinstance(radius, Tensor) else radius)
+    if not value >= 0:
+        raise ValueError(f"radius={value} is no distance; pass 0 or more, or None for no circles")
+    return value
+
+
+def _read_labels(labels: Any, x: Tensor) -> Tensor:
+    vector = integer_vector("labels", labels, x.device)
+    if vector.shape != x.shape[:1]:
+        raise ValueError(
+            f"labels has shape {tuple(vector.shape)}, but x has {len(x)} rows; pass one for each"
+        )
+    return vector
+
+
+def _thin(index: Tensor) -> Tensor:
+    """In random order, so that no label is painted over all others."""
+    order = np.random.default_rng(0).choice(len(index), min(len(index), _MOST_ROWS), replace=False)
+    return index[torch.from_numpy(order).to(index.device)]
+
+
+def _why_no_circles(radius: float, dim: int, picks: int) -> str | None:
+    if dim > 2:
+        return "a projection would falsify them"
+    if picks > _MOST_CIRCLES:
+        return f"over {_MOST_CIRCLES:,} would hide the rows"
+    return None if 0 < radius < math.inf else "they have no outline"
+
+
+def _dot_area(count: int, ink: float, least: float, most: float) -> float:
+    """In square points: the more dots, the smaller."""
+    return min(most, max(least, ink / math.sqrt(count + 1)))
+
+
+def _draw_rows(ax: Axes, xy: np.ndarray, labels: Tensor | None) -> None:
+    colors: Any = ROWS
+    if labels is not None:
+        label = labels.cpu().numpy()
+        colors = colormaps["tab10"](label % 10)
+        colors[label < 0] = to_rgba("lightgrey")
+    area = _dot_area(len(xy), 250, 1.5, 14)
+    # Rasterized, so that a PDF or SVG does not hold a path for every row.
+    ax.scatter(
+        xy[:, 0], xy[:, 1], area, colors, alpha=0.6, lw=0, zorder=3, rasterized=True, label="rows"
+    )
+
+
+def _draw_picks(ax: Axes, xy: np.ndarray, color: str) -> None:
+    area = _dot_area(len(xy), 300, 2, 40)
+    ax.scatter(
+        xy[:, 0],
+        xy[:, 1],
+        area,
+        color,
+        edgecolors="white",
+        linewidths=area / 50,
+        zorder=5,
+        rasterized=len(xy) > _MOST_CIRCLES,
+        label="picks",
+    )
+
+
+def _draw_circles(ax: Axes, vertices: np.ndarray, edge: Circle) -> None:
+    shapes = list(vertices)
+    # The fill is opaque and lies under all outlines, so that it shows the union evenly.
+    union = PolyCollection(shapes, facecolors="#e7f2fc", edgecolors="none", zorder=0.5)
+    lines = PolyCollection(
+        shapes, facecolors="none", edgecolors=COVER, linewidths=0.6, alpha=0.6, label="circles"
+    )
+    for collection in (union, lines):
+        ax.add_collection(collection, autolim=False)
+        collection.set_clip_path(edge)
