@@ -9,6 +9,7 @@ from .ops.backend import backends
 from .sampler import CoresetSampler
 from .selection.certify import certify
 from .selection.coreset import Coreset
+from .stream import CoresetStream
 
 __version__ = "0.1.0"
 
@@ -17,6 +18,7 @@ __all__ = [
     "Clustering",
     "Coreset",
     "CoresetSampler",
+    "CoresetStream",
     "EnclosingBall",
     "HyperbolicKCenterCoreset",
     "assign",
