@@ -1,6 +1,6 @@
 """Proved k-center coresets and farthest-first sampling in hyperbolic space."""
 
-from . import datasets, geometry
+from . import datasets, distributed, geometry
 from .clustering.assign import Assignment, assign
 from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
 from .clustering.kcenter import Clustering, kcenter
@@ -25,6 +25,7 @@ __all__ = [
     "backends",
     "certify",
     "datasets",
+    "distributed",
     "enclosing_ball",
     "geometry",
     "kcenter",

@@ -79,7 +79,8 @@ class CoresetStream:
         self._space = (manifold, c, coordinates)
         self._on_invalid, self._backend = on_invalid, backend
         names = ("k", "eps", "max_size") if isinstance(mode, Guarantee) else ("size",)
-        self._settings = {name: getattr(mode, name) for name in names} | {"on_invalid": on_invalid}
+        self._settings = {name: getattr(mode, name) for name in names}
+        self._settings["on_invalid"] = on_invalid
         self._state = initial_state(self._settings)
 
     @property
