@@ -2,7 +2,8 @@
 //
 // A row of weight 0 is picked after all others and has no distances. One of negative weight is
 // never picked.
-#include "traversal.h"
+#include "box_traversal.h"
+#include "lazy_traversal.h"
 
 namespace hypcore {
 namespace {
@@ -61,16 +62,11 @@ void pick_leftovers(const Job& job, const double* w, int64_t picked) {
 }
 
 // Returns false, with the result unfinished, on a gap outside [lowest, highest].
-template <class T>
-bool traverse(Call& call, bool threaded, RowView<T> rows, const Job& job, T lowest, T highest) {
-  const int64_t first = first_pick(job, rows.w);
-  if (job.size == 0 && first >= 0) return *job.cover = kInfinity<double>, true;
-  Traversal<T> traversal(call, threaded, rows, job.gaps);
+template <class T, class Traversal>
+bool record(Traversal traversal, RowView<T> rows, const Job& job, int64_t first, T lowest,
+            T highest) {
   int64_t picked = 0;
-  if (first >= 0) {
-    traversal.start_from(first);
-    job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
-  }
+  if (first >= 0) job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
   for (;; ++picked) {
     const T gap = rows.count ? traversal.next_gap() : kTaken<T>;
     if (gap != kTaken<T> && (gap < lowest || gap > highest)) return false;
@@ -82,6 +78,19 @@ bool traverse(Call& call, bool threaded, RowView<T> rows, const Job& job, T lowe
   if (picked < job.size) pick_leftovers(job, rows.w, picked);
   if (job.evaluations) *job.evaluations = traversal.evaluations();
   return true;
+}
+
+// Both traversals give the same result. Sorting into boxes pays from some number of picks on.
+template <class T>
+bool traverse(Call& call, bool threaded, RowView<T> rows, const Job& job, T lowest, T highest) {
+  const int64_t first = first_pick(job, rows.w);
+  if (job.size == 0 && first >= 0) return *job.cover = kInfinity<double>, true;
+  if (rows.dim <= kMostSpatialDims && job.size >= 2 << rows.dim && rows.count >= 512 &&
+      rows.count <= UINT32_MAX) {
+    return record(BoxTraversal<T>(call, rows, job.gaps, first), rows, job, first, lowest, highest);
+  }
+  return record(LazyTraversal<T>(call, threaded, rows, job.gaps, first), rows, job, first, lowest,
+                highest);
 }
 
 void run(Call& call, bool threaded, RowView<double> rows, const Job& job) {

@@ -1,6 +1,4 @@
 // The greedy search for g · k + 1 kept rows that vouch for a row.
-#include <numeric>
-
 #include "panel.h"
 #include "runtime.h"
 

@@ -2,6 +2,7 @@
 #pragma once
 
 #include <algorithm>
+#include <numeric>
 #include <vector>
 
 #include "../abi.h"
@@ -76,6 +77,13 @@ class Panel {
     const int lane = slot % kLanes<T>;
     for (int64_t d = 0; d < dim_; ++d) target[d][lane] = T(z[d]);
     target[dim_][lane] = T(w);
+  }
+
+  // Puts one row in every lane of a block.
+  void fill(int64_t index, const T* z, double w) {
+    Vec<T>* target = &data_[index * (dim_ + 1)];
+    for (int64_t d = 0; d < dim_; ++d) target[d] = splat(z[d]);
+    target[dim_] = splat(T(w));
   }
 
   template <class S>

@@ -1,9 +1,11 @@
 // Threads, Ctrl-C and errors: what every entry point needs around its arithmetic.
 #pragma once
 
+#include <algorithm>
 #include <atomic>
 #include <chrono>
 #include <cstdint>
+#include <ctime>
 #include <exception>
 #include <thread>
 
@@ -17,6 +19,34 @@ struct Interpreter {
 };
 
 enum Status { kOk = 0, kInterrupted = 1, kOutOfMemory = 2 };
+
+using Clock = std::chrono::steady_clock;
+
+// A team waits for its slowest thread, which on a busy machine may not be running at all. So the
+// time that teams save or lose is added up, and after a net loss, work stays on one thread for long
+// enough to make that loss small.
+class TeamLedger {
+ public:
+  static bool is_paused() { return Clock::now() < paused_until_.load(); }
+
+  static void record(Clock::duration saved) {
+    const Clock::duration balance = std::min(credit_.load() + saved, kMostCredit);
+    credit_ = std::max(balance, Clock::duration::zero());
+    if (balance.count() < 0) paused_until_ = Clock::now() + std::min(-16 * balance, kLongestPause);
+  }
+
+  static Clock::duration thread_time() {
+    timespec time;
+    clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
+    return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
+  }
+
+ private:
+  static constexpr Clock::duration kMostCredit = std::chrono::milliseconds(20);
+  static constexpr Clock::duration kLongestPause = std::chrono::milliseconds(500);
+  static inline std::atomic<Clock::duration> credit_{kMostCredit};
+  static inline std::atomic<Clock::time_point> paused_until_{};
+};
 
 // One call from Python. The interpreter lock is released for as long as it lasts.
 class Call {
@@ -32,7 +62,9 @@ class Call {
     return call.status_;
   }
 
-  int threads_for(double work) const { return work < kParallelWork ? 1 : threads_; }
+  int threads_for(double work) const {
+    return work < kParallelWork || TeamLedger::is_paused() ? 1 : threads_;
+  }
 
   // Unwinds if the call must stop. The calling thread also runs Python's signal handlers, whose
   // exception is then pending when the call returns.
@@ -50,10 +82,17 @@ class Call {
   template <class Body>
   void parallel_for(int64_t tasks, int threads, Body body) {
     if (threads > 1 && tasks > 1) {
-#pragma omp parallel for schedule(dynamic) num_threads(threads)
-      for (int64_t task = 0; task < tasks; ++task) {
-        if (status_ == kOk) guard([&] { poll(), body(task); });
+      const Clock::time_point start = Clock::now();
+      std::atomic<int64_t> next{0}, worked{0};
+#pragma omp parallel num_threads(threads)
+      {
+        const Clock::duration before = TeamLedger::thread_time();
+        for (int64_t task; status_ == kOk && (task = next++) < tasks;) {
+          guard([&] { poll(), body(task); });
+        }
+        worked += (TeamLedger::thread_time() - before).count();
       }
+      TeamLedger::record(Clock::duration(worked.load()) - (Clock::now() - start));
       poll();
     } else {
       for (int64_t task = 0; task < tasks; ++task) poll(), body(task);
@@ -71,7 +110,6 @@ class Call {
   }
 
  private:
-  using Clock = std::chrono::steady_clock;
   static constexpr std::chrono::milliseconds kPollInterval{50};
   struct Stop {};
 

@@ -5,6 +5,7 @@
 #include <cstdint>
 #include <cstring>
 #include <limits>
+#include <utility>
 
 #include "../arithmetic.h"
 
@@ -94,6 +95,32 @@ HYPCORE_INLINE T lane_sum(Vec<T> value) {
   return reduce<T>(value, [](auto a, auto b) { return a + b; });
 }
 
+// The even (or odd) lanes of `a`, and then those of `b`.
+template <int Odd, class V, size_t... Lane>
+HYPCORE_INLINE V alternate_lanes(V a, V b, std::index_sequence<Lane...>) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, (2 * Lane + Odd)...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){(2 * Lane + Odd)...});
+#endif
+}
+
+// Lane i of the result is the least lane of values[i]. Each step halves two vectors at once.
+template <class T, int Count>
+HYPCORE_INLINE Vec<T> least_of_each(Vec<T> (&values)[Count]) {
+  constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
+#pragma GCC unroll 4
+  for (int step = 1; step < kLanes<T>; step *= 2) {
+    const int left = Count > step ? Count / step : 1;
+#pragma GCC unroll 8
+    for (int i = 0; i < left; i += 2) {
+      const Vec<T> a = values[i], b = values[left > 1 ? i + 1 : i];
+      values[i / 2] = lesser(alternate_lanes<0>(a, b, lanes), alternate_lanes<1>(a, b, lanes));
+    }
+  }
+  return values[0];
+}
+
 // One bit for each true lane of a mask.
 template <class M>
 HYPCORE_INLINE unsigned lane_bits(M mask) {
@@ -126,12 +153,34 @@ HYPCORE_INLINE Vec<double> fused(Vec<double> a, Vec<double> b, Vec<double> c) {
   return result;
 }
 
-// The first position of `value`, which must be among the whole vectors at `values`.
-template <class T>
-HYPCORE_INLINE int64_t find_first(const T* values, T value) {
-  for (int64_t i = 0;; i += kLanes<T>) {
-    if (const unsigned hits = lane_bits(load(values + i) == value)) return i + __builtin_ctz(hits);
+// Calls visit(i) wherever values[i] ≥ `floor`. From `begin` to `end` must be whole vectors.
+template <class T, class Visit>
+HYPCORE_INLINE void for_each_at_least(const T* values, int64_t begin, int64_t end, T floor,
+                                      Visit visit) {
+  for (int64_t i = begin; i < end; i += kLanes<T>) {
+    for (unsigned hits = lane_bits(load(values + i) >= floor); hits; hits &= hits - 1) {
+      visit(i + __builtin_ctz(hits));
+    }
   }
+}
+
+// Writes `first` + lane for each true lane of a mask, and returns how many there are. `target`
+// needs room for all lanes. No branch depends on the mask, as it could not be predicted.
+template <class M>
+HYPCORE_INLINE int append_lanes(M mask, int32_t first, int32_t* target) {
+  constexpr int lanes = sizeof(mask) / sizeof(mask[0]);
+  const unsigned bits = lane_bits(mask);
+#if defined(__AVX512F__)
+  const Vec<int32_t> all =
+      Vec<int32_t>{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + first;
+  const __m512i packed = _mm512_maskz_compress_epi32(bits, __m512i(all));
+  std::memcpy(target, &packed, lanes * sizeof(int32_t));
+  return __builtin_popcount(bits);
+#else
+  int count = 0;
+  for (int lane = 0; lane < lanes; ++lane) target[count] = first + lane, count += bits >> lane & 1;
+  return count;
+#endif
 }
 
 constexpr int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }

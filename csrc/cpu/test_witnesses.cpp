@@ -40,7 +40,8 @@ class Test {
   }
 
  private:
-  void run_tile(const Panel<double>& tile, Vec<double>* reach, Mask<double> (&passed)[kGroup]) const {
+  void run_tile(const Panel<double>& tile, Vec<double>* reach,
+                Mask<double> (&passed)[kGroup]) const {
     Vec<double> root_w[kGroup], farthest[kGroup] = {};
     for (int b = 0; b < kGroup; ++b) {
       root_w[b] = square_root(tile.weights(b));
@@ -84,9 +85,9 @@ HYPCORE_EXPORT int hypcore_test_witnesses(const Interpreter* python, int threads
     with_view(*rows, [&](auto view) {
       const Test<typename decltype(view)::Scalar> test(call, *set, g);
       const double work_each = set->rows.count * (2.0 * view.dim + set->rows.count + 32);
-      call.parallel_ranges(view.count, Panel<double>::kGroupRows, work_each, [&](auto from, auto to) {
-        test.run(view.slice(from, to), vouched + from);
-      });
+      call.parallel_ranges(
+          view.count, Panel<double>::kGroupRows, work_each,
+          [&](auto from, auto to) { test.run(view.slice(from, to), vouched + from); });
     });
   });
 }

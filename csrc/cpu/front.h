@@ -1,0 +1,78 @@
+// The few rows with the largest gaps, which see every pick at once.
+#pragma once
+
+#include "panel.h"
+
+namespace hypcore {
+
+// The gap of a row that is picked or not eligible. A row's gap is its s² to the picks.
+template <class T>
+constexpr T kTaken = -1;
+
+// The gap that `row` starts with. `given` holds s to rows chosen earlier, or is null.
+template <class T>
+HYPCORE_INLINE T first_gap(const double* w, const double* given, int64_t row) {
+  const T gap = given ? lesser(T(given[row] * given[row]), kInfinity<T>) : kInfinity<T>;
+  return w[row] > 0 ? gap : kTaken<T>;
+}
+
+template <class T>
+class Front {
+ public:
+  explicit Front(int64_t dim) : panel_(dim) {}
+
+  void assign(RowView<T> rows, std::vector<int64_t> members, const T* gaps) {
+    members_ = std::move(members);
+    gaps_.assign(round_up(size(), Panel<T>::kGroupRows), kTaken<T>);
+    panel_.reserve(size());
+    best_ = kTaken<T>;
+    for (int64_t slot = 0; slot < size(); ++slot) {
+      panel_.set(slot, rows.row(members_[slot]), rows.w[members_[slot]]);
+      gaps_[slot] = gaps[members_[slot]];
+      best_ = greater(gaps_[slot], best_);
+    }
+  }
+
+  T best() const { return best_; }
+  int64_t size() const { return members_.size(); }
+
+  // Takes the farthest row, the lowest index among equals, and updates the others.
+  int64_t pick(RowView<T> rows) {
+    int64_t slot = -1;
+    for_each_at_least(gaps_.data(), 0, gaps_.size(), best_, [&](int64_t tied) {
+      if (slot < 0 || members_[tied] < members_[slot]) slot = tied;
+    });
+    const int64_t row = members_[slot];
+    gaps_[slot] = kTaken<T>;
+    Vec<T> best = splat(kTaken<T>);
+    for (size_t first = 0; first < gaps_.size() / kLanes<T>; first += Panel<T>::kGroup) {
+      Vec<T> chords2[Panel<T>::kGroup];
+      panel_.squared_chords(first, rows.row(row), chords2);
+      for (int b = 0; b < Panel<T>::kGroup; ++b) {
+        T* gaps = &gaps_[(first + b) * kLanes<T>];
+        const Vec<T> s2 = chords2[b] * T(rows.w[row]) * panel_.weights(first + b);
+        const Vec<T> gap = lesser(s2, load(gaps));
+        store(gaps, gap);
+        best = greater(gap, best);
+      }
+    }
+    best_ = greatest_lane<T>(best);
+    return row;
+  }
+
+  // Calls visit(row, gap) for every member, and empties the front.
+  template <class Visit>
+  void drain(Visit visit) {
+    for (int64_t slot = 0; slot < size(); ++slot) visit(members_[slot], gaps_[slot]);
+    members_.clear();
+    best_ = kTaken<T>;
+  }
+
+ private:
+  Panel<T> panel_;
+  std::vector<int64_t> members_;
+  std::vector<T> gaps_;
+  T best_ = kTaken<T>;
+};
+
+}  // namespace hypcore
