@@ -42,8 +42,9 @@ class Outcome(NamedTuple):
 
 
 @pytest.fixture
-def hypcore(capsys, tmp_path, monkeypatch):
+def hypcore(capsys, tmp_path, monkeypatch, set_threads):
     """Runs the command in a folder that holds x.npy."""
+    set_threads(1)  # many small calls, and threads stall each other on a busy machine
     monkeypatch.chdir(tmp_path)
     np.save("x.npy", X)
     return lambda line, *more: Outcome(main([*line.split(), *map(str, more)]), *capsys.readouterr())
@@ -239,6 +240,19 @@ def test_cluster_gives_the_result_of_kcenter(hypcore, discrete):
 def test_cluster_refuses_what_memory_cannot_hold(hypcore, monkeypatch):
     monkeypatch.setattr(limits, "memory", lambda: 10_000)
     assert "too large to cluster" in hypcore("cluster x.npy --k 2").err
+
+
+@pytest.mark.parametrize(("name", "magic"), [("p.png", b"\x89PNG"), ("p.pdf", b"%PDF")])
+def test_plot(hypcore, name, magic):
+    assert len(hypcore(f"select x.npy --size 5 --plot {name}").numbers) == 5
+    assert Path(name).read_bytes().startswith(magic)
+
+
+def test_plot_without_matplotlib_fails_before_the_work(hypcore, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "torch_hypcore.plot", raising=False)
+    monkeypatch.delattr(torch_hypcore, "plot", raising=False)
+    assert "plots need matplotlib" in hypcore("select absent --size 5 --plot p.png").err
 
 
 def test_info(hypcore):

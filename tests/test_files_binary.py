@@ -21,6 +21,10 @@ X = torch.rand(7, 3, generator=torch.Generator().manual_seed(0)) - 0.5
 NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "bee"]
 
 
+class AttributeDict(dict):
+    pass
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "misleading.csv"
@@ -120,7 +124,7 @@ def test_safetensors_keeps_bfloat16(path):
         X.t().contiguous().t(),
         {"embeddings": X, "model": {"weight": X}, "epoch": 3},
         {"args": argparse.Namespace(out=Path("run"), steps=range(3)), "best": np.float64(1), 0: X},
-        {"counts": collections.defaultdict(list, a=[1]), "x": X},
+        {"counts": collections.defaultdict(list, a=[1]), "settings": AttributeDict(x=X)},
         {"x": np.asfortranarray(X.numpy())},
     ],
     ids=range(8),

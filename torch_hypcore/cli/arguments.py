@@ -57,7 +57,9 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     _add_machine(parser).add_argument(
         "--chunk-size", type=_at_least(1), metavar="N", help="work on N rows at a time"
     )
-    _add_output(parser, labels="give the rows' labels in place of their indices")
+    _add_output(parser, labels="give the rows' labels in place of their indices").add_argument(
+        "--plot", metavar="FILE", help="draw the rows and the picks in a .png, .pdf or .svg file"
+    )
     _add_reading(parser)
 
 

@@ -24,6 +24,10 @@ def is_first() -> bool:
     return count() == 1 or dist.get_rank() == 0
 
 
+def share_of_this_machine() -> float:
+    return int(os.environ["LOCAL_WORLD_SIZE"]) / count()
+
+
 def shard(rows: int) -> slice:
     rank = dist.get_rank()
     return slice(rows * rank // count(), rows * (rank + 1) // count())

@@ -2,40 +2,54 @@
 
 from __future__ import annotations
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
-from .. import Coreset, HyperbolicKCenterCoreset
-from .messages import checking_flags, printable, rounded_down, rounded_up, say
+from ..selection.coreset import Coreset
+from . import picture, ranks, routes
+from .messages import printable, rounded_down, rounded_up, say
 from .output import ARRAY_SUFFIXES, Result, Target, deliver
 from .progress import Progress
 from .source import Source
 
-_SETTINGS = ("k", "eps", "max_size", "method", "size", "ratio", "on_invalid", "backend")
+_HOW = {"whole": "", "chunks": ", by chunks", "ranks": ", across ranks"}
 
 
 def run(args: Namespace) -> None:
-    settings = {name: getattr(args, name) for name in _SETTINGS}
-    with checking_flags():
-        HyperbolicKCenterCoreset(**settings)
-    target = None
+    with ranks.joined(args.device) as args.device:
+        if not (leads := ranks.is_first()):
+            warnings.simplefilter("ignore")  # every rank gets the same ones
+        with Progress(wanted=leads and not args.quiet) as progress:
+            with ranks.failing_together():
+                routes.check_settings(args)
+                target, plot = _open_targets(args) if leads else (None, None)
+                source = Source(args, progress)
+                if plot is not None and not source.fits(routes.BYTES_EACH_VALUE):
+                    raise ValueError(f"{source.name} is too large to plot; leave out --plot")
+            coreset, route = routes.select(source, args, progress)
+    if plot is not None:
+        picture.draw(plot, source, coreset, args.on_invalid)
+    if leads:
+        _report(args, source, coreset, route, target)
+
+
+def _open_targets(args: Namespace) -> tuple[Target | None, Target | None]:
+    target, taken = None, [args.file]
     if args.output is not None:
-        target = Target("-o", args.output, ARRAY_SUFFIXES, [args.file])
-    with Progress(wanted=not args.quiet) as progress:
-        source = Source(args, progress)
-        progress.begin("selecting")
-        module = HyperbolicKCenterCoreset(**settings, **source.keywords)
-        with source.naming_rows():
-            coreset = module.select(source.table.take(slice(None)).to(args.device))
-    _report(args, source, coreset, target)
+        target = Target("-o", args.output, ARRAY_SUFFIXES, taken)
+    return target, None if args.plot is None else picture.open_target(args.plot, taken)
 
 
-def _report(args: Namespace, source: Source, coreset: Coreset, target: Target | None) -> None:
+def _report(
+    args: Namespace, source: Source, coreset: Coreset, route: str, target: Target | None
+) -> None:
     indices = coreset.indices.cpu()
     labels = source.labels(indices.tolist()) if args.labels else None
     result: Result = indices if labels is None else list(map(printable, labels))
     report: dict[str, Any] = {
         **source.report(),
+        "route": route,
         "k": args.k,
         "size": len(indices),
         "eps": coreset.eps,
@@ -47,13 +61,14 @@ def _report(args: Namespace, source: Source, coreset: Coreset, target: Target | 
     deliver(result, target, report if args.json else None)
     if not args.quiet:
         say(source.summary())
-        say(_summary(coreset, len(source.table), args.k))
+        say(_summary(coreset, len(source.table), args.k, route))
 
 
-def _summary(coreset: Coreset, rows: int, k: int | None) -> str:
-    parts = [f"kept {len(coreset.indices):,} of {rows:,} rows"]
+def _summary(coreset: Coreset, rows: int, k: int | None, route: str) -> str:
+    parts = [f"kept {len(coreset.indices):,} of {rows:,} rows{_HOW[route]}"]
     if coreset.cover_radius is not None:
-        parts.append(f"cover radius {rounded_up(coreset.cover_radius)}")
+        bound = "at most " if route == "chunks" else ""
+        parts.append(f"cover radius {bound}{rounded_up(coreset.cover_radius)}")
     if coreset.eps is not None and coreset.lower_bound is not None:
         proved = f"eps={rounded_up(coreset.eps)}" if coreset.eps.isfinite() else "no eps"
         parts.append(f"{proved} proved for k={k}")

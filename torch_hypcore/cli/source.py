@@ -51,7 +51,7 @@ class Source:
             }
         self.space = resolve_space(self.table.take(slice(0)), None, **self.keywords).detach()
 
-    def fits(self, bytes_each_value: int) -> bool:
+    def fits(self, bytes_each_value: float) -> bool:
         """Whether work that takes this much memory can be done on all rows at once."""
         return len(self.table) * (self.table.width + 4) * bytes_each_value <= limits.memory()
 

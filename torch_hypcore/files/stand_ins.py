@@ -9,6 +9,7 @@ own list, and geoopt's hyperbolic manifolds, which hold the curvature.
 from __future__ import annotations
 
 import warnings
+from collections import OrderedDict
 from collections.abc import Iterable
 from typing import Any
 
@@ -51,6 +52,13 @@ class ArrayRecord(Record):
         return flat.reshape(shape, order="F" if fortran_order else "C")
 
 
+class _PlainDict:
+    """For subclasses of dict, such as defaultdict. The unpickler sets items only on exact types."""
+
+    def __new__(cls, *_: Any) -> Any:
+        return OrderedDict()
+
+
 class _ManifoldTensorBuilder:
     """geoopt pickles a tensor as a call of a `functools.partial`. This takes its place."""
 
@@ -74,13 +82,18 @@ def stand_ins(names: Iterable[str]) -> list[Any]:
     builder = _ManifoldTensorBuilder()
     special = {
         "functools.partial": lambda *_: builder,
-        "collections.defaultdict": lambda *_: {},
         "numpy.core.multiarray._reconstruct": ArrayRecord,
         "numpy._core.multiarray._reconstruct": ArrayRecord,
     }
-    allowed = [(special.get(name) or _manifold(name) or Record, name) for name in names]
+    allowed = [(special.get(name) or _manifold(name) or _generic(name), name) for name in names]
     # The unpickler calls and builds only what is listed, under whatever name.
     return [*allowed, (builder, "builder"), (_ManifoldTensorBuilder, "builder type")]
+
+
+def _generic(name: str) -> type:
+    # ModuleDict and ParameterDict are modules, with a state and no items.
+    is_dict = name.lower().endswith("dict") and not name.startswith("torch.nn.")
+    return _PlainDict if is_dict else Record
 
 
 def _manifold(name: str) -> type | None:

@@ -1,0 +1,39 @@
+"""`select --plot`."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from ..selection.coreset import Coreset
+from .messages import UsageError, printable
+from .output import Target
+from .source import Source
+
+_SUFFIXES = (".png", ".pdf", ".svg")
+_INCHES, _DPI = (6.0, 6.4), 150
+
+
+def open_target(name: str, taken: list[str]) -> Target:
+    try:
+        from .. import plot  # noqa: F401
+    except ModuleNotFoundError as error:
+        raise UsageError(str(error)) from error
+    return Target("--plot", name, _SUFFIXES, taken)
+
+
+def draw(target: Target, source: Source, coreset: Coreset, on_invalid: str) -> None:
+    from matplotlib.figure import Figure
+
+    from .. import plot
+
+    # Without pyplot, so that no display is looked for.
+    figure = Figure(_INCHES, _DPI, layout="constrained")
+    plot.coreset(
+        source.table.take(slice(None)),
+        coreset.indices.cpu(),
+        coreset.cover_radius,
+        title=printable(Path(source.name).name),
+        ax=figure.subplots(),
+        **{**source.keywords, "on_invalid": on_invalid},
+    )
+    target.write(lambda file: figure.savefig(file, format=target.suffix[1:]))
