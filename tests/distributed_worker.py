@@ -72,6 +72,7 @@ OTHERS = {
     "hierarchy": Case(datasets.hierarchy(30_000).points, {"k": 16, "eps": 0.25}),
     "shard": Case(cloud(15_000, 10, 12.0), {"k": 4, "eps": 0.25}),
     "large shard": Case(cloud(150_000, 10, 12.0), {"k": 4, "eps": 0.25}),
+    "near rule only": Case(cloud(3000, 2, 0.01), {"k": 16, "eps": 0.2}),
     "max_size": Case(cloud(300, 2, 3.0), {"k": 2, "eps": 0.02, "max_size": 12}),
     "certified": Case(cloud(300, 2, 8.0), {"k": 2, "size": 20}),
     "pool": Case(cloud(3000, 2), {"size": 30, "pool": 2}),

@@ -73,6 +73,12 @@ def test_ranks_keep_little_more_than_one_process(launch, name):
     assert coreset.lower_bound.item() == pytest.approx(alone.lower_bound.item(), rel=1e-5)
 
 
+def test_no_proof_rests_on_a_rejected_proposal(launch):
+    # In a flat disc no row has 17 witnesses, so each dropped row needs a kept row within ε·L.
+    x, coreset = CASES["near rule only"].x, launch.coreset("near rule only")
+    assert 0 < cover_radius(x, x[coreset.indices]) <= coreset.eps * coreset.lower_bound
+
+
 @pytest.mark.parametrize("name", BUDGETS)
 def test_the_budget_mode_gives_what_one_process_gives(launch, name):
     case = CASES[name]
