@@ -9,7 +9,7 @@ import torch
 
 import torch_hypcore
 
-PARTS = ("budget", "training", "guarantee", "clustering")
+PARTS = ("budget", "training", "guarantee", "clustering", "devices", "scaling", "large_file")
 
 
 def main() -> None:

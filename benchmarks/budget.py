@@ -1,26 +1,49 @@
-"""The budget mode against the fastest Euclidean sampler."""
+"""The budget mode against the fastest Euclidean sampler, and how much arithmetic it does."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
+import torch
 from torch import Tensor
 
-from torch_hypcore import HyperbolicKCenterCoreset
+from torch_hypcore import HyperbolicKCenterCoreset, backends
+from torch_hypcore.ops import cpu
 
 from . import inputs, peers
-from .timing import duration, race, ratio, table
+from .timing import duration, figure, race, ratio, table
+
+_MM_SIDE = 1024
 
 
 def run() -> None:
+    header = ["rows", "picks", "ours", "fastest Euclidean", "speed", "against geoopt"]
+    header += ["distances computed", "GFLOP/s, ours / `torch.mm`"]
+    table("Budget mode", header, (_row(*case) for case in cases()))
+
+
+def cases() -> Iterator[tuple[str, Tensor, int]]:
     name, wordnet = inputs.wordnet()
-    header = ["rows", "picks", "ours", "fastest peer", "speed", "against a geoopt loop"]
-    table("Budget mode", header, [_row(name, wordnet, 1024)])
+    yield name, wordnet, 1024
+    yield name, wordnet, 8192
+    yield "100,000 × 128, distance 5 ± 0.6", inputs.cloud(100_000, 128, 5, 0.6, 6.2), 1024
+    yield "100,000 × 128, distance 4", inputs.cloud(100_000, 128, 4), 1024
+    yield "2,048 × 512, distance 4", inputs.cloud(2048, 512, 4), 256
+    yield "4,096 × 32, distance 4 ± 0.6", inputs.cloud(4096, 32, 4, 0.6), 256
+    yield "100,000 × 2, disc of radius 10", inputs.disc(100_000, 10), 1024
+    yield "100,000 × 2, disc of radius 10", inputs.disc(100_000, 10), 50_000
+    yield "100,000 × 5, distance 4", inputs.cloud(100_000, 5, 4), 25_000
 
 
 def _row(name: str, x: Tensor, picks: int) -> list[str]:
-    module = HyperbolicKCenterCoreset(size=picks, c=1.0)
+    module, square = HyperbolicKCenterCoreset(size=picks, c=1.0), torch.rand(_MM_SIDE, _MM_SIDE)
     samplers = peers.euclidean_samplers(x[None], picks)
-    times = race({"ours": lambda: module(x), "geoopt": peers.geoopt_loop(x), **samplers})
+    others = {"geoopt": peers.geoopt_loop(x), "mm": lambda: square @ square}
+    times = race({"ours": lambda: module(x), **others, **samplers})
     ours, peer = times["ours"], min(samplers, key=times.__getitem__, default=None)
+    distances = _distances_computed(x, picks)
+    # A difference, a product and a sum for each coordinate.
+    rates = (3 * x.shape[1] * distances / ours, 2 * _MM_SIDE**3 / times["mm"])
     return [
         name,
         f"{picks:,}",
@@ -28,4 +51,15 @@ def _row(name: str, x: Tensor, picks: int) -> list[str]:
         f"{peer}, {duration(times[peer])}" if peer else "none installed",
         ratio(times[peer] / ours) if peer else "",
         ratio(times["geoopt"] * picks / peers.GEOOPT_PICKS / ours),
+        f"{distances / (len(x) * picks):.1%}",
+        " / ".join(figure(rate / 1e9) for rate in rates),
     ]
+
+
+def _distances_computed(x: Tensor, picks: int) -> int:
+    if not backends()["native"].available:
+        return len(x) * picks
+    w, depth = cpu.ball_weights(x, torch.ones((), dtype=torch.float64))
+    count = torch.zeros(1, dtype=torch.int64)
+    cpu.farthest_first(x, w, depth, None, picks, count)
+    return int(count)

@@ -17,6 +17,7 @@ from .timing import Run
 
 # A geoopt loop costs the same for every pick, so a short one is timed and scaled.
 GEOOPT_PICKS = 17
+_MOST_EXHAUSTIVE_WORK = 2e10  # n · m · D
 
 
 def geoopt_loop(x: Tensor, picks: int = GEOOPT_PICKS) -> Run:
@@ -36,7 +37,9 @@ def geoopt_loop(x: Tensor, picks: int = GEOOPT_PICKS) -> Run:
 def euclidean_samplers(x: Tensor, picks: int) -> dict[str, Run]:
     """Those that are installed, each at its fastest for a batch `x` [B, n, D]."""
     runs: dict[str, Run] = {}
-    if importlib.util.find_spec("torch_fps"):
+    # One that computes every distance is left out where a run would take many seconds.
+    exhaustive_fits = x.numel() * picks <= _MOST_EXHAUSTIVE_WORK
+    if importlib.util.find_spec("torch_fps") and exhaustive_fits:
         import torch_fps
 
         valid = torch.ones(x.shape[:2], dtype=torch.bool, device=x.device)
@@ -53,6 +56,6 @@ def euclidean_samplers(x: Tensor, picks: int) -> dict[str, Run]:
         array = x[0].numpy()
         if x.shape[-1] <= 8:  # the limit of its bucket method
             runs["fpsample"] = lambda: fpsample.bucket_fps_kdline_sampling(array, picks, 7, 0)
-        else:
+        elif exhaustive_fits:
             runs["fpsample"] = lambda: fpsample.fps_sampling(array, picks, 0)
     return runs

@@ -23,22 +23,22 @@ HYPCORE_INLINE V add_square(V sum, V a, S b) {
 }
 
 // An upper bound on s, from |Δz|² and the root of the product of the weights.
-template <class V>
-HYPCORE_INLINE V upper_s(V chord, V root_weights, double slack) {
+template <class V, class S>
+HYPCORE_INLINE V upper_s(V chord, V root_weights, S slack) {
   return (chord + slack) * root_weights;
 }
 
 // λ² times a lower bound on s² between two kept rows; negative if they may coincide. It avoids a
 // root through (|Δz| − δ)² ≥ (1 − η) · (|Δz|² − δ² / η), with η = 2⁻²⁰.
-template <class V>
-HYPCORE_INLINE V pair_room(V chord2, V w, double other_w, double lambda_squared, double slack) {
-  return (chord2 - slack * slack * 0x1p20) * w * (other_w * lambda_squared * (1 - 0x1p-20));
+template <class V, class S>
+HYPCORE_INLINE V pair_room(V chord2, V w, S other_w, S lambda_squared, S slack) {
+  return (chord2 - slack * slack * S(0x1p20)) * w * (other_w * lambda_squared * S(1 - 0x1p-20));
 }
 
 // The witness rule for two witnesses at s = a and s = b from the row, where `cross` is 2 / g and
 // `room` is their `pair_room`. The comparison is strict so that overflow and NaN fail.
-template <class V, class S, class R>
-HYPCORE_INLINE auto compatible(V a, S b, double cross, R room) {
+template <class V, class B, class S, class R>
+HYPCORE_INLINE auto compatible(V a, B b, S cross, R room) {
   return a * (a + cross * b) + b * b < room;
 }
 

@@ -42,8 +42,8 @@ def as_on_a_gpu(monkeypatch):
         )
 
     operators = {name: unwrapped(getattr(reference, name)) for name in reference.__all__}
-    checked = torch.ops.hypcore.checked_weights
-    monkeypatch.setattr(ops, "_OPS", SimpleNamespace(**operators, checked_weights=checked))
+
+    monkeypatch.setattr(ops, "_OPS", SimpleNamespace(**operators))
     monkeypatch.setattr(witnesses, "waits_are_free", lambda device: False)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", chunks.ACCELERATOR_ELEMENTS)
 

@@ -12,6 +12,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.oracle import exact_distances
 from tests.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry.points import Points
@@ -54,15 +55,62 @@ def test_operators_agree_with_the_torch_backend(rows, dim, dtype, native):
     assert_backends_agree(ops.test_witnesses, others, offer, g)
 
 
+def lattice(dim):
+    return torch.randint(-12, 13, (9000, dim), generator=seeded()) / 32.0
+
+
+def nested_clumps(dim):
+    scales = 0.1 ** torch.randint(6, (9000, 1), generator=seeded())
+    return 0.3 + 0.2 * cloud(9000, dim, 3) * scales
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("dim", [1, 2, 3, 4])
+@pytest.mark.parametrize("make", [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)])
+def test_boxes_agree_with_the_lazy_traversal(make, dim, dtype, native):
+    # Columns of zeros change no bit of a distance, but make the rows too wide for boxes.
+    points = weighed(make(dim).to(dtype))
+    luck = torch.rand(9000, generator=seeded(), dtype=torch.float64)
+    w = points.w.where(luck > 0.2, -(luck > 0.1).double())
+    gaps = ops.nearest(points, points.cut(0, 3), 0.0, native)[0]
+    for earlier, size in ((None, 300), (gaps, 9000)):
+        narrow, wide = (
+            ops.farthest_first(Points(z, w), luck, earlier, size, native)
+            for z in (points.z, torch.nn.functional.pad(points.z, (0, 4)))
+        )
+        torch.testing.assert_close(narrow, wide, rtol=0, atol=0)
+
+
+@pytest.mark.parametrize("g", [1, 4])
+@pytest.mark.parametrize(("dim", "radius"), [(2, 1e-3), (3, 2.0), (10, 12.0), (700, 6.0)])
+def test_single_precision_never_vouches_past_the_exact_rule(dim, radius, g, native):
+    x = cloud(60 + g, dim, radius, inner=radius / 2).float()
+    points, s = weighed(x), (exact_distances(x[: g + 1], x[: g + 1]) / 2).sinh()
+    pair = torch.triu_indices(g + 1, g + 1, 1).unbind()
+    for row in range(g + 1, len(x), 1 + dim // 100):
+        a, b = (exact_distances(x[row, None], x[: g + 1])[0] / 2).sinh()[torch.stack(pair)]
+        least = ((a * a + b * b + 2 * a * b / g) / s[pair] ** 2).max().item()
+        for factor, holds in ((1 - 1e-9, False), (1 + 1e-3, True)):
+            one, kept = (
+                points.cut(row, row + 1),
+                ops.Witnesses(points.cut(0, g + 1), least * factor, 0),
+            )
+            assert ops.test_witnesses(one, kept, g, native).item() == holds
+            if g == 1:
+                assert ops.find_witnesses(one, kept, 1, 1, native)[0].item() == holds
+
+
 @pytest.mark.parametrize("level", ["default", "avx2"])
 def test_narrower_instruction_sets(level, native):
     if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
         pytest.skip("only one instruction set is built or usable here")
+    folder = os.path.dirname(__file__)
+    files = [f"{folder}/test_{name}.py" for name in ("native", "budget", "geometry")]
     script = f"""
 import sys, pytest, torch_hypcore
 assert {level!r} in torch_hypcore.backends()["native"].detail
-tests = "agree_with_the_torch or (native and (is_the_farthest or agree_with_mpmath or extreme))"
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, {os.path.dirname(__file__)!r}]))
+tests = "agree_with_the or (native and (is_the_farthest or agree_with_mpmath or extreme))"
+sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, *{files!r}]))
 """
     environment = {**os.environ, "ATEN_CPU_CAPABILITY": level}
     subprocess.run([sys.executable, "-c", script], env=environment, check=True)
@@ -76,10 +124,11 @@ NONSENSE = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
     rows=st.sampled_from([1, 9, 70, 2500]),
     spoiled=st.sampled_from([0.01, 0.5, 1.0]),
     dtype=st.sampled_from([torch.float32, torch.float64]),
+    dim=st.sampled_from([3, 6]),
     terms=st.tuples(*[st.sampled_from([2.0, *NONSENSE])] * 2),
     seed=st.integers(0, 99),
 )
-def test_nonsense_values_give_indices_in_range(rows, spoiled, dtype, terms, seed, native):
+def test_nonsense_values_give_indices_in_range(rows, spoiled, dtype, dim, terms, seed, native):
     generator = seeded(seed)
 
     def draw(*shape):
@@ -87,7 +136,7 @@ def test_nonsense_values_give_indices_in_range(rows, spoiled, dtype, terms, seed
         nonsense = torch.tensor(NONSENSE, dtype=torch.float64)[(values * len(NONSENSE)).long()]
         return nonsense.where(torch.rand(shape, generator=generator) < spoiled, values)
 
-    points = Points(draw(rows, 3).to(dtype), draw(rows))
+    points = Points(draw(rows, dim).to(dtype), draw(rows))
     kept = ops.Witnesses(points.cut(0, 50), *terms)
     picks = ops.farthest_first(points, draw(rows), draw(rows) if seed % 2 else None, 80, native)
     chosen = picks.indices[picks.indices >= 0]

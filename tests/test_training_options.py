@@ -20,6 +20,12 @@ def test_a_subset_grows_as_one_traversal_would(backend):
     torch.testing.assert_close(rest.cover_radius, whole.cover_radius)
 
 
+def test_an_initial_row_may_lie_far_from_all_others(backend):
+    x = line(0.01, 0.02, 15).float()
+    coreset = HyperbolicKCenterCoreset(size=2, backend=backend).select(x, initial=[2])
+    assert coreset.radii.tolist() == pytest.approx([14.99, 0.01], rel=1e-2)
+
+
 def test_initial_rows_are_not_returned_even_when_rows_run_out(backend):
     module = HyperbolicKCenterCoreset(size=9, backend=backend)
     assert module(line(0, 0, 2, 2), initial=[0]).tolist() == [2, 1, 3]

@@ -1,121 +1,104 @@
 // The greedy search for g · k + 1 kept rows that vouch for a row.
-#include "panel.h"
+#include <memory>
+
 #include "runtime.h"
+#include "witness_terms.h"
 
 namespace hypcore {
 namespace {
 
-constexpr int kWidth = kLanes<double>;
-constexpr int kGroup = Panel<double>::kGroup;
-constexpr double kStruck = -1;
+constexpr int kGroup = Panel<float>::kGroup;
 
-using Column = std::vector<Vec<double>>;  // one value for each kept row
-
-// The kept rows, shared by all searches of a call.
-template <class T>
+// The kept rows, shared by all searches of a call. Rows are stored as T, and computed on as S. A
+// *column* holds one value for each kept row.
+template <class T, class S>
 class Pool {
  public:
-  explicit Pool(const Witnesses& terms)
-      : terms(terms),
-        rows(view_as<T>(terms.rows)),
-        blocks(round_up(ceil_div(rows.count, kWidth), kGroup)),
+  Pool(RowView<T> kept, Terms<S> terms)
+      : rows(kept),
+        blocks(round_up(ceil_div(rows.count, kLanes<S>), kGroup)),
+        terms_(terms),
         panel_(rows.dim),
         root_w_(blocks),
         columns_(rows.count),
-        spare_columns_(kCacheBytes / (blocks * kVectorBytes)) {
+        spare_columns_(kCacheBytes / (blocks * kVectorBytes)),
+        uses_before_caching_(2 + kPageFaultCost / (rows.dim + 2)) {
     panel_.assign(rows);
     for (int64_t b = 0; b < blocks; ++b) root_w_[b] = square_root(panel_.weights(b));
   }
 
   // Upper bounds on s from a row to the kept rows. Idle lanes have weight 0, and so get 0.
-  void measure(const T* z, double w, Column& reach) const {
+  void measure(const T* z, double w, Vec<S>* reach) const {
+    const S root_w = std::sqrt(w);
     for (int64_t first = 0; first < blocks; first += kGroup) {
-      Vec<double> chords2[kGroup];
+      Vec<S> chords2[kGroup];
       panel_.squared_chords(first, z, chords2);
       for (int b = 0; b < kGroup; ++b) {
         reach[first + b] =
-            upper_s(square_root(chords2[b]), root_w_[first + b] * std::sqrt(w), terms.slack);
+            upper_s(square_root(chords2[b]), root_w_[first + b] * root_w, terms_.slack);
       }
     }
   }
 
-  // The room between `witness` and each kept row in the listed blocks. A few rows serve as
-  // witnesses again and again, so theirs is stored once computing it has cost as much as that.
-  const Column& room(int64_t witness, const std::vector<int64_t>& listed, int64_t count,
-                     Column& scratch) {
+  // The room between `witness` and at least the `open` kept rows. A few rows serve as witnesses
+  // again and again, so theirs is stored once computing it has cost as much as that.
+  const Vec<S>* room(int64_t witness, const Vec<S>* open, Vec<S>* scratch) {
     Cached& cached = columns_[witness];
-    if (cached.ready.load(std::memory_order_acquire)) return cached.room;
-    const int64_t cost = count * (rows.dim + 2), price = blocks * (rows.dim + kPageFaultCost);
-    const int64_t spent = cached.spent.fetch_add(cost, std::memory_order_relaxed);
-    if (spent < price && spent + cost >= price && spare_columns_.fetch_sub(1) > 0) {
-      std::vector<int64_t> all(blocks);
-      std::iota(all.begin(), all.end(), 0);
-      cached.room.resize(blocks);
-      compute_room(witness, all, blocks, cached.room);
+    if (cached.ready.load(std::memory_order_acquire)) return cached.room.get();
+    if (++cached.uses == uses_before_caching_ && spare_columns_-- > 0) {
+      cached.room.reset(new Vec<S>[blocks]);
+      compute_room(witness, nullptr, cached.room.get());
       cached.ready.store(true, std::memory_order_release);
-      return cached.room;
+      return cached.room.get();
     }
-    compute_room(witness, listed, count, scratch);
+    compute_room(witness, open, scratch);
     return scratch;
   }
 
-  const Witnesses& terms;
   const RowView<T> rows;
   const int64_t blocks;
 
  private:
-  static constexpr int64_t kCacheBytes = 32 << 20;
-  static constexpr int64_t kPageFaultCost = 40;  // for each vector, in vector operations
+  static constexpr int64_t kCacheBytes = 16 << 20;
+  static constexpr int64_t kPageFaultCost = 100;  // for each vector, in vector operations
 
   struct Cached {
-    std::atomic<int64_t> spent{0};
+    std::atomic<int64_t> uses{0};
     std::atomic<bool> ready{false};
-    Column room;
+    std::unique_ptr<Vec<S>[]> room;
   };
 
-  void compute_room(int64_t witness, const std::vector<int64_t>& listed, int64_t count,
-                    Column& room) const {
-    const T* z = rows.row(witness);
-    for (int64_t i = 0; i < count; i += kGroup) {
-      int64_t index[kGroup];
-      const Vec<double>* block[kGroup];
-      Vec<double> chords2[kGroup] = {};
+  void compute_room(int64_t witness, const Vec<S>* open, Vec<S>* room) const {
+    const S w = rows.w[witness];
+    for (int64_t first = 0; first < blocks; first += kGroup) {
+      if (open && !lane_bits(std::accumulate(open + first, open + first + kGroup, Vec<S>{}) > 0))
+        continue;
+      Vec<S> chords2[kGroup];
+      panel_.squared_chords(first, rows.row(witness), chords2);
       for (int b = 0; b < kGroup; ++b) {
-        index[b] = listed[std::min(i + b, count - 1)];
-        block[b] = panel_.block(index[b]);
-      }
-      for (int64_t d = 0; d < rows.dim; ++d) {
-        for (int b = 0; b < kGroup; ++b) {
-          chords2[b] = add_square(chords2[b], block[b][d], double(z[d]));
-        }
-      }
-      for (int b = 0; b < kGroup; ++b) {
-        room[index[b]] = pair_room(chords2[b], block[b][rows.dim], rows.w[witness],
-                                   terms.lambda_squared, terms.slack);
+        room[first + b] = pair_room(chords2[b], panel_.weights(first + b), w, terms_.lambda_squared,
+                                    terms_.slack);
       }
     }
   }
 
-  Panel<double> panel_;
-  Column root_w_;
+  const Terms<S> terms_;
+  Panel<S> panel_;
+  std::vector<Vec<S>> root_w_;
   std::vector<Cached> columns_;
   std::atomic<int64_t> spare_columns_;
+  const int64_t uses_before_caching_;
 };
 
-template <class T>
+template <class T, class S>
 class Search {
  public:
-  Search(Call& call, Pool<T>& pool)
-      : call_(call),
-        pool_(pool),
-        reach_(pool.blocks),
-        open_(pool.blocks),
-        scratch_(pool.blocks),
-        live_(pool.blocks) {}
+  Search(Call& call, Pool<T, S>& pool)
+      : call_(call), pool_(pool), reach_(pool.blocks), open_(pool.blocks), scratch_(pool.blocks) {}
 
   // Returns the g that served, with its witnesses in `members`, or 0.
   int64_t run(const T* z, double w, int64_t k, int64_t largest_group, int64_t* members) {
-    pool_.measure(z, w, reach_);
+    pool_.measure(z, w, reach_.data());
     for (int64_t g = 1; g <= largest_group && g * k < pool_.rows.count; g *= 2) {
       if (gather(2.0 / g, g * k + 1, members)) return g;
     }
@@ -123,54 +106,62 @@ class Search {
   }
 
  private:
-  // Takes the farthest open row, strikes those that conflict with it, and repeats. `live_` lists
-  // the blocks that still hold an open row.
-  bool gather(double cross, int64_t needed, int64_t* members) {
-    std::iota(live_.begin(), live_.end(), 0);
-    int64_t live = pool_.blocks;
-    const Column* open = &reach_;
-    Vec<double> top = splat(kStruck);
-    for (const Vec<double>& a : reach_) top = greater(a, top);
+  struct Farthest {
+    S reach;
+    int64_t row;
+  };
 
-    for (int64_t found = 0;; open = &open_) {
-      const double farthest = greatest_lane<double>(top);
-      if (!(farthest > 0)) return false;
-      const int64_t witness = members[found++] = locate(*open, farthest);
-      if (witness >= pool_.rows.count) return false;  // an idle lane, lifted by absurd arguments
+  // Takes the farthest open row, strikes those that conflict with it, and repeats. `open_` holds
+  // the reach of each open row, and 0 for a struck one.
+  bool gather(S cross, int64_t needed, int64_t* members) {
+    Farthest next = update([&](int64_t block) { return greater(reach_[block], Vec<S>{}); });
+    for (int64_t found = 0;;) {
+      // Absurd arguments can lift an idle lane.
+      if (!(next.reach > 0) || next.row >= pool_.rows.count) return false;
+      members[found++] = next.row;
       if (found == needed) return true;
       if (found % 256 == 0) call_.poll();
-
-      const Column& room = pool_.room(witness, live_, live, scratch_);
-      int64_t left = 0, still_live = 0;
-      top = splat(kStruck);
-      for (int64_t i = 0; i < live; ++i) {
-        const int64_t block = live_[i];
-        Vec<double> a = (*open)[block];
-        open_[block] = a = compatible(a, farthest, cross, room[block]) ? a : splat(kStruck);
-        top = greater(a, top);
-        const unsigned lanes = lane_bits(a > 0);
-        left += __builtin_popcount(lanes);
-        live_[still_live] = block;
-        still_live += lanes != 0;
-      }
-      if (found + left < needed) return false;
-      live = still_live;
+      const Vec<S>*open = open_.data(), *room = pool_.room(next.row, open, scratch_.data());
+      next = update([=, b = next.reach](int64_t block) {
+        return compatible(open[block], b, cross, room[block]) ? open[block] : Vec<S>{};
+      });
+      // Counting costs a pass, so it is done after 1, 2, 4, 8, … witnesses.
+      if ((found & (found - 1)) == 0 && found + count_open() < needed) return false;
     }
   }
 
-  int64_t locate(const Column& open, double value) const {
-    for (const int64_t block : live_) {
-      if (const unsigned hits = lane_bits(open[block] == value)) {
-        return block * kWidth + __builtin_ctz(hits);
-      }
+  // Sets each block of `open_` to value(block). Returns the farthest row, the lowest among equals.
+  template <class Value>
+  HYPCORE_INLINE Farthest update(Value value) {
+    Vec<S>* open = open_.data();
+    Vec<S> top{};
+    Mask<S> top_group{}, group{};  // for each lane, where its top first appeared
+    for (int64_t first = 0, blocks = pool_.blocks; first < blocks; first += kGroup, group += 1) {
+      Vec<S> a[kGroup];
+      for (int b = 0; b < kGroup; ++b) a[b] = value(first + b);
+      for (int b = 0; b < kGroup; ++b) open[first + b] = a[b];
+      const Vec<S> highest = greater(greater(a[0], a[1]), greater(a[2], a[3]));
+      top_group = highest > top ? group : top_group;
+      top = greater(highest, top);
     }
-    return pool_.rows.count;
+    const S reach = greatest_lane<S>(top);
+    using Index = std::decay_t<decltype(group[0])>;
+    const int64_t first = kGroup * least_lane<Index>(Vec<Index>(top == reach ? top_group : group));
+    uint64_t hits = 0;
+    for (int b = 0; b < kGroup; ++b)
+      hits |= uint64_t(lane_bits(open[first + b] == reach)) << b * kLanes<S>;
+    return {reach, first * kLanes<S> + __builtin_ctzll(hits)};
+  }
+
+  int64_t count_open() const {
+    int64_t count = 0;
+    for (const Vec<S>& a : open_) count += __builtin_popcount(lane_bits(a > 0));
+    return count;
   }
 
   Call& call_;
-  Pool<T>& pool_;
-  Column reach_, open_, scratch_;
-  std::vector<int64_t> live_;
+  Pool<T, S>& pool_;
+  std::vector<Vec<S>> reach_, open_, scratch_;
 };
 
 }  // namespace
@@ -181,8 +172,8 @@ HYPCORE_EXPORT int hypcore_find_witnesses(const Interpreter* python, int threads
                                           const Witnesses* kept, int64_t k, int64_t largest_group,
                                           int64_t width, int64_t* groups, int64_t* members) {
   return Call::run(python, threads, [&](Call& call) {
-    with_view(*rows, [&](auto view) {
-      Pool<typename decltype(view)::Scalar> pool(*kept);
+    with_terms(*rows, *kept, [&](auto view, auto kept_view, auto terms) {
+      Pool pool(kept_view, terms);
       const double work_each = (pool.rows.count + 64.0) * (view.dim + 8.0) * (4 + k / 2);
       call.parallel_ranges(view.count, 1, work_each, [&](int64_t begin, int64_t end) {
         Search search(call, pool);

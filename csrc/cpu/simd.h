@@ -138,9 +138,11 @@ HYPCORE_INLINE unsigned lane_bits(M mask) {
 #endif
 }
 
-HYPCORE_INLINE Vec<double> square_root(Vec<double> value) {
-  Vec<double> root;
-  for (int lane = 0; lane < kLanes<double>; ++lane) root[lane] = std::sqrt(value[lane]);
+template <class V>
+HYPCORE_INLINE V square_root(V value) {
+  V root;
+  for (size_t lane = 0; lane < sizeof(V) / sizeof(value[0]); ++lane)
+    root[lane] = std::sqrt(value[lane]);
   return root;
 }
 

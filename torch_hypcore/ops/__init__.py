@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..geometry.invalid import check_rows
 from ..geometry.points import Points
 from . import registry  # noqa: F401  (defines torch.ops.hypcore)
 
@@ -43,7 +44,10 @@ def ball_weights(x: Tensor, c: Tensor, backend: str) -> tuple[Tensor, Tensor]:
 
 def checked_weights(w: Tensor, x: Tensor, c: Tensor, coordinates: str, name: str) -> Tensor:
     """`w` again, or a ValueError about the first row of `x` whose weight is not positive."""
-    return _OPS.checked_weights.default(w, x, c, coordinates, name)
+    if torch.compiler.is_compiling():
+        return _OPS.checked_weights.default(w, x, c, coordinates, name)
+    check_rows(name, x, w, c, coordinates)
+    return w
 
 
 def farthest_first(

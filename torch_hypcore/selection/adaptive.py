@@ -22,10 +22,13 @@ from .kept import Kept
 # A round adds at most this share to the kept set, since rows of one round cannot vouch for each
 # other. It bounds the loss against keeping one row at a time.
 _GROWTH = 1 / 8
+# The share once the kept set has doubled with no witness found, though any g could be tried.
+_BARREN_GROWTH = 1 / 2
 _OFFERS = 4  # witness sets offered to all rows in one round, at most
 _WORTHWHILE = 1 / 32  # an offer that settles a smaller share of the rows is the round's last
 _LARGEST_GROUP = 8  # the witness rule is tried with g = 1, 2, 4, 8
 _PROBE_ROWS = 32  # the sample that shows whether a search of many rows is worth its cost
+_SAMPLE_ROWS = 512  # the same for an offer
 _EPS_TOLERANCE = 1 / 256  # relative, when ε is raised
 _BLOCK_WHEN_RAISING = 128
 
@@ -46,14 +49,17 @@ def settle(
 class _Settlement:
     def __init__(self, rows: Embedding, kept: Kept, eps: float, room: float, backend: str) -> None:
         self.rows, self.kept, self.eps, self.room, self.backend = rows, kept, eps, room, backend
-        # The rows that are neither kept nor dropped, with upper bounds on s to the kept set.
+        # The rows that are neither kept nor dropped.
         self.index = torch.arange(len(rows), device=rows.depth.device)
         self.open = rows.points
-        self.gap = self._gap_to(kept.points)
         self.added = [self.index[:0]]
+        self.kept_at_last_success = len(kept)
         self.failure_rate = 0.5  # the share of the last block that found no witnesses
         heaviest = max(float(rows.points.w.max()), float(kept.points.w.max()))
         self.blur = 2 * kept.rounding.slack * heaviest  # above any s that is only rounding
+        if kept.lower_bound > 0 and len(kept) == kept.k + 1 and len(rows) > 4 * _SAMPLE_ROWS:
+            self._offer_anchors()
+        self.gap = self._gap_to(kept.points)  # upper bounds on s to the kept set
 
     def run(self) -> None:
         if self.blur >= self.kept.near_s(self.eps):
@@ -68,10 +74,22 @@ class _Settlement:
             else:
                 self._raising_round()
 
+    def _offer_anchors(self) -> None:
+        """The first k + 1 rows may settle most others before a single gap is computed."""
+        offer = self.kept.witnesses(self.eps)
+        if self._pays(offer, 1, self.open):
+            self.index = (~ops.test_witnesses(self.open, offer, 1, self.backend)).nonzero()[:, 0]
+            self.open = self.open.take(self.index)
+
     def _keeping_round(self) -> None:
-        quota = int(min(self.room, max(1, _GROWTH * len(self.kept))))
+        barren = len(self.kept) >= 2 * max(
+            self.kept_at_last_success, _LARGEST_GROUP * self.kept.k + 1
+        )
+        quota = int(
+            min(self.room, max(1, (_BARREN_GROWTH if barren else _GROWTH) * len(self.kept)))
+        )
         spare = 0 if self.failure_rate == 1 else 16
-        size = min(len(self.index), int(quota / max(self.failure_rate, 0.1)) + spare)
+        size = min(len(self.index), int(quota / max(self.failure_rate, 1 / 32)) + spare)
         block, radii, _ = ops.farthest_first(self.open, self.gap, self.gap, size, self.backend)
         groups, members = self._search_hopeful(self.open.take(block), self.failure_rate < 1)
 
@@ -82,6 +100,8 @@ class _Settlement:
         outcome = torch.stack([groups, stuck]).tolist()
         keep = [place for place, is_stuck in enumerate(outcome[1]) if is_stuck][:quota]
         self.failure_rate = outcome[0].count(0) / size
+        if self.failure_rate < 1:
+            self.kept_at_last_success = len(self.kept)
 
         settled = self._spread(block, groups, outcome[0], members, self.failure_rate < 0.25)
         if keep:
@@ -132,8 +152,14 @@ class _Settlement:
         return self._search(points, self.eps, largest)
 
     def _probe(self, points: Points) -> tuple[Tensor, Tensor]:
-        stride = max(1, len(points) // _PROBE_ROWS)
-        return self._search(Points(points.z[::stride], points.w[::stride]), self.eps)
+        return self._search(_sample(points, _PROBE_ROWS), self.eps)
+
+    def _pays(self, offer: ops.Witnesses, g: int, points: Points) -> bool:
+        """Whether a sample says that `offer` would settle enough of `points`."""
+        if len(points) <= 4 * _SAMPLE_ROWS:
+            return True
+        vouched = ops.test_witnesses(_sample(points, _SAMPLE_ROWS), offer, g, self.backend)
+        return int(vouched.count_nonzero()) >= _WORTHWHILE * len(vouched)
 
     def _search(
         self, points: Points, eps: float, largest_group: int = _LARGEST_GROUP
@@ -159,13 +185,14 @@ class _Settlement:
         for place in successes[:: -(-len(successes) // _OFFERS)]:
             g = found[place]
             offer = pool.take(members[place, : g * self.kept.k + 1])
+            if not self._pays(offer, g, points):
+                break
             vouched = ops.test_witnesses(points, offer, g, self.backend)
             settled[left] |= vouched
             still = (~vouched).nonzero()[:, 0]
-            paid = len(still) <= len(left) * (1 - _WORTHWHILE)
-            left, points = left[still], points.take(still)
-            if not paid or len(left) == 0:
+            if len(still) == 0 or len(still) > len(left) * (1 - _WORTHWHILE):
                 break
+            left, points = left[still], points.take(still)
         if stalled and 2 * len(left) > len(settled):
             sample, _ = self._probe(points)
             if 4 * int(sample.count_nonzero()) >= 3 * len(sample):
@@ -193,8 +220,8 @@ class _Settlement:
     def _drop_copies(self) -> None:
         """For copies that the near rule cannot tell from distinct rows."""
         # Copies of each other matter only if they may be kept.
-        suspects = self.index if self.room > 0 else (self.gap <= self.blur).nonzero()[:, 0]
-        repeat = is_repeat(torch.cat([self.kept.rows, self.rows.rows[suspects]]))
+        suspects = (self.gap <= (math.inf if self.room > 0 else self.blur)).nonzero()[:, 0]
+        repeat = is_repeat(torch.cat([self.kept.rows, self.rows.rows[self.index[suspects]]]))
         settled = torch.zeros_like(self.gap, dtype=torch.bool)
         settled[suspects] = repeat[len(self.kept) :]
         self._close(settled)
@@ -209,3 +236,8 @@ class _Settlement:
         left = (~settled).nonzero()[:, 0]
         if len(left) < len(self.index):
             self.index, self.open, self.gap = self.index[left], self.open.take(left), self.gap[left]
+
+
+def _sample(points: Points, rows: int) -> Points:
+    stride = max(1, len(points) // rows)
+    return Points(points.z[::stride], points.w[::stride])

@@ -30,14 +30,19 @@ def farthest_first(
 
     # Scaled so that s² cannot overflow float32, and underflows only 1e-28 below the set's extent.
     columns = z.new_empty(sets, dim, rows).copy_(z.mT).masked_fill_(~weighted[:, None], 0)
-    extent = torch.maximum(columns.amax((1, 2)), -columns.amin((1, 2)))
-    z_scale = scale_toward(extent, 36)[:, None]
-    columns *= z_scale[:, None]
+    extent = torch.maximum(columns.amax((1, 2)), -columns.amin((1, 2)))[:, None]
     weights = torch.where(weighted, w, 0)
-    w_scale = scale_toward(weights.amax(1, keepdim=True), 16)
+    heaviest = weights.amax(1, keepdim=True)
+    if gaps is not None:
+        # Rows chosen earlier may lie far outside the set.
+        gaps = gaps.view(sets, rows)
+        widest = gaps.where(weighted & gaps.isfinite(), 0).amax(1, keepdim=True)
+        extent = torch.fmax(extent, (widest / heaviest).to(z.dtype))
+    z_scale, w_scale = scale_toward(extent, 36), scale_toward(heaviest, 16)
+    columns *= z_scale[:, None]
     weights = (weights * w_scale).to(z.dtype)
 
-    gap = math.inf if gaps is None else (gaps.view(sets, rows) * z_scale * w_scale).square()
+    gap = math.inf if gaps is None else (gaps * z_scale * w_scale).square()
     gap = torch.where(weighted, gap, torch.where(w == 0, _WEIGHTLESS, _TAKEN)).to(z.dtype)
     unseen = gap == math.inf
     lowest = torch.finfo(w.dtype).min
