@@ -1,0 +1,79 @@
+"""A Poincaré embedding of a taxonomy, trained with geoopt."""
+
+from __future__ import annotations
+
+import math
+
+import geoopt
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy, embedding, pad
+from torch.nn.utils.rnn import pad_sequence
+
+from torch_hypcore import geometry
+
+_NEGATIVES = 16
+_LEARNING_RATE = 0.2
+_MOST_SCORED = 600  # nodes, evenly spaced; each is ranked against all
+
+
+class Model:
+    """Draws each node toward its ancestors and away from other nodes.
+
+    The loss is that of Nickel and Kiela, "Poincaré Embeddings for Learning Hierarchical
+    Representations" (2017).
+    """
+
+    def __init__(self, ancestors: list[list[int]], dim: int, seed: int = 0) -> None:
+        # In float64, since geoopt holds float32 rows within 6.2 of the origin.
+        self.ball = geoopt.PoincareBall(c=1.0).double()
+        self._generator = torch.Generator().manual_seed(seed)
+        start = 1e-3 * torch.randn(len(ancestors), dim, generator=self._generator).double()
+        self._points = geoopt.ManifoldParameter(start, manifold=self.ball)
+        self._optimizer = geoopt.optim.SparseRiemannianAdam([self._points], lr=_LEARNING_RATE)
+        self._counts = torch.tensor([len(ups) for ups in ancestors])
+        # A lineage is the node, its ancestors, and the node again as padding.
+        lineages = [torch.tensor([node, *ups]) for node, ups in enumerate(ancestors)]
+        padded = pad_sequence(lineages, batch_first=True, padding_value=-1)
+        self._lineages = padded.where(padded >= 0, padded[:, :1])
+
+    @property
+    def points(self) -> Tensor:
+        """[n, dim], in `ball`."""
+        return self._points.detach()
+
+    def step(self, nodes: Tensor) -> None:
+        """One optimiser step, in which each of `nodes` meets one of its ancestors."""
+        nodes = nodes[self._counts[nodes] > 0]
+        lineages, generator = self._lineages[nodes], self._generator
+        which = (torch.rand(len(nodes), generator=generator) * self._counts[nodes]).long()
+        others = torch.randint(len(self._counts), (len(nodes), _NEGATIVES), generator=generator)
+        candidates = torch.cat([lineages.gather(1, 1 + which[:, None]), others], 1)
+        rows = embedding(torch.cat([nodes[:, None], candidates], 1), self._points, sparse=True)
+        distances = geometry.distance(rows[:, :1], rows[:, 1:], manifold=self.ball)
+        is_related = pad((others[..., None] == lineages[:, None]).any(-1), (1, 0))
+        loss = cross_entropy(-distances.masked_fill(is_related, math.inf), torch.zeros_like(nodes))
+        self._optimizer.zero_grad()
+        loss.backward()
+        self._optimizer.step()
+
+    def fit(self, steps: int, batch_size: int) -> Tensor:
+        """Trains on random nodes, and returns `points`."""
+        for _ in range(steps):
+            self.step(torch.randint(len(self._counts), (batch_size,), generator=self._generator))
+        return self.points
+
+    def quality(self, nodes: int | None = None) -> float:
+        """Mean average precision in finding ancestors by distance, among the first `nodes` nodes.
+
+        It is 1 if each is nearer to all its ancestors than to any other node. A tie counts against.
+        """
+        x, scored = self.points[:nodes], self._counts[:nodes].nonzero()[:, 0]
+        scored = scored[:: math.ceil(len(scored) / _MOST_SCORED)]
+        lineages = self._lineages[scored]
+        distances = geometry.pairwise_distance(x[scored], x, manifold=self.ball)
+        wanted = distances.gather(1, lineages).where(lineages != scored[:, None], math.inf)
+        wanted, unwanted = wanted.sort()[0], distances.scatter(1, lineages, math.inf).sort()[0]
+        found = torch.arange(1, wanted.shape[1] + 1)
+        precision = found / (found + torch.searchsorted(unwanted, wanted, right=True))
+        return (precision.where(wanted.isfinite(), 0).sum(1) / self._counts[scored]).mean().item()
