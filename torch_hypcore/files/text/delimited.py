@@ -90,7 +90,14 @@ def _settle_others(rows: Rows, layout: Layout, options: Options) -> tuple[int | 
     if options.columns is not None:
         return chosen, []
 
-    late = [column for column, role in roles.items() if role is Role.COORDINATES]
+    # Unnamed text between coordinates is more likely a damaged one than a label.
+    between = range(min(layout.coordinates, default=0), max(layout.coordinates, default=0))
+    late = [
+        column
+        for column, role in roles.items()
+        if role is Role.COORDINATES
+        or (role is Role.TEXT and column in between and not layout.names)
+    ]
     if unclear := [column for column, role in roles.items() if role is Role.UNCLEAR]:
         column, sure = unclear[0], sorted([*layout.coordinates, *late])
         without = f", or --columns {format_columns(sure)} if not" if sure else ""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from dataclasses import dataclass, replace
+from itertools import chain
 from statistics import mode
 
 from ..table import FileError, Options
@@ -103,7 +104,9 @@ def _looks_numeric(cell: str) -> bool:
 
 def _after_preamble(records: list[Record], layout: Layout) -> Layout:
     """Passes over titles and a header, but over nothing that may be a damaged row."""
-    start = next((i for i, (_, cells) in enumerate(records) if _is_row(cells, layout)), 0)
+    fitting = (i for i, (_, cells) in enumerate(records) if _is_row(cells, layout))
+    numeric = (i for i, (_, cells) in enumerate(records) if any(map(_looks_numeric, cells)))
+    start = next(chain(fitting, numeric))
     if _numbers_the_columns(records[start:], layout):
         start += 1
         return replace(layout, first_line=records[start][0], names=_names(records[start - 1][1]))
@@ -140,12 +143,13 @@ def _numbers_the_columns(records: list[Record], layout: Layout) -> bool:
     (number, cells), below = records[0], [layout.fit(cells) for _, cells in records[1:]]
     found = [cell.strip() for cell in cells if kind(cell) in NUMBERS]
     counting = any(found == [str(base + i) for i in range(len(found))] for base in (0, 1))
-    if not counting or len(cells) != layout.width or not below:
+    if not found or not counting or len(cells) != layout.width or not below:
         return False
     # Where other rows have coordinates without a point too, a short one may be like them.
     rows = (row for row in below if len(row) == layout.width)
     unlike = all(kind(row[i]) is not Kind.INTEGER for row in rows for i in layout.coordinates)
-    if found[0] == "0" and (len(found) > 2 or (len(found) == 2 and unlike)):
+    labelled = any(kind(cell) is Kind.WORD and not is_label_name(cell.strip()) for cell in cells)
+    if found[0] == "0" and not labelled and (len(found) > 2 or (len(found) == 2 and unlike)):
         return True
     raise FileError(
         f"line {number} may be a row or may number the columns; pass --skip-lines {number - 1} "

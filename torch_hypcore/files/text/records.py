@@ -70,7 +70,9 @@ def find_delimiter(sample: list[Line]) -> str:
 
     scores = {delimiter: score(delimiter) for delimiter in DELIMITERS.values()}
     best = max(scores, key=scores.__getitem__)
-    return best if any(scores[best]) else SPACES
+    if any(scores[best]):
+        return best
+    return next((d for d in scores if all(d in line for _, line in sample[:2])), SPACES)
 
 
 def _split_quoted(number: int, line: str, more: Iterator[Line], delimiter: str) -> list[str]:

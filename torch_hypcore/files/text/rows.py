@@ -97,7 +97,7 @@ def _value(
     mark = "comma" if layout.decimal_comma else "point"
     what = "a number" if kind(cell) is Kind.WORD else f"written with a decimal {mark} like the rest"
     fault = f"{place} holds {quoted(cell)}, which is not {what}"
-    raise _error(fault, "--columns to name the coordinates", number, layout)
+    raise _error(fault, "--columns or --delimiter to find the coordinates", number, layout)
 
 
 def _error(fault: str, cure: str, number: int, layout: Layout) -> FileError:
