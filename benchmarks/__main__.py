@@ -9,7 +9,17 @@ import torch
 
 import torch_hypcore
 
-PARTS = ("budget", "training", "guarantee", "clustering", "devices", "scaling", "large_file")
+PARTS = (
+    "budget",
+    "training",
+    "guarantee",
+    "clustering",
+    "devices",
+    "scaling",
+    "streams",
+    "large_file",
+    "study",
+)
 
 
 def main() -> None:

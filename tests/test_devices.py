@@ -132,21 +132,24 @@ def test_no_path_makes_a_tensor_on_the_default_device(coordinates, as_on_a_gpu):
     torch.testing.assert_close(found, run(), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("data", ["hierarchy", "wordnet_nouns_d10"])
-def test_the_guarantee_mode_waits_by_the_round(data, request, as_on_a_gpu):
-    if data == "hierarchy":
-        x = datasets.hierarchy(10_000).points
-    else:
-        x = request.getfixturevalue("real_data")(data)[0].float()
-    waits, _ = waits_of(HyperbolicKCenterCoreset(k=16, eps=0.25), x)
+@pytest.fixture(params=["hierarchy", "wordnet_nouns_d10"])
+def tree(request):
+    if request.param == "hierarchy":
+        return datasets.hierarchy(20_000).points
+    return request.getfixturevalue("real_data")(request.param)[0].float()
+
+
+def test_the_guarantee_mode_waits_by_the_round(tree, as_on_a_gpu):
+    waits, _ = waits_of(HyperbolicKCenterCoreset(k=16, eps=0.25), tree)
     assert 0 < waits <= 200
 
 
-def test_waits_grow_far_slower_than_the_rows_kept(as_on_a_gpu):
-    module, x = HyperbolicKCenterCoreset(k=2, eps=0.1), cloud(3000, 10, 1.5, inner=1.0).float()
-    (few_waits, few), (waits, many) = (waits_of(module, rows) for rows in (x[:300], x))
-    assert len(many) > 8 * len(few)
-    assert waits < min(2 * few_waits, len(many) / 5)
+def test_waits_grow_far_slower_than_the_rows_kept(tree):
+    # Operators never wait, as shown above, so the fastest backend may stand in.
+    modules = (HyperbolicKCenterCoreset(k=16, eps=eps) for eps in (0.25, 0.1))
+    (few_waits, few), (waits, many) = (waits_of(module, tree) for module in modules)
+    print(f"{few_waits} waits for {len(few)} rows, and {waits} for {len(many)}")
+    assert waits / few_waits < len(many) / len(few) / 4
 
 
 class Results(TorchDispatchMode):

@@ -83,3 +83,11 @@ def test_figures_are_in_the_units_of_the_manifold(backend):
     coreset = module.select(line(-2, 0, 6) / 2)
     assert coreset.radii[1].item() == pytest.approx(12)
     assert 6 * (1 - 1e-6) < coreset.lower_bound <= 6
+
+
+def test_copies_too_far_out_for_the_near_rule_are_dropped_among_many_rows(backend):
+    far = cloud(40, 2, 60, inner=59, coordinates="polar")
+    x = torch.cat([cloud(4000, 2, 5, coordinates="polar"), far, far])
+    module = HyperbolicKCenterCoreset(k=2, eps=0.01, coordinates="polar", backend=backend)
+    kept = x[module(x)]
+    assert len(kept.unique(dim=0)) == len(kept) <= 40

@@ -9,6 +9,8 @@ import torch
 from tests.adversary import worst_ratio
 from tests.points import COORDINATES, cloud, line, place, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign, certify, datasets, geometry
+from torch_hypcore.geometry.space import resolve_space
+from torch_hypcore.ops.embedding import embed
 
 
 def test_a_subset_grows_as_one_traversal_would(backend):
@@ -127,6 +129,14 @@ def test_an_outside_row_lies_as_far_out_as_the_outermost_valid_one(coordinates, 
     torch.testing.assert_close(
         found, HyperbolicKCenterCoreset(**options, **space).select(x, start=0)
     )
+
+
+def test_a_clipped_row_that_rounds_onto_itself_counts_as_rounded(backend):
+    x = torch.tensor([[1 - 2.0**-24, 2.0**-11.5 * (1 - 1e-5)], [1, 0]])
+    space = resolve_space(x, None, 1.0, None)
+    both, valid = (embed(rows, space, "clip", backend) for rows in (x, x[:1]))
+    assert torch.equal(both.points.z, x)
+    assert both.slack() > 1 / both.points.w.max() > valid.slack()
 
 
 def test_without_a_valid_row_the_rim_is_at_12_2(backend):

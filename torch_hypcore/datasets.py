@@ -26,17 +26,28 @@ _MOST_COORDINATES = 2**26
 
 
 class Hierarchy(NamedTuple):
-    """A tree in the Poincaré ball of curvature c = 1."""
+    """A tree in the Poincaré ball of curvature c = 1.
 
-    points: Tensor  # float32 [n, dim]; row 0 is the root, at the origin
-    parents: Tensor  # int64 [n]; −1 for the root, and otherwise an earlier row
-    labels: Tensor  # int64 [n]: the root's child that a row descends from, from 1; 0 for the root
+    Attributes:
+        points: float32 [n, dim]. Row 0 is the root, at the origin.
+        parents: int64 [n]. −1 for the root, and otherwise an earlier row.
+        labels: int64 [n]. The root's child that a row descends from, from 1; 0 for the root.
+
+    >>> hierarchy(4).parents
+    tensor([-1,  0,  0,  0])
+    """
+
+    points: Tensor
+    parents: Tensor
+    labels: Tensor
 
 
 def hierarchy(rows: int = 100_000, dim: int = 10, *, seed: int = 0) -> Hierarchy:
     """A random tree with uneven branches, laid out much as a trained embedding of one is.
 
     Each child lies farther from the origin than its parent, in nearly the same direction.
+
+    Shapes: `points` is [rows, dim].
 
     >>> tree = hierarchy(1000, dim=2)
     >>> tuple(tree.points.shape), tree.parents[0].item()
@@ -65,12 +76,23 @@ def hierarchy(rows: int = 100_000, dim: int = 10, *, seed: int = 0) -> Hierarchy
 
 
 class LowerBoundInstance(NamedTuple):
-    """Float64 points in the Poincaré ball of curvature c = 1, whose best k-center radius is 1."""
+    """Float64 points in the Poincaré ball of curvature c = 1, whose best k-center radius is 1.
 
-    points: Tensor  # [n, dim]: a pair of rows 2 apart, then k − 1 families of witnesses
-    labels: Tensor  # int64 [n]: 0 for the pair, and otherwise the family
-    centers: Tensor  # [k, dim]: optimal centres, one for each label
-    queries: Tensor  # [n − 2, dim]: 1 + 2ε from row i + 2, and within 1 of the rest of its family
+    Attributes:
+        points: [n, dim]. A pair of rows 2 apart, then k − 1 families of witnesses.
+        labels: int64 [n]. 0 for the pair, and otherwise the family.
+        centers: [k, dim]. Optimal centres, one for each label.
+        queries: [n − 2, dim]. Query i is 1 + 2ε from row i + 2, and within 1 of the rest of its
+            family.
+
+    >>> tuple(lower_bound_instance(k=3, eps=0.01, dim=2).centers.shape)
+    (3, 2)
+    """
+
+    points: Tensor
+    labels: Tensor
+    centers: Tensor
+    queries: Tensor
 
 
 def lower_bound_instance(k: int, eps: float, dim: int) -> LowerBoundInstance:
@@ -80,6 +102,8 @@ def lower_bound_instance(k: int, eps: float, dim: int) -> LowerBoundInstance:
     the other rows, and 1 + 2ε from the witness. There are about k·ε^(−(dim − 1) / 2) rows, up to a
     factor that depends on `dim`. It needs k ≥ 2 and `eps` ≤ 0.0159, and raises a ValueError if
     float64 cannot hold the points, as for k ≥ 5 in one dimension.
+
+    Shapes: `points` is [n, dim].
 
     >>> instance = lower_bound_instance(k=3, eps=0.01, dim=2)
     >>> instance.labels.bincount().tolist()

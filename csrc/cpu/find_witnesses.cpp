@@ -59,8 +59,8 @@ class Pool {
   const int64_t blocks;
 
  private:
-  static constexpr int64_t kCacheBytes = 16 << 20;
-  static constexpr int64_t kPageFaultCost = 100;  // for each vector, in vector operations
+  static constexpr int64_t kCacheBytes = 32 << 20;
+  static constexpr int64_t kPageFaultCost = 40;  // for each vector, in vector operations
 
   struct Cached {
     std::atomic<int64_t> uses{0};
@@ -106,18 +106,18 @@ class Search {
   }
 
  private:
-  struct Farthest {
-    S reach;
+  struct Survey {
+    S reach;  // of the farthest open row
     int64_t row;
+    int64_t open;
   };
 
   // Takes the farthest open row, strikes those that conflict with it, and repeats. `open_` holds
   // the reach of each open row, and 0 for a struck one.
   bool gather(S cross, int64_t needed, int64_t* members) {
-    Farthest next = update([&](int64_t block) { return greater(reach_[block], Vec<S>{}); });
-    for (int64_t found = 0;;) {
-      // Absurd arguments can lift an idle lane.
-      if (!(next.reach > 0) || next.row >= pool_.rows.count) return false;
+    Survey next = update([&](int64_t block) { return greater(reach_[block], Vec<S>{}); });
+    for (int64_t found = 0; found + next.open >= needed;) {
+      if (next.row >= pool_.rows.count) break;  // an idle lane, lifted by absurd arguments
       members[found++] = next.row;
       if (found == needed) return true;
       if (found % 256 == 0) call_.poll();
@@ -125,21 +125,22 @@ class Search {
       next = update([=, b = next.reach](int64_t block) {
         return compatible(open[block], b, cross, room[block]) ? open[block] : Vec<S>{};
       });
-      // Counting costs a pass, so it is done after 1, 2, 4, 8, … witnesses.
-      if ((found & (found - 1)) == 0 && found + count_open() < needed) return false;
     }
+    return false;
   }
 
-  // Sets each block of `open_` to value(block). Returns the farthest row, the lowest among equals.
+  // Sets each block of `open_` to value(block). Among equally far rows, the lowest is named.
   template <class Value>
-  HYPCORE_INLINE Farthest update(Value value) {
+  HYPCORE_INLINE Survey update(Value value) {
     Vec<S>* open = open_.data();
     Vec<S> top{};
-    Mask<S> top_group{}, group{};  // for each lane, where its top first appeared
+    Mask<S> group{}, counts{};
+    Mask<S> top_group{};  // for each lane, where its top first appeared
     for (int64_t first = 0, blocks = pool_.blocks; first < blocks; first += kGroup, group += 1) {
       Vec<S> a[kGroup];
       for (int b = 0; b < kGroup; ++b) a[b] = value(first + b);
       for (int b = 0; b < kGroup; ++b) open[first + b] = a[b];
+      for (int b = 0; b < kGroup; ++b) counts = a[b] > 0 ? counts + 1 : counts;
       const Vec<S> highest = greater(greater(a[0], a[1]), greater(a[2], a[3]));
       top_group = highest > top ? group : top_group;
       top = greater(highest, top);
@@ -150,13 +151,7 @@ class Search {
     uint64_t hits = 0;
     for (int b = 0; b < kGroup; ++b)
       hits |= uint64_t(lane_bits(open[first + b] == reach)) << b * kLanes<S>;
-    return {reach, first * kLanes<S> + __builtin_ctzll(hits)};
-  }
-
-  int64_t count_open() const {
-    int64_t count = 0;
-    for (const Vec<S>& a : open_) count += __builtin_popcount(lane_bits(a > 0));
-    return count;
+    return {reach, first * kLanes<S> + __builtin_ctzll(hits), lane_sum<Index>(Vec<Index>(counts))};
   }
 
   Call& call_;

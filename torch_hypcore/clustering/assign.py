@@ -18,11 +18,21 @@ if TYPE_CHECKING:
 
 
 class Assignment(NamedTuple):
-    """The result of `assign`."""
+    """The result of `assign`.
 
-    labels: Tensor  # int64 [n]: the nearest centre, the lowest among equals
-    distances: Tensor  # [n]: to that centre
-    counts: Tensor  # int64 [m]: rows for each centre
+    Attributes:
+        labels: int64 [n]. The nearest centre, the lowest among equals.
+        distances: [n], to that centre.
+        counts: int64 [m]. The rows of each centre.
+
+    >>> x = torch.tensor([[-0.5], [0.4], [0.6]])
+    >>> assign(x, x[:2], c=1.0).counts
+    tensor([1, 2])
+    """
+
+    labels: Tensor
+    distances: Tensor
+    counts: Tensor
 
 
 def assign(

@@ -19,11 +19,20 @@ if TYPE_CHECKING:
 
 
 class EnclosingBall(NamedTuple):
-    """The result of `enclosing_ball`."""
+    """The result of `enclosing_ball`.
 
-    center: Tensor  # [D], in the coordinates of x and rounded to its dtype
-    radius: Tensor  # about the centre before that rounding
-    support: Tensor  # int64: at most D + 1 rows that have the same least ball
+    Attributes:
+        center: [D], in the coordinates of `x` and rounded to its dtype.
+        radius: about the centre before that rounding.
+        support: int64. At most D + 1 rows that have the same least ball.
+
+    >>> enclosing_ball(torch.tensor([[0.0], [0.5], [0.8]]), c=1.0).center
+    tensor([0.5000])
+    """
+
+    center: Tensor
+    radius: Tensor
+    support: Tensor
 
 
 def enclosing_ball(

@@ -31,13 +31,25 @@ _RELOCATION_BUDGET = 4000  # a try costs about k · D
 
 
 class Clustering(NamedTuple):
-    """The result of `kcenter`."""
+    """The result of `kcenter`.
 
-    centers: Tensor  # [min(k, n), D], in the coordinates of x
-    labels: Tensor  # int64 [n]: each row's nearest centre
-    radius: Tensor  # the largest distance from a row to its centre
-    lower_bound: Tensor  # no k centres have a smaller radius
-    indices: Tensor | None  # int64: with `discrete`, the rows that are the centres
+    Attributes:
+        centers: [min(k, n), D], in the coordinates of `x`.
+        labels: int64 [n]. Each row's nearest centre.
+        radius: the largest distance from a row to its centre.
+        lower_bound: no k centres have a smaller radius.
+        indices: with `discrete`, int64 [min(k, n)]: the rows that are the centres. Else None.
+
+    >>> result = kcenter(torch.tensor([[-0.5], [0.0], [0.5]]), 1, discrete=True, c=1.0)
+    >>> result.indices, bool(result.lower_bound <= result.radius)
+    (tensor([1]), True)
+    """
+
+    centers: Tensor
+    labels: Tensor
+    radius: Tensor
+    lower_bound: Tensor
+    indices: Tensor | None
 
 
 def kcenter(

@@ -59,4 +59,7 @@ def _diagnose_outside(row: Tensor, outside: Tensor, c: float) -> tuple[str, str]
             f"this looks like {row.dtype} rounding, so map to the ball in a wider dtype, or pass "
             f"on_invalid='clip' ({fitting})"
         )
-    return fault, f"name the space the rows belong to ({fitting}), or pass on_invalid='clip'"
+    return fault, (
+        f"name the space and the coordinates of the rows (as ball rows, {fitting}), or pass "
+        "on_invalid='clip'"
+    )

@@ -63,10 +63,20 @@ class Embedding:
         radius = float(self.space.c) ** -0.5 if is_ball else 1.0
         # What squares lose to underflow, many times over.
         slack = (2.0**-480 if dtype == torch.float64 else 2.0**-50) * max(1.0, radius)
-        if not is_ball or not (z is self.rows or torch.equal(z, self.rows)):
+        if not is_ball or self._has_clipped_rows():
             rounding = (z.shape[-1] + 24) * unit_roundoff(dtype) + 2 * unit_roundoff(z.dtype)
             slack += rounding * radius
         return slack
+
+    def _has_clipped_rows(self) -> bool:
+        z, w = self.points.z, self.points.w
+        if z is self.rows or len(self) == 0:
+            return False
+        if not torch.equal(z, self.rows):
+            return True
+        # A clipped row may round back onto itself. It is then among the heaviest, and outside.
+        weights, _ = ops.ball_weights(z[w > w.max() / 2], self.space.c, "torch")
+        return not (weights > 0).all()
 
 
 def embed(

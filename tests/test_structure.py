@@ -1,0 +1,51 @@
+"""Imports point one way."""
+
+import ast
+import graphlib
+import importlib.util
+from pathlib import Path
+
+PACKAGE = Path(__file__).parent.parent / "torch_hypcore"
+
+# A part may import those on earlier lines only.
+LAYERS = [
+    {"geometry"},
+    {"ops", "datasets", "files"},
+    {"selection"},
+    {"clustering", "module", "sampler", "stream"},
+    {"distributed", "plot"},
+    {"__init__"},
+    {"cli"},
+    {"__main__"},
+]
+MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
+
+
+def imports_of(name):
+    package = f"torch_hypcore.{name}".rpartition(".")[0]
+    for node in ast.walk(ast.parse(MODULES[name].read_text())):
+        if isinstance(node, ast.Import):
+            assert not any(alias.name.startswith("torch_hypcore") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = importlib.util.resolve_name("." * node.level + (node.module or ""), package)
+            if source.startswith("torch_hypcore"):
+                for alias in node.names:
+                    yield module_of(f"{source}.{alias.name}".split(".")[1:])
+
+
+def module_of(parts):
+    candidates = (parts, [*parts, "__init__"], parts[:-1], [*parts[:-1], "__init__"])
+    return next(name for name in map(".".join, candidates) if name in MODULES)
+
+
+def test_parts_import_only_from_lower_layers():
+    height = {part: level for level, parts in enumerate(LAYERS) for part in parts}
+    for name in MODULES:
+        own = name.split(".")[0]
+        for other in {found.split(".")[0] for found in imports_of(name)} - {own}:
+            assert height[other] < height[own], f"{name} imports {other}"
+
+
+def test_no_modules_import_each_other():
+    graph = {name: set(imports_of(name)) for name in MODULES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
