@@ -118,7 +118,7 @@ def test_a_projection_finds_the_plane_that_the_rows_lie_in():
 
 @pytest.mark.parametrize(
     ("inner", "outer", "name"),
-    [(0, 4, "Poincaré disc"), (6, 9, "Distance from"), (0, 0.01, "Distance from")],
+    [(0, 4, "Poincaré disc"), (6, 9, "Distance and"), (0, 0.01, "Distance and")],
 )
 def test_the_view_fits_the_data(inner, outer, name):
     x = cloud(100, 2, outer, inner=inner, c=0.01)

@@ -92,16 +92,14 @@ def coreset(
     _draw_picks(ax, on_page(centers, page), PICKS if labels is None else "black")
     caption = [f"{page.name}: {len(indices):,} of {len(x):,} rows picked"]
     if len(plane) > 2:
-        caption.append(
-            f"projected from {len(plane)} dimensions; distances from the origin are true"
-        )
+        caption.append(f"projected from {len(plane)} dimensions, at true radii")
     if len(shown) < len(real):
         caption.append(f"a random {len(shown):,} of the rows are drawn")
     if len(real) < len(x):
         caption.append(f"rows that are not finite, and not drawn: {len(x) - len(real):,}")
     if reach is not None:
         if obstacle := _why_no_circles(reach, len(plane), len(picks)):
-            caption.append(f"radius {reach:.3g}; no circles, as {obstacle}")
+            caption.append(f"no circles of radius {reach:.3g}: {obstacle}")
         else:
             _draw_circles(ax, on_page(outlines(centers, reach / unit), page), edge)
             caption.append(f"circles of hyperbolic radius {reach:.3g}")
@@ -135,7 +133,7 @@ def _thin(index: Tensor) -> Tensor:
 
 def _why_no_circles(radius: float, dim: int, picks: int) -> str | None:
     if dim > 2:
-        return "a projection would falsify them"
+        return "they would be false"
     if picks > _MOST_CIRCLES:
         return f"over {_MOST_CIRCLES:,} would hide the rows"
     return None if 0 < radius < math.inf else "they have no outline"

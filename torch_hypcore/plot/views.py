@@ -41,7 +41,7 @@ class Rings:
 
     edge: float
     unit: float
-    name = "Distance from the origin, and angle"
+    name = "Distance and angle"
 
     def length(self, distance: Tensor) -> Tensor:
         return self.unit * distance
