@@ -116,6 +116,13 @@ def test_training_learns_and_repeats():
     assert first[1] > first[0] + 0.3
 
 
+def test_a_short_fit_gives_a_good_embedding():
+    model = Model(taxonomy.generated(500).ancestors, dim=10)
+    before = model.quality()
+    model.fit(steps=50, batch_size=128)
+    assert before < 0.1 < 0.6 < model.quality()
+
+
 @pytest.mark.usefixtures("no_wordnet")
 def test_the_study_runs_without_any_data_and_says_so(monkeypatch, capsys):
     monkeypatch.delenv("HYPCORE_DATA", raising=False)

@@ -7,13 +7,15 @@ import math
 import geoopt
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy, embedding, pad
+from torch.nn.functional import cross_entropy, embedding, normalize, pad
 from torch.nn.utils.rnn import pad_sequence
 
 from torch_hypcore import geometry
 
 _NEGATIVES = 16
 _LEARNING_RATE = 0.2
+_TURN_DECAY = 0.6
+_FIRST_EDGE_LENGTH = 0.6
 _MOST_SCORED = 600  # nodes, evenly spaced; each is ranked against all
 
 
@@ -58,7 +60,14 @@ class Model:
         self._optimizer.step()
 
     def fit(self, steps: int, batch_size: int) -> Tensor:
-        """Trains on random nodes, and returns `points`."""
+        """Lays the tree out roughly, so that few steps are needed, and trains on random nodes."""
+        # A node leaves the origin in nearly the direction of its ancestors, the root aside.
+        depth = self._counts[:, None]
+        turns = torch.randn(self.points.shape, generator=self._generator).double()
+        turns *= _TURN_DECAY**depth * (depth > 0)
+        is_ancestor = self._lineages != self._lineages[:, :1]
+        heading = normalize(turns + (turns[self._lineages] * is_ancestor[..., None]).sum(1))
+        self.points.copy_(self.ball.expmap0(_FIRST_EDGE_LENGTH / 2 * depth * heading))
         for _ in range(steps):
             self.step(torch.randint(len(self._counts), (batch_size,), generator=self._generator))
         return self.points
