@@ -44,8 +44,8 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     print(f"\n### {title}\n")
     for cells in (header, ["---"] * len(header)):
         print("|", " | ".join(cells), "|")
-    for cells in rows:
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+    for row in rows:
+        print("|", " | ".join(map(str, row)), "|", flush=True)
 
 
 def _seconds(run: Run) -> float:

@@ -7,6 +7,7 @@ keeps some of the rows that found none. Once no more rows may be kept, it raises
 
 from __future__ import annotations
 
+import itertools
 import math
 
 import torch
@@ -29,6 +30,7 @@ _WORTHWHILE = 1 / 32  # an offer that settles a smaller share of the rows is the
 _LARGEST_GROUP = 8  # the witness rule is tried with g = 1, 2, 4, 8
 _PROBE_ROWS = 32  # the sample that shows whether a search of many rows is worth its cost
 _SAMPLE_ROWS = 512  # the same for an offer
+_FEW_PAIRS = 2**13  # of an open and a kept row; searching them all costs less than being choosy
 _EPS_TOLERANCE = 1 / 256  # relative, when ε is raised
 _BLOCK_WHEN_RAISING = 128
 
@@ -82,34 +84,42 @@ class _Settlement:
             self.open = self.open.take(self.index)
 
     def _keeping_round(self) -> None:
-        barren = len(self.kept) >= 2 * max(
-            self.kept_at_last_success, _LARGEST_GROUP * self.kept.k + 1
-        )
-        quota = int(
-            min(self.room, max(1, (_BARREN_GROWTH if barren else _GROWTH) * len(self.kept)))
-        )
-        spare = 0 if self.failure_rate == 1 else 16
-        size = min(len(self.index), int(quota / max(self.failure_rate, 1 / 32)) + spare)
+        quota, size = self._plan_round()
         block, radii, _ = ops.farthest_first(self.open, self.gap, self.gap, size, self.backend)
         groups, members = self._search_hopeful(self.open.take(block), self.failure_rate < 1)
 
         # A row near an earlier one of the block waits, as keeping that one may settle it.
         near = self.kept.near_s(self.eps)
-        stuck = (groups == 0) & ((radii > near) | (self.blur >= near))
-        stuck[0] = groups[0] == 0
-        outcome = torch.stack([groups, stuck]).tolist()
-        keep = [place for place, is_stuck in enumerate(outcome[1]) if is_stuck][:quota]
-        self.failure_rate = outcome[0].count(0) / size
+        found, is_far = torch.stack([groups, radii > near]).tolist()
+        waiting_helps = self.blur < near
+        stuck = (
+            i for i, g in enumerate(found) if not g and (is_far[i] or not (i and waiting_helps))
+        )
+        keep = list(itertools.islice(stuck, quota))
+        self.failure_rate = found.count(0) / size
         if self.failure_rate < 1:
             self.kept_at_last_success = len(self.kept)
 
-        settled = self._spread(block, groups, outcome[0], members, self.failure_rate < 0.25)
+        settled = self._spread(block, groups, found, members, self.failure_rate < 0.25)
         if keep:
-            fresh = block[torch.tensor(keep, device=block.device)]
-            self._keep(self.index[fresh])
-            settled[fresh] = True
-            settled |= self._is_near()
+            places = block[keep]
+            settled[places] = True
+            fresh = self._keep(self.index[places])
+            if len(keep) < found.count(0) or size < len(self.index):  # else no row is left
+                self.gap = torch.minimum(self.gap, self._gap_to(fresh))
+                settled |= self._is_near()
         self._close(settled)
+
+    def _plan_round(self) -> tuple[int, int]:
+        """How many rows to keep at most, and how many to search so that about as many fail."""
+        kept, left = len(self.kept), len(self.index)
+        barren = kept >= 2 * max(self.kept_at_last_success, _LARGEST_GROUP * self.kept.k + 1)
+        quota = int(min(self.room, max(1, (_BARREN_GROWTH if barren else _GROWTH) * kept)))
+        if self.failure_rate == 1:
+            return quota, min(left, quota)
+        if left * kept <= _FEW_PAIRS:
+            return quota, left
+        return quota, min(left, int(quota / max(self.failure_rate, 1 / 32)) + 16)
 
     def _raising_round(self) -> None:
         size = min(len(self.index), _BLOCK_WHEN_RAISING)
@@ -143,7 +153,7 @@ class _Settlement:
 
         If none did, they are searched with g = 1 if `hopeful`, and not at all otherwise.
         """
-        if len(points) <= 2 * _PROBE_ROWS:
+        if len(points) <= 2 * _PROBE_ROWS or len(points) * len(self.kept) <= _FEW_PAIRS:
             return self._search(points, self.eps)
         groups, members = self._probe(points)
         largest = max(int(groups.max()), hopeful)
@@ -177,9 +187,9 @@ class _Settlement:
         """
         settled = torch.zeros_like(self.gap, dtype=torch.bool)
         settled[block] = groups > 0
-        successes = [place for place, g in enumerate(found) if g]
-        if not successes or len(block) == len(self.index):
+        if not any(found) or len(block) == len(self.index):
             return settled
+        successes = [place for place, g in enumerate(found) if g]
         pool = self.kept.witnesses(self.eps)
         left, points = torch.arange(len(settled), device=block.device), self.open
         for place in successes[:: -(-len(successes) // _OFFERS)]:
@@ -202,12 +212,12 @@ class _Settlement:
                     settled[left[part]] |= own > 0
         return settled
 
-    def _keep(self, index: Tensor) -> None:
+    def _keep(self, index: Tensor) -> Points:
         fresh = self.rows.take(index)
         self.kept.add(fresh)
         self.added.append(index)
         self.room -= len(index)
-        self.gap = torch.minimum(self.gap, self._gap_to(fresh.points))
+        return fresh.points
 
     def _keep_without_proof(self) -> None:
         """With L = 0 nothing can be proved, and only copies have been dropped."""
