@@ -8,6 +8,12 @@
 
 #define HYPCORE_EXPORT extern "C" __attribute__((visibility("default")))
 
+#ifdef __CUDACC__
+#define HYPCORE_INLINE __host__ __device__ __forceinline__
+#else
+#define HYPCORE_INLINE inline __attribute__((always_inline))
+#endif
+
 namespace hypcore {
 
 constexpr int kAbiVersion = 1;
@@ -35,6 +41,14 @@ struct Traversals {
   double* cover;                // out [sets], the largest s that remains
   int64_t* evaluations;         // out [sets], distances computed, or null
 };
+
+HYPCORE_INLINE int64_t first_row(const Traversals& all, int64_t set) {
+  return all.row_offsets ? all.row_offsets[set] : all.rows.count / all.sets * set;
+}
+
+HYPCORE_INLINE int64_t first_slot(const Traversals& all, int64_t set) {
+  return all.pick_offsets ? all.pick_offsets[set] : all.picks / all.sets * set;
+}
 
 // Kept rows, and the terms on which they may vouch for another row.
 struct Witnesses {

@@ -3,11 +3,7 @@
 
 #include <cmath>
 
-#ifdef __CUDACC__
-#define HYPCORE_INLINE __host__ __device__ __forceinline__
-#else
-#define HYPCORE_INLINE inline __attribute__((always_inline))
-#endif
+#include "abi.h"
 
 namespace hypcore {
 

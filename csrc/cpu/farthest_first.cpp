@@ -19,14 +19,10 @@ struct Job {
 };
 
 Job job_for(const Traversals& all, int64_t set) {
-  const auto offset = [&](const int64_t* offsets, int64_t total, int64_t index) {
-    return offsets ? offsets[index] : total / all.sets * index;
-  };
-  const int64_t begin = offset(all.row_offsets, all.rows.count, set);
-  const int64_t first = offset(all.pick_offsets, all.picks, set);
+  const int64_t begin = first_row(all, set), first = first_slot(all, set);
   return {begin,
-          offset(all.row_offsets, all.rows.count, set + 1),
-          offset(all.pick_offsets, all.picks, set + 1) - first,
+          first_row(all, set + 1),
+          first_slot(all, set + 1) - first,
           all.priority + begin,
           all.gaps ? all.gaps + begin : nullptr,
           all.indices + first,

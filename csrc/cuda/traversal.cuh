@@ -25,14 +25,6 @@ struct Scratch {
   Leader* leaders;  // [2, blocks]
 };
 
-HYPCORE_INLINE int64_t first_row(const Traversals& all, int64_t set) {
-  return all.row_offsets ? all.row_offsets[set] : all.rows.count / all.sets * set;
-}
-
-HYPCORE_INLINE int64_t first_slot(const Traversals& all, int64_t set) {
-  return all.pick_offsets ? all.pick_offsets[set] : all.picks / all.sets * set;
-}
-
 // Every thread of the block must call the methods that return a Leader, and all get the same one.
 template <class T>
 class Share {
