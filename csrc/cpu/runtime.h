@@ -32,7 +32,7 @@ class TeamLedger {
   static void record(Clock::duration saved) {
     const Clock::duration balance = std::min(credit_.load() + saved, kMostCredit);
     credit_ = std::max(balance, Clock::duration::zero());
-    if (balance.count() < 0) paused_until_ = Clock::now() + std::min(-16 * balance, kLongestPause);
+    if (balance.count() < 0) paused_until_ = Clock::now() + std::min(-64 * balance, kLongestPause);
   }
 
   static Clock::duration thread_time() {
@@ -42,8 +42,8 @@ class TeamLedger {
   }
 
  private:
-  static constexpr Clock::duration kMostCredit = std::chrono::milliseconds(20);
-  static constexpr Clock::duration kLongestPause = std::chrono::milliseconds(500);
+  static constexpr Clock::duration kMostCredit = std::chrono::milliseconds(8);
+  static constexpr Clock::duration kLongestPause = std::chrono::milliseconds(1000);
   static inline std::atomic<Clock::duration> credit_{kMostCredit};
   static inline std::atomic<Clock::time_point> paused_until_{};
 };

@@ -10,10 +10,21 @@ from torch import Tensor
 from .precision import largest_radius, unit_roundoff
 from .space import check_curvature_value
 
+# torch shares a longer reduction among its threads. If one of them has to wait for a busy core,
+# that takes longer than a whole selection.
+_LONGEST_SERIAL_REDUCTION = 2**15 - 1
+
+
+def all_positive(w: Tensor) -> bool:
+    """Whether every weight is positive. This waits for the device."""
+    if w.is_cpu and w.numel() > _LONGEST_SERIAL_REDUCTION:
+        w = torch.stack([part.min() for part in w.flatten().split(_LONGEST_SERIAL_REDUCTION)])
+    return w.numel() == 0 or w.min().item() > 0
+
 
 def check_rows(name: str, x: Tensor, w: Tensor, c: Tensor, coordinates: str) -> None:
     """Raise unless every weight is positive. This waits for the device."""
-    if w.numel() == 0 or w.min().item() > 0:
+    if all_positive(w):
         return
     check_curvature_value("c", c.item())
     x, bad = x.detach().cpu(), ~(w > 0).cpu()

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .. import ops
 from ..geometry.arguments import check_choice
+from ..geometry.invalid import all_positive
 from ..geometry.points import OUTSIDE, Points, check_width, direction, hemisphere
 from ..geometry.precision import unit_roundoff
 from ..geometry.space import Space
@@ -46,7 +47,7 @@ class Embedding:
 
     def real(self) -> tuple[Embedding, Tensor]:
         """The rows of positive weight, and their indices."""
-        if len(self) == 0 or self.points.w.min() > 0:
+        if all_positive(self.points.w):
             return self, torch.arange(len(self), device=self.depth.device)
         index = (self.points.w > 0).nonzero()[:, 0]
         return self.take(index), index
