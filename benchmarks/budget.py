@@ -19,7 +19,7 @@ _MM_SIDE = 1024
 def run() -> None:
     header = ["rows", "picks", "ours", "fastest Euclidean", "speed", "against geoopt"]
     header += ["distances computed", "GFLOP/s, ours / `torch.mm`"]
-    table("Budget mode", header, (_row(*case) for case in cases()))
+    table("Budget mode", header, _rows())
 
 
 def cases() -> Iterator[tuple[str, Tensor, int]]:
@@ -35,13 +35,20 @@ def cases() -> Iterator[tuple[str, Tensor, int]]:
     yield "100,000 × 5, distance 4", inputs.cloud(100_000, 5, 4), 25_000
 
 
-def _row(name: str, x: Tensor, picks: int) -> list[str]:
+def _rows() -> Iterator[list[str]]:
+    yield from (_row(*case) for case in cases())
+    name, wordnet = inputs.wordnet()
+    for picks in (1024, 8192):  # from the row where the peers start
+        yield _row(f"{name}, `start=0`", wordnet, picks, start=0)
+
+
+def _row(name: str, x: Tensor, picks: int, start: int | None = None) -> list[str]:
     module, square = HyperbolicKCenterCoreset(size=picks, c=1.0), torch.rand(_MM_SIDE, _MM_SIDE)
     samplers = peers.euclidean_samplers(x[None], picks)
     others = {"geoopt": peers.geoopt_loop(x), "mm": lambda: square @ square}
-    times = race({"ours": lambda: module(x), **others, **samplers})
+    times = race({"ours": lambda: module(x, start=start), **others, **samplers})
     ours, peer = times["ours"], min(samplers, key=times.__getitem__, default=None)
-    distances = _distances_computed(x, picks)
+    distances = _distances_computed(x, picks, start)
     # A difference, a product and a sum for each coordinate.
     rates = (3 * x.shape[1] * distances / ours, 2 * _MM_SIDE**3 / times["mm"])
     return [
@@ -56,10 +63,12 @@ def _row(name: str, x: Tensor, picks: int) -> list[str]:
     ]
 
 
-def _distances_computed(x: Tensor, picks: int) -> int:
+def _distances_computed(x: Tensor, picks: int, start: int | None) -> int:
     if not backends()["native"].available:
         return len(x) * picks
-    w, depth = cpu.ball_weights(x, torch.ones((), dtype=torch.float64))
+    w, priority = cpu.ball_weights(x, torch.ones((), dtype=torch.float64))
+    if start is not None:
+        priority[start] = torch.inf
     count = torch.zeros(1, dtype=torch.int64)
-    cpu.farthest_first(x, w, depth, None, picks, count)
+    cpu.farthest_first(x, w, priority, None, picks, count)
     return int(count)
