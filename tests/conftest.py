@@ -17,6 +17,11 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# Workers share the cores, so each has one thread, except in the tests that ask for more.
+if "PYTEST_XDIST_WORKER" in os.environ:
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
+
 
 def require_native():
     available, reason = torch_hypcore.backends()["native"]
@@ -42,6 +47,11 @@ def set_threads():
     before = torch.get_num_threads()
     yield torch.set_num_threads
     torch.set_num_threads(before)
+
+
+@pytest.fixture
+def two_threads(set_threads):
+    set_threads(2)
 
 
 @pytest.fixture

@@ -8,6 +8,8 @@ import torch
 from tests.points import cloud, line, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 LENGTHS = [40, 0, 1, 300, 3, 77]
 IDS = torch.tensor([9, 4, 0, 2, 7, 5])
 MODES = pytest.mark.parametrize(

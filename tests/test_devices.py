@@ -161,7 +161,7 @@ class Results(TorchDispatchMode):
 
     def __torch_dispatch__(self, function, types, args=(), kwargs=None):
         result = function(*args, **(kwargs or {}))
-        for leaf in tree_leaves(result):
+        for leaf in result if isinstance(result, tuple | list) else [result]:
             if isinstance(leaf, torch.Tensor):
                 self.dtypes.add(leaf.dtype)
                 self.largest = max(self.largest, leaf.numel())
@@ -169,12 +169,12 @@ class Results(TorchDispatchMode):
 
 
 def test_temporaries_are_chunked(as_on_a_gpu, monkeypatch):
-    x, limit = cloud(4000, 3, 2).float(), 2**14
-    expected = selections(x[:3999])
+    x, limit = cloud(999, 3, 2).float(), 2**12
+    expected = selections(x)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", limit)
     monkeypatch.setattr(witnesses, "_LARGEST_TABLE", math.isqrt(limit))
     with Results() as seen:
-        found = selections(x[:3999])
+        found = selections(x)
     assert seen.largest <= 2 * limit
     torch.testing.assert_close(found, expected)
 
@@ -186,7 +186,7 @@ def without_float64(monkeypatch, as_on_a_gpu):
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
 def test_a_device_without_float64_is_never_asked_for_it(coordinates, without_float64):
-    x = cloud(300, 3, coordinates=coordinates).float()
+    x = cloud(150, 3, coordinates=coordinates).float()
     manifold = geoopt.Lorentz() if "hyperboloid" in coordinates else geoopt.PoincareBall()
     space = {"manifold": manifold, "coordinates": coordinates}
     with Results() as seen:

@@ -180,7 +180,7 @@ def test_modes_of_torch_change_nothing(context, dtype, backend):
     torch.testing.assert_close(found, everything(backend, X.to(dtype)), rtol=0, atol=0)
 
 
-def test_python_threads_share_one_module(backend):
+def test_python_threads_share_one_module(backend, two_threads):
     modules = [HyperbolicKCenterCoreset(**o, backend=backend) for o in ({"size": 64}, {"k": 3})]
     jobs = [(modules[seed % 2], cloud(5000, 8, seed=seed)) for seed in range(12)]
     with ThreadPoolExecutor(4) as pool:
@@ -204,7 +204,7 @@ class Selections(Dataset):
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
-def test_dataloader_workers(start_method):
+def test_dataloader_workers(start_method, two_threads):
     dataset = Selections()
     expected = [dataset[index].tolist() for index in range(4)]  # the parent's threads have run
     loader = DataLoader(

@@ -57,11 +57,17 @@ def readme_example():
 REPORT = "print(torch_hypcore.backends())"
 
 
+def script(path, body):
+    path.write_text(f"#!/bin/sh\n{body}\n")
+    path.chmod(0o755)
+    return str(path)
+
+
 def test_an_install_builds_the_cpu_kernels_even_if_nvcc_fails(tmp_path, readme_example, native):
-    nvcc = tmp_path / "nvcc"
-    nvcc.write_text("#!/bin/sh\necho 'nvcc fatal : unsupported host compiler' >&2; exit 1")
-    nvcc.chmod(0o755)
-    report = install(tmp_path, HYPCORE_CUDA="", CUDACXX=str(nvcc))(readme_example + REPORT)
+    nvcc = script(tmp_path / "nvcc", "echo 'nvcc fatal : unsupported host compiler' >&2; exit 1")
+    # Optimising would take most of the time, and the other tests run an optimised build.
+    compiler = script(tmp_path / "compiler", f'exec {os.environ.get("CXX") or "c++"} "$@" -O0')
+    report = install(tmp_path, HYPCORE_CUDA="", CUDACXX=nvcc, CXX=compiler)(readme_example + REPORT)
     assert "'native': BackendStatus(available=True" in report
     assert re.search(r"'cuda': \w+\(available=False, .*unsupported host compiler", report)
 
@@ -74,6 +80,6 @@ def test_without_a_compiler_the_install_works_and_says_why(tmp_path, readme_exam
 
 
 def test_importing_is_quiet():
-    script = "import torch, warnings; warnings.simplefilter('error'); import torch_hypcore"
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    code = "import torch, warnings; warnings.simplefilter('error'); import torch_hypcore"
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

@@ -18,6 +18,8 @@ from torch_hypcore import ops
 from torch_hypcore.geometry.points import Points
 from torch_hypcore.ops import cpu
 
+pytestmark = pytest.mark.usefixtures("two_threads")
+
 ONE = torch.tensor(1.0, dtype=torch.float64)
 
 
@@ -102,8 +104,9 @@ def test_single_precision_never_vouches_past_the_exact_rule(dim, radius, g, nati
 
 @pytest.mark.parametrize("level", ["default", "avx2"])
 def test_narrower_instruction_sets(level, native):
-    if torch.backends.cpu.get_cpu_capability() not in ("AVX2", "AVX512"):
-        pytest.skip("only one instruction set is built or usable here")
+    narrower = {"AVX2": ["default"], "AVX512": ["default", "avx2"]}
+    if level not in narrower.get(torch.backends.cpu.get_cpu_capability(), []):
+        pytest.skip("no narrower than the instruction set that the other tests use")
     folder = os.path.dirname(__file__)
     files = [f"{folder}/test_{name}.py" for name in ("native", "budget", "geometry")]
     script = f"""
