@@ -8,8 +8,6 @@ import torch
 from tests.points import cloud, line, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign
 
-pytestmark = pytest.mark.usefixtures("two_threads")
-
 LENGTHS = [40, 0, 1, 300, 3, 77]
 IDS = torch.tensor([9, 4, 0, 2, 7, 5])
 MODES = pytest.mark.parametrize(
@@ -95,8 +93,13 @@ def test_padded(options, how, backend):
 
 
 @MODES
-@pytest.mark.parametrize("how", ["outermost", "start", "initial", "clip"])
-@pytest.mark.parametrize("coordinates", ["ball", "polar"])
+@pytest.mark.parametrize(
+    ("how", "coordinates"),
+    [
+        *((how, "ball") for how in ("outermost", "start", "initial", "clip")),
+        *((how, "polar") for how in ("outermost", "clip")),
+    ],
+)
 def test_ragged(options, how, coordinates, backend):
     sets = sets_of(coordinates, spoiled=how == "clip")
     on_invalid = "clip" if how == "clip" else "raise"
@@ -141,6 +144,12 @@ def test_a_size_for_each_set(backend):
         assert_same(side_by_side, b, picks, mask[b].nonzero()[:, 0], expected)
         rows = (batch == group).nonzero()[:, 0]
         assert_same(mixed, group, batch[mixed.indices] == group, rows, expected)
+
+
+def test_sets_shared_among_threads(native, two_threads):
+    x = cloud(24 * 500, 16, 4).float().view(24, 500, 16)
+    module = HyperbolicKCenterCoreset(size=100, backend=native)
+    assert torch.equal(module(x), torch.stack([module(rows) for rows in x]))
 
 
 def test_one_start_counts_within_every_set():

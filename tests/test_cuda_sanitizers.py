@@ -19,6 +19,8 @@ def build(runtime, folder, file="tile.cuh", right="", wrong=""):
     source = shutil.copytree(cuda_host.ROOT / "csrc", folder / "csrc") / "cuda" / file
     source.write_text(source.read_text().replace(right, wrong))
     flags = ["-g1", f"-fsanitize={SANITIZERS[runtime]}", "-fno-sanitize-recover=all"]
+    if wrong:
+        flags.append("-O0")  # it runs only as far as the first report
     return cuda_host.build(folder, *flags, csrc=folder / "csrc")
 
 

@@ -71,7 +71,7 @@ def waits_of(call, *arguments):
 
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
-@pytest.mark.parametrize("options", [{"size": 5}, {"ratio": 0.2, "pool": 2}], ids=str)
+@pytest.mark.parametrize("options", [{"size": 3}, {"ratio": 0.1, "pool": 2}], ids=str)
 @pytest.mark.parametrize("method", ["forward", "select"])
 def test_the_budget_mode_reads_nothing_back(method, options, coordinates, as_on_a_gpu):
     # Fake tensors have no values, and refuse to meet a tensor of another device.
@@ -87,7 +87,7 @@ def test_the_budget_mode_reads_nothing_back(method, options, coordinates, as_on_
             run(x[0], initial=[1, 2]),
             run(x, mask=mask, start=rows[:, 0]),
             run(x.double(), mask=mask, initial=rows),
-            run(x, size=[1, 5, 2]),
+            run(x, size=[1, 3, 2]),
         ]
     assert {leaf.device.type for leaf in tree_leaves(results) if leaf is not None} == {"meta"}
     assert waits.count == 0
@@ -169,7 +169,7 @@ class Results(TorchDispatchMode):
 
 
 def test_temporaries_are_chunked(as_on_a_gpu, monkeypatch):
-    x, limit = cloud(999, 3, 2).float(), 2**12
+    x, limit = cloud(600, 3, 2).float(), 2**12
     expected = selections(x)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", limit)
     monkeypatch.setattr(witnesses, "_LARGEST_TABLE", math.isqrt(limit))

@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import io
 import pickletools
 import zipfile
@@ -145,6 +146,11 @@ def everything(backend, x=X):
     return results
 
 
+@functools.cache
+def in_the_default_mode(backend, dtype):
+    return everything(backend, X.to(dtype))
+
+
 @contextlib.contextmanager
 def deterministic():
     torch.use_deterministic_algorithms(True)
@@ -177,7 +183,7 @@ def default_float64():
 def test_modes_of_torch_change_nothing(context, dtype, backend):
     with context():
         found = everything(backend, X.to(dtype))
-    torch.testing.assert_close(found, everything(backend, X.to(dtype)), rtol=0, atol=0)
+    torch.testing.assert_close(found, in_the_default_mode(backend, dtype), rtol=0, atol=0)
 
 
 def test_python_threads_share_one_module(backend, two_threads):

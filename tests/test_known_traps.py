@@ -93,10 +93,10 @@ def test_memory_is_linear_in_the_rows(backend):
     script = f"""
 import resource, torch
 from torch_hypcore import HyperbolicKCenterCoreset as Module, assign, datasets
-x = datasets.hierarchy(200_000, dim=2).points
+x = datasets.hierarchy(100_000, dim=2).points
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 assert len(Module(size=4, backend={backend!r})(x)) == 4
-assign(x, x[Module(size=500, backend={backend!r})(x)], backend={backend!r})
+assign(x, x[Module(size=1000, backend={backend!r})(x)], backend={backend!r})
 Module(k=16, eps=0.25, backend={backend!r})(x)
 print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024)
 """

@@ -177,6 +177,11 @@ def test_mismatched_arguments_never_reach_a_kernel(call, backend):
         call(backend)
 
 
+@pytest.fixture(scope="module")
+def many_points():
+    return weighed(cloud(300_000, 64, 4, inner=4).float())
+
+
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
 @pytest.mark.parametrize(
     "call",
@@ -190,18 +195,17 @@ def test_mismatched_arguments_never_reach_a_kernel(call, backend):
     ],
     ids=["farthest_first", "nearest", "find_witnesses", "test_witnesses"],
 )
-def test_ctrl_c_stops_a_long_call(call, native, monkeypatch):
+def test_ctrl_c_stops_a_long_call(call, many_points, native, monkeypatch):
     # The end of the result stays unwritten only if the kernel stopped before it was done.
     outputs = []
     for name in ("farthest_first", "nearest", "witness_lists", "test_witnesses"):
         monkeypatch.setattr(cpu.outputs, name, marking(getattr(cpu.outputs, name), outputs))
-    points = weighed(cloud(300_000, 64, 4, inner=4).float())
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
     timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
     try:
         timer.start()
         with pytest.raises(KeyboardInterrupt):
-            call(points, native)
+            call(many_points, native)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)

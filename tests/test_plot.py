@@ -20,6 +20,7 @@ from .points import COORDINATES, cloud, line
 
 @pytest.fixture(autouse=True)
 def _close_figures():
+    pyplot.close("all")  # the manual's examples leave theirs open
     yield
     pyplot.close("all")
 
