@@ -81,6 +81,20 @@ def test_ties_go_to_the_lowest_index_in_a_large_set(backend):
     assert picks[500:].tolist() == list(range(500, 520))
 
 
+@pytest.mark.parametrize("coordinates", ["ball", "hyperboloid", "polar"])
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_copies_tie_wherever_they_stand(coordinates, threads, backend, set_threads):
+    """torch may round differently in the last few rows of an array, or of a thread's share."""
+    set_threads(threads)
+    for rows, dim in [(3, 9), (21, 5), (23, 1), (50, 33), (75, 20), (90, 700), (333, 101)]:
+        for dtype in (torch.float32, torch.float64):
+            x = cloud(rows, dim, coordinates=coordinates).to(dtype).repeat(2, 1)
+            space = {"c": 1.0, "coordinates": coordinates, "backend": backend}
+            assert HyperbolicKCenterCoreset(size=min(rows, 80), **space)(x).max() < rows
+            others = cloud(20, dim, seed=1, coordinates=coordinates).to(dtype)
+            assert assign(others, x, **space).labels.max() < rows
+
+
 @pytest.mark.parametrize("options", [{"size": 300}, {"k": 8, "eps": 0.2}])
 def test_the_thread_count_changes_nothing(options, backend, set_threads):
     x = datasets.hierarchy(40_000, 24).points

@@ -108,7 +108,9 @@ def space_part(x: Tensor, space: Space) -> Tensor:
     """
     x = x.to(space.c.dtype)
     if space.coordinates == "polar":
-        return (x[..., :1] / space.unit).sinh() * direction(x, space)
+        # torch.sinh rounds the last few values of an array differently, so copies would not tie.
+        radius = x[..., :1] / space.unit
+        return (radius.expm1() - (-radius).expm1()) / 2 * direction(x, space)
     return space.c.sqrt() * (x[..., 1:] if space.coordinates == "hyperboloid" else x)
 
 

@@ -7,12 +7,14 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import outputs
 from ..chunks import chunks, scale_toward
 
 # Gaps that rank below every real one, and that no update raises.
 _WEIGHTLESS, _TAKEN = -1.0, -2.0
+_BLOCK_ROWS = 128
 
 # Without a reduction, this loss is (a − b)² in one pass over memory.
 _squared_differences = functools.partial(torch.ops.aten.mse_loss.out, reduction=0)
@@ -29,8 +31,8 @@ def farthest_first(
     weighted = w > 0
 
     # Scaled so that s² cannot overflow float32, and underflows only 1e-28 below the set's extent.
-    columns = z.new_empty(sets, dim, rows).copy_(z.mT).masked_fill_(~weighted[:, None], 0)
-    extent = torch.maximum(columns.amax((1, 2)), -columns.amin((1, 2)))[:, None]
+    z = z.masked_fill(~weighted[..., None], 0)
+    extent = torch.maximum(z.amax((1, 2)), -z.amin((1, 2)))[:, None]
     weights = torch.where(weighted, w, 0)
     heaviest = weights.amax(1, keepdim=True)
     if gaps is not None:
@@ -39,7 +41,7 @@ def farthest_first(
         widest = gaps.where(weighted & gaps.isfinite(), 0).amax(1, keepdim=True)
         extent = torch.fmax(extent, (widest / heaviest).to(z.dtype))
     z_scale, w_scale = scale_toward(extent, 36), scale_toward(heaviest, 16)
-    columns *= z_scale[:, None]
+    z *= z_scale[:, None]
     weights = (weights * w_scale).to(z.dtype)
 
     gap = math.inf if gaps is None else (gaps * z_scale * w_scale).square()
@@ -49,7 +51,7 @@ def farthest_first(
     favourite = torch.where(unseen, priority.clamp_min(lowest), -math.inf).argmax(1, keepdim=True)
     pick = torch.where(unseen.any(1, keepdim=True), favourite, gap.argmax(1, keepdim=True))
 
-    picks, values = _traverse(columns, weights, gap, pick, min(size, rows))
+    picks, values = _traverse(z, weights, gap, pick, min(size, rows))
     s = values.clamp_min(0).to(w.dtype).sqrt() / z_scale / w_scale
     count = picks.shape[1]
     indices.fill_(-1).view(sets, size)[:, :count] = picks.where(values[:, :-1] > _TAKEN, -1)
@@ -59,29 +61,70 @@ def farthest_first(
 
 
 def _traverse(
-    columns: Tensor, weights: Tensor, gap: Tensor, pick: Tensor, size: int
+    z: Tensor, weights: Tensor, gap: Tensor, pick: Tensor, size: int
 ) -> tuple[Tensor, Tensor]:
-    """`size` picks, and their gaps followed by the largest gap that remains."""
-    sets, dim, rows = columns.shape
-    picks, values = pick.new_empty(sets, size), gap.new_empty(sets, size + 1)
-    parts = [
-        (columns[..., part], weights[:, part], gap[:, part])
-        for part in chunks(rows, sets * dim, columns.device)
-    ]
-    scratch = columns.new_empty(parts[0][0].numel())
-    values[:, :1] = gap.gather(1, pick)
+    """`size` picks, and their gaps followed by the largest gap that remains.
+
+    The loop costs what its calls cost, so every buffer and view is made before it.
+    """
+    sets, rows, dim = z.shape
+    picks, values = pick.new_empty(size + 1, sets, 1), gap.new_empty(size + 1, sets, 1)
+    picks[0], values[0] = pick, gap.gather(1, pick)
+    anchor, anchor_weight = z.new_empty(sets, 1, dim), weights.new_empty(sets, 1)
+
+    length = _block_length(rows, z.device)
+    blocks = _in_blocks(z, length, 0).mT.contiguous()
+    block_weights, block_gaps = _in_blocks(weights, length, 0), _in_blocks(gap, length, _TAKEN)
+    gap, scale = block_gaps.view(sets, -1), anchor_weight[..., None]
+    parts = list(chunks(blocks.shape[1], sets * dim * length, z.device))
+    scratch = z.new_empty(blocks[:, parts[0]].numel())
+    views = []
+    for part in parts:
+        own = blocks[:, part]
+        anchors, squares = anchor[..., None].expand_as(own), scratch[: own.numel()].view_as(own)
+        views.append((own, anchors, squares, block_weights[:, part], block_gaps[:, part]))
+
+    pick_in_each_column = picks[..., None].expand(-1, -1, -1, dim)
     for step in range(size):
-        picks[:, step : step + 1] = pick
-        anchor = columns.gather(2, pick[:, None].expand(-1, dim, -1))
-        anchor_weight = weights.gather(1, pick)
+        torch.gather(z, 1, pick_in_each_column[step], out=anchor)
+        torch.gather(weights, 1, pick, out=anchor_weight)
         gap.scatter_(1, pick, _TAKEN)
-        for own_columns, own_weights, own_gap in parts:
-            squares = scratch[: own_columns.numel()].view_as(own_columns)
-            _squared_differences(own_columns, anchor.expand_as(own_columns), out=squares)
-            s2 = squares.sum(1).mul_(anchor_weight).mul_(own_weights)
-            torch.minimum(own_gap, s2, out=own_gap)
-        values[:, step + 1 : step + 2], pick = gap.max(1, keepdim=True)
-    return picks, values
+        for own, anchors, squares, own_weights, own_gaps in views:
+            _squared_differences(own, anchors, out=squares)
+            s2 = squares.sum(2).mul_(scale).mul_(own_weights)
+            torch.minimum(own_gaps, s2, out=own_gaps)
+        pick = picks[step + 1]
+        _find_largest(block_gaps, values[step + 1], pick)
+    return picks[:-1, :, 0].T, values[..., 0].T
+
+
+def _block_length(rows: int, device: torch.device) -> int:
+    """How many rows lie side by side, so that one instruction adds a coordinate of each.
+
+    Copies of a row tie only if their squares are added in the same order. On the CPU, torch uses
+    another order for what is left of a block after whole vectors, so nothing may be left.
+    """
+    if rows >= _BLOCK_ROWS:
+        return _BLOCK_ROWS
+    return 1 if device.type == "cpu" else rows
+
+
+def _in_blocks(values: Tensor, length: int, filler: float) -> Tensor:
+    """[sets, rows, ...] as [sets, blocks, length, ...]."""
+    padding = (0, 0) * (values.dim() - 2) + (0, -values.shape[1] % length)
+    return pad(values, padding, value=filler).unflatten(1, (-1, length))
+
+
+def _find_largest(gaps: Tensor, value: Tensor, index: Tensor) -> None:
+    """Writes the largest of each set's `gaps` [sets, blocks, length], and its lowest index."""
+    _, blocks, length = gaps.shape
+    if gaps.is_cpu and gaps.numel() > 2**14 and blocks > 2 and length > 1:
+        # The CPU vectorises a maximum only when it need not say where it is.
+        block = gaps.amax(2, keepdim=True).argmax(1, keepdim=True)
+        torch.max(gaps.gather(1, block.expand(-1, -1, length)), 2, out=(value, index))
+        index.add_(block[:, 0], alpha=length)
+    else:
+        torch.max(gaps.flatten(1), 1, keepdim=True, out=(value, index))
 
 
 def farthest_first_ragged(
