@@ -1,6 +1,8 @@
 """The C++ kernels: against the torch backend, under abuse, and on each instruction set."""
 
+import ctypes
 import math
+import mmap
 import os
 import signal
 import subprocess
@@ -112,7 +114,7 @@ def test_narrower_instruction_sets(level, native):
     script = f"""
 import sys, pytest, torch_hypcore
 assert {level!r} in torch_hypcore.backends()["native"].detail
-tests = "agree_with_the or (native and (is_the_farthest or agree_with_mpmath or extreme))"
+tests = "agree_with_the or no_load or (native and (is_the_farthest or with_mpmath or extreme))"
 sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, *{files!r}]))
 """
     environment = {**os.environ, "ATEN_CPU_CAPABILITY": level}
@@ -148,6 +150,35 @@ def test_nonsense_values_give_indices_in_range(rows, spoiled, dtype, dim, terms,
     assert ops.find_witnesses(points, kept, 2, 8, native)[1].max() < len(kept.points)
     assert ops.test_witnesses(points, kept, 1, native).shape == (rows,)
     assert ops.ball_weights(points.z, ONE * terms[0], native)[0].shape == (rows,)
+
+
+def before_a_locked_page(x):
+    """A copy of `x`, past whose end any read crashes."""
+    size = x.numel() * x.element_size()
+    end = size + -size % mmap.PAGESIZE
+    memory = torch.frombuffer(mmap.mmap(-1, end + mmap.PAGESIZE), dtype=torch.uint8)
+    page = ctypes.c_void_p(memory.data_ptr() + end)
+    assert ctypes.CDLL(None).mprotect(page, ctypes.c_size_t(mmap.PAGESIZE), 0) == 0
+    return memory[end - size : end].view(x.dtype).view_as(x).copy_(x)
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="locks a page with mprotect")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize(("rows", "dim"), [(64, 1), (64, 5), (67, 7), (16, 17), (4096, 9)])
+def test_no_load_reaches_past_the_last_row(rows, dim, dtype, native):
+    def results(points):
+        kept = ops.Witnesses(points.cut(rows - 16, rows), 9.0, 0.0)
+        return (
+            ops.ball_weights(points.z, ONE, native),
+            ops.farthest_first(points, points.w, None, rows, native),
+            ops.nearest(points, kept.points, 0.0, native),
+            ops.find_witnesses(points, kept, 1, 2, native),
+            ops.test_witnesses(points, kept, 1, native),
+        )
+
+    points = weighed(cloud(rows, dim).to(dtype))
+    guarded = Points(before_a_locked_page(points.z), before_a_locked_page(points.w))
+    torch.testing.assert_close(results(guarded), results(points), rtol=0, atol=0)
 
 
 P = weighed(cloud(10, 3))

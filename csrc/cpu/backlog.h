@@ -24,7 +24,7 @@ class Backlog {
 
   void add_pick(int64_t row) {
     if (pick_count_ % kLanes<T> == 0) {
-      open_block();
+      picks_.reserve(pick_count_ + 1);
       // The first pick of a block also fills the idle lanes: a repeat changes no minimum.
       picks_.fill(pick_count_ / kLanes<T>, rows_.row(row), rows_.w[row]);
     } else {
@@ -33,13 +33,18 @@ class Backlog {
     ++pick_count_;
   }
 
-  // Brings each of `some` rows up to date, or below `floor`.
+  // Brings each of `some` rows, which must ascend, up to date or below `floor`.
   void catch_up_some(Call& call, const std::vector<int64_t>& some, T floor) {
-    std::vector<int64_t> above(some.size()), found;
-    int64_t count = 0;
-    for (const int64_t row : some) above[count] = row, count += gaps_[row] >= floor;
-    for (int64_t i = 0; i < count; i += batch_rows()) {
-      catch_up_batch(call, 0, &above[i], std::min<int64_t>(count - i, batch_rows()), floor, found);
+    Batch batch;
+    const int most = batch_rows();
+    for (auto row = some.begin(); row != some.end();) {
+      batch.base = *row;
+      int count = 0;
+      for (; row != some.end() && count < most && *row - batch.base <= INT32_MAX; ++row) {
+        batch.offsets[count] = *row - batch.base, count += gaps_[*row] >= floor;
+      }
+      batch.count = count;
+      catch_up_batch(call, batch, floor);
     }
   }
 
@@ -61,20 +66,25 @@ class Backlog {
  private:
   static constexpr int kTile =
       std::min(kVectorBytes == 64 ? 8 : 4, kLanes<T>);  // rows that meet picks together
-  static constexpr int kMostInBatch = 1024;             // rows that catch up together
-  static constexpr int kMostStages = 256;               // 2³¹ picks need under 180
+  static constexpr int kMostInBatch = 1024;
+  static constexpr int kBatchRoom = kMostInBatch + 2 * kLanes<int32_t>;
   static constexpr int64_t kLongestRange = 1 << 18;
+  static constexpr int64_t kPicksBeforePolling = 4096;  // earlier stages are too short to need it
+
+  // Rows that catch up together.
+  struct Batch {
+    int64_t base;
+    int count;
+    int32_t offsets[kBatchRoom];  // from row `base`
+  };
 
   // Rows are compared with the floor after each *stage* of picks. Stages start short, since most
   // rows need few picks, and grow so that the comparison stays cheap beside the arithmetic.
-  void open_block() {
-    const int64_t block = pick_count_ / kLanes<T>;
-    picks_.reserve(pick_count_ + 1);
-    if (stage_ends_.empty() || block == stage_ends_.back()) {
-      const int64_t length = std::max(std::min(block, 96 / (rows_.dim + 2)), block / 8);
-      stage_ends_.push_back(block + (block < 2 ? 1 : round_up(std::max<int64_t>(length, 1), 2)));
-    }
-    stage_of_block_.push_back(stage_ends_.size() - 1);
+  int64_t stage_end(int64_t begin) const {
+    const int64_t block = begin / kLanes<T>;
+    const int64_t length = std::max(std::min(block, 96 / (rows_.dim + 2)), block / 8);
+    const int64_t blocks = block < 2 ? 1 : round_up(std::max<int64_t>(length, 1), 2);
+    return std::min(begin + blocks * kLanes<T>, pick_count_);
   }
 
   // Few enough to stay in the cache from one stage to the next.
@@ -84,112 +94,123 @@ class Backlog {
 
   void catch_up_range(Call& call, int64_t begin, int64_t end, T floor,
                       std::vector<int64_t>& found) {
-    const int most = batch_rows();
-    int32_t batch[kMostInBatch + kLanes<T>];
-    for (int64_t next = begin; next < end;) {
+    Batch batch;
+    batch.base = begin;
+    for (int64_t next = begin, most = batch_rows(); next < end;) {
       int count = 0;
       for (; next < end && count < most; next += kLanes<T>) {
-        count += append_lanes(load(&gaps_[next]) >= floor, next - begin, batch + count);
+        count += append_lanes(lane_bits(load(&gaps_[next]) >= floor), count_from(next - begin),
+                              batch.offsets + count);
       }
-      catch_up_batch(call, begin, batch, count, floor, found);
+      batch.count = count;
+      catch_up_batch(call, batch, floor);
+      for (int i = 0; i < batch.count; ++i) found.push_back(begin + batch.offsets[i]);
     }
   }
 
-  // `batch` holds offsets from row `base`. Sorted by the stage that each row needs first, they form
-  // a queue. A stage works through its part backward, and leaves its survivors at the end of that
-  // part, where they adjoin the next one.
-  template <class Offset>
-  void catch_up_batch(Call& call, int64_t base, const Offset* batch, int count, T floor,
-                      std::vector<int64_t>& found) {
-    const int stages = stage_ends_.size();
-    int64_t queue[kMostInBatch + kLanes<T>];
-    int ends[kMostStages] = {};
-    uint8_t stage_of[kMostInBatch + kLanes<T>];
+  // Leaves in `batch` the rows whose true gap is at least `floor`. A row joins at the stage of the
+  // first pick that it has missed, and drops out once it is below the floor.
+  void catch_up_batch(Call& call, Batch& batch, T floor) {
+    int32_t waiting[kBatchRoom], seen[kBatchRoom], fewest = pick_count_;
+    const int count = batch.count;
     for (int i = 0; i < count; ++i) {
-      const uint32_t seen = seen_[base + batch[i]];
-      stage_of[i] = seen == pick_count_ ? stages : stage_of_block_[seen / kLanes<T>];
-      ++ends[stage_of[i] + 1];
+      waiting[i] = batch.offsets[i], seen[i] = seen_[batch.base + waiting[i]];
+      fewest = std::min(fewest, seen[i]);
     }
-    std::partial_sum(ends, ends + stages + 1, ends);
-    for (int i = 0; i < count; ++i) queue[ends[stage_of[i]]++] = base + batch[i];
-
-    int first = 0;
-    int64_t evaluations = 0;
-    for (int stage = 0; stage < stages; ++stage) {
-      if (stage >= 16 && first < ends[stage]) call.poll();
-      const int64_t stop = std::min(stage_ends_[stage] * kLanes<T>, pick_count_);
-      int survivors = ends[stage];
-      for (int last = ends[stage] - 1; last >= first; last -= kTile) {
-        int64_t tile[kTile];
-        for (int r = 0; r < kTile; ++r) {
-          tile[r] = queue[std::max(last - r, first)];
-          prefetch(queue[std::max(last - r - kTile, first)]);
-        }
-        evaluations += update_tile(tile, stop);
-        for (int r = 0; r < std::min(kTile, last + 1 - first); ++r) {
-          queue[survivors - 1] = tile[r];
-          survivors -= gaps_[tile[r]] >= floor;
-        }
+    store(waiting + count, Offsets{}), store(seen + count, splat(-1));
+    const auto admit = [&](int32_t from, int32_t to) {
+      int joined = batch.count;
+      for (int i = 0; i < count; i += kLanes<int32_t>) {
+        const unsigned due = lane_bits(load(seen + i) >= from) & lane_bits(load(seen + i) <= to);
+        joined += append_lanes(due, load(waiting + i), batch.offsets + joined);
       }
-      first = survivors;
+      batch.count = joined;
+    };
+    batch.count = 0;
+    int64_t evaluations = 0;
+    for (int64_t begin = 0, end; begin < pick_count_; begin = end) {
+      end = stage_end(begin);
+      if (end <= fewest) continue;
+      if (begin >= kPicksBeforePolling) call.poll();
+      admit(begin, end - 1);
+      evaluations += run_stage(batch, end, floor);
     }
-    found.insert(found.end(), queue + first, queue + count);
+    admit(pick_count_, pick_count_);
     evaluations_ += evaluations;
   }
 
-  HYPCORE_INLINE void prefetch(int64_t row) const {
-    const int64_t length = std::min<int64_t>(rows_.dim, 128);
-    for (int64_t d = 0; d < length; d += 64 / sizeof(T)) __builtin_prefetch(rows_.row(row) + d);
-  }
-
-  // Shows a tile of rows the picks before `stop`. Returns the number of distances computed.
-  HYPCORE_INLINE int64_t update_tile(const int64_t (&tile)[kTile], int64_t stop) {
-    uint32_t seen = stop;
-    for (const int64_t row : tile) seen = std::min(seen, seen_[row]), seen_[row] = stop;
-    const int64_t first = seen / kLanes<T>, blocks = ceil_div(stop, kLanes<T>) - first;
-    Vec<T> least[kTile];
-    for (Vec<T>& lanes : least) lanes = splat(kInfinity<T>);
-    if (blocks > 1) meet<2>(tile, first, blocks / 2, least);
-    if (blocks % 2) meet<1>(tile, first + blocks - 1, 1, least);
-    const Vec<T> nearest = least_of_each<T>(least);
-    for (int r = 0; r < kTile; ++r) {
-      gaps_[tile[r]] = lesser(nearest[r] * T(rows_.w[tile[r]]), gaps_[tile[r]]);
+  // Shows the batch the picks before `end`. Returns the number of distances computed.
+  int64_t run_stage(Batch& batch, int32_t end, T floor) {
+    const int count = batch.count;
+    if (count == 0) return 0;
+    int32_t *offsets = batch.offsets, *seen = &seen_[batch.base];
+    store(offsets + count, splat(offsets[count - 1]));  // fills the last tile
+    const RowView<T> rows = rows_.slice(batch.base, rows_.count);
+    T nearest[kBatchRoom];
+    int64_t blocks = 0;
+    for (int i = 0; i < count; i += kTile) {
+      int32_t fewest = end;
+      for (int r = 0; r < kTile; ++r) fewest = std::min(fewest, seen[offsets[i + r]]);
+      if (i + kTile < count) {
+        for (int r = 0; r < kTile; ++r) prefetch(rows.row(offsets[i + kTile + r]));
+      }
+      const int64_t first = fewest / kLanes<T>, last = ceil_div(end, kLanes<T>);
+      store(nearest + i, meet(rows, offsets + i, first, last));
+      blocks += last - first;
     }
+    // In a pass of its own, so that no tile waits for the result of the one before.
+    T* gaps = &gaps_[batch.base];
+    int survivors = 0;
+    for (int i = 0; i < count; ++i) {
+      const int32_t row = offsets[i];
+      const T gap = lesser(nearest[i] * T(rows.w[row]), gaps[row]);
+      gaps[row] = gap, seen[row] = end;
+      offsets[survivors] = row, survivors += gap >= floor;
+    }
+    batch.count = survivors;
     return blocks * kLanes<T> * kTile;
   }
 
-  // Lowers `least` to |Δz|² · w_pick over `steps` runs of blocks. Inlined, it would spill
-  // registers.
-  template <int Blocks>
-  __attribute__((noinline)) void meet(const int64_t (&tile)[kTile], int64_t first, int64_t steps,
-                                      Vec<T> (&least)[kTile]) const {
-    const int64_t dim = rows_.dim;
+  HYPCORE_INLINE void prefetch(const T* z) const {
+    const int64_t length = std::min<int64_t>(rows_.dim, 128);
+    for (int64_t d = 0; d < length; d += 64 / sizeof(T)) __builtin_prefetch(z + d);
+  }
+
+  // In lane r, the least |Δz|² · w_pick from row tile[r] to the blocks of picks in [first, last).
+  // Inlined, it would spill registers.
+  __attribute__((noinline)) Vec<T> meet(const RowView<T>& rows, const int32_t* tile, int64_t first,
+                                        int64_t last) const {
     const T* z[kTile];
-    for (int r = 0; r < kTile; ++r) z[r] = rows_.row(tile[r]);
-    for (const Vec<T>* picks = picks_.block(first); steps-- > 0; picks += Blocks * (dim + 1)) {
-      Vec<T> sums[kTile * Blocks] = {};
-      int64_t d = 0;
-      do {
-#pragma GCC unroll 16
-        for (int i = 0; i < kTile * Blocks; ++i) {
-          sums[i] = add_square(sums[i], picks[i % Blocks * (dim + 1) + d], z[i / Blocks][d]);
-        }
-      } while (++d < dim);
+    Vec<T> least[kTile];
+    for (int r = 0; r < kTile; ++r) z[r] = rows.row(tile[r]), least[r] = splat(kInfinity<T>);
+    for (; first + 2 <= last; first += 2) lower<2>(z, picks_.block(first), least);
+    if (first < last) lower<1>(z, picks_.block(first), least);
+    return reduce_each<T>(least, [](auto a, auto b) { return lesser(a, b); });
+  }
+
+  template <int Blocks>
+  HYPCORE_INLINE void lower(const T* (&z)[kTile], const Vec<T>* picks,
+                            Vec<T> (&least)[kTile]) const {
+    const int64_t dim = rows_.dim;
+    Vec<T> sums[kTile * Blocks] = {};
+    int64_t d = 0;
+    do {
 #pragma GCC unroll 16
       for (int i = 0; i < kTile * Blocks; ++i) {
-        least[i / Blocks] =
-            lesser(sums[i] * picks[i % Blocks * (dim + 1) + dim], least[i / Blocks]);
+        sums[i] = add_square(sums[i], picks[i % Blocks * (dim + 1) + d], z[i / Blocks][d]);
       }
+    } while (++d < dim);
+#pragma GCC unroll 16
+    for (int i = 0; i < kTile * Blocks; ++i) {
+      least[i / Blocks] = lesser(sums[i] * picks[i % Blocks * (dim + 1) + dim], least[i / Blocks]);
     }
   }
 
   RowView<T> rows_;
   std::vector<T> gaps_;
-  std::vector<uint32_t> seen_;
+  std::vector<int32_t> seen_;
   Panel<T> picks_;
   int64_t pick_count_ = 0;
-  std::vector<int64_t> stage_ends_;  // in blocks
-  std::vector<uint8_t> stage_of_block_;
   std::atomic<int64_t> evaluations_{0};
 };
 

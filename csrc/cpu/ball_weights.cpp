@@ -1,4 +1,6 @@
 // The weight √c / (1 − c‖x‖²) of each ball row, without cancellation, in one pass.
+#include <functional>
+
 #include "panel.h"
 #include "runtime.h"
 
@@ -10,24 +12,26 @@ constexpr int kWidth = kLanes<double>;
 // ‖x‖² as high + low. Adding to `offset`, a power of two above 1 / c, rounds each square to a
 // fixed grid, where sums are exact in any order. What the rounding lost collects in `low`.
 struct SquaredNorm {
-  explicit SquaredNorm(double offset) : offset(offset), running(splat(offset)) {}
+  explicit SquaredNorm(double offset) : running(splat(offset)) {}
 
   HYPCORE_INLINE void add(Vec<double> x) {
     const Vec<double> next = fused(x, x, running);
     lost += fused(x, x, running - next);
     running = next;
   }
-  double high() const { return lane_sum<double>(running - offset); }
-  double low() const { return lane_sum<double>(lost); }
 
-  double offset;
   Vec<double> running;
   Vec<double> lost{};
 };
 
 template <class T>
-HYPCORE_INLINE Vec<double> widen(const T* source) {
-  return __builtin_convertvector((load<T, kWidth>(source)), Vec<double>);
+HYPCORE_INLINE Vec<double> widen(Vec<T, kWidth> values) {
+  return __builtin_convertvector(values, Vec<double>);
+}
+
+HYPCORE_INLINE void store_first(int count, double* target, Vec<double> values) {
+  if (count == kWidth) return store(target, values);
+  for (int lane = 0; lane < count; ++lane) target[lane] = values[lane];
 }
 
 template <class T>
@@ -38,23 +42,38 @@ void weigh(RowView<T> x, int64_t begin, int64_t end, double c, double smallest_g
   Mask<double> in_tail;
   for (int lane = 0; lane < kWidth; ++lane) in_tail[lane] = whole + lane < x.dim ? -1 : 0;
 
-  for (int64_t i = begin; i < end; ++i) {
+  const auto squared_norm = [&](int64_t i) {
     const T* row = x.row(i);
     SquaredNorm norm(offset);
-    for (int64_t d = 0; d < whole; d += kWidth) norm.add(widen(row + d));
+    for (int64_t d = 0; d < whole; d += kWidth) norm.add(widen<T>(load<T, kWidth>(row + d)));
+    if (whole == x.dim) return norm;
     if (i * x.dim + whole + kWidth <= x.count * x.dim) {
-      norm.add(in_tail ? widen(row + whole) : Vec<double>{});  // reads into the next row
+      // This reads into the next row.
+      norm.add(in_tail ? widen<T>(load<T, kWidth>(row + whole)) : Vec<double>{});
     } else {
-      T tail[kWidth] = {};
-      std::copy(row + whole, row + x.dim, tail);
-      norm.add(widen(tail));
+      norm.add(widen<T>(load_first<T, kWidth>(x.dim - whole, row + whole)));
     }
-    const double high = norm.high(), low = norm.low();
-    const double gap = std::fma(-c, low, std::fma(-c, high, 1)), inverse = 1 / gap;
-    w[i] = root_c * inverse;
-    depth[i] = c * (high + low) * inverse;
-    if (!(gap >= smallest_gap && c > 0)) {
-      const bool finite = std::all_of(row, row + x.dim, [](T v) { return std::isfinite(v); });
+    return norm;
+  };
+
+  // From the sums on, each lane holds a row.
+  for (int64_t first = begin; first < end; first += kWidth) {
+    const int count = std::min<int64_t>(kWidth, end - first);
+    Vec<double> highs[kWidth], lows[kWidth];
+    for (int lane = 0; lane < kWidth; ++lane) {
+      const SquaredNorm norm = squared_norm(first + std::min(lane, count - 1));
+      highs[lane] = norm.running - offset, lows[lane] = norm.lost;
+    }
+    const Vec<double> high = reduce_each<double>(highs, std::plus());
+    const Vec<double> low = reduce_each<double>(lows, std::plus());
+    const Vec<double> gap = fused(splat(-c), low, fused(splat(-c), high, splat(1.0)));
+    const Vec<double> inverse = 1 / gap;
+    store_first(count, w + first, root_c * inverse);
+    store_first(count, depth + first, c * (high + low) * inverse);
+    const unsigned inside = c > 0 ? lane_bits(gap >= smallest_gap) : 0;
+    for (unsigned bad = ~inside & ((1u << count) - 1); bad; bad &= bad - 1) {
+      const int64_t i = first + __builtin_ctz(bad);
+      const bool finite = std::all_of(x.row(i), x.row(i + 1), [](T v) { return std::isfinite(v); });
       w[i] = finite && c > 0 ? kOutside : NAN;
     }
   }

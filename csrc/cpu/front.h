@@ -24,10 +24,9 @@ class Front {
   void assign(RowView<T> rows, std::vector<int64_t> members, const T* gaps) {
     members_ = std::move(members);
     gaps_.assign(round_up(size(), Panel<T>::kGroupRows), kTaken<T>);
-    panel_.reserve(size());
+    panel_.assign(rows, size(), [&](int64_t slot) { return members_[slot]; });
     best_ = kTaken<T>;
     for (int64_t slot = 0; slot < size(); ++slot) {
-      panel_.set(slot, rows.row(members_[slot]), rows.w[members_[slot]]);
       gaps_[slot] = gaps[members_[slot]];
       best_ = greater(gaps_[slot], best_);
     }

@@ -86,10 +86,20 @@ class Panel {
     target[dim_] = splat(T(w));
   }
 
+  // Puts row index(slot) of `rows` in each of the first `count` slots.
+  template <class S, class Index>
+  void assign(RowView<S> rows, int64_t count, Index index) {
+    reserve(count);
+    int64_t slot = 0;
+    for (; slot + kLanes<T> <= count && dim_ > kLanes<T> / 4; slot += kLanes<T>) {
+      set_block(slot / kLanes<T>, rows, [&](int lane) { return index(slot + lane); });
+    }
+    for (; slot < count; ++slot) set(slot, rows.row(index(slot)), rows.w[index(slot)]);
+  }
+
   template <class S>
   void assign(RowView<S> rows) {
-    reserve(rows.count);
-    for (int64_t i = 0; i < rows.count; ++i) set(i, rows.row(i), rows.w[i]);
+    assign(rows, rows.count, [](int64_t slot) { return slot; });
   }
 
   const Vec<T>* block(int64_t index) const { return &data_[index * (dim_ + 1)]; }
@@ -109,6 +119,33 @@ class Panel {
   }
 
  private:
+  template <class S, class Index>
+  HYPCORE_INLINE void set_block(int64_t block, RowView<S> rows, Index index) {
+    constexpr int lanes = kLanes<T>;
+    const int64_t dim = dim_, total = rows.count * dim;
+    Vec<T>* target = &data_[block * (dim + 1)];
+    for (int64_t first = 0; first < dim; first += lanes) {
+      Vec<T> square[lanes];
+#pragma GCC unroll 16
+      for (int lane = 0; lane < lanes; ++lane) {
+        // A load may reach into the next row, but not past the last.
+        const int64_t place = index(lane) * dim + first;
+        square[lane] = __builtin_convertvector(
+            (place + lanes <= total ? load<S, lanes>(rows.z + place)
+                                    : load_first<S, lanes>(total - place, rows.z + place)),
+            Vec<T>);
+      }
+      transpose<T>(square);
+#pragma GCC unroll 16
+      for (int d = 0; d < lanes; ++d) {
+        if (first + d < dim) target[first + d] = square[d];
+      }
+    }
+    Vec<double, lanes> weights;
+    for (int lane = 0; lane < lanes; ++lane) weights[lane] = rows.w[index(lane)];
+    target[dim] = __builtin_convertvector(weights, Vec<T>);
+  }
+
   int64_t dim_;
   std::vector<Vec<T>> data_;
 };

@@ -8,6 +8,11 @@
 #include <ctime>
 #include <exception>
 #include <thread>
+#include <vector>
+
+#ifdef _OPENMP
+#include <omp.h>
+#endif
 
 namespace hypcore {
 
@@ -78,17 +83,23 @@ class Call {
     if (status_ != kOk) throw Stop();
   }
 
-  // Runs body(0) … body(tasks − 1), each on the first free thread.
+  // Runs body(0) … body(tasks − 1). A thread begins with the same share of them each time, whose
+  // data may still be in its cache, and then helps with the other shares.
   template <class Body>
   void parallel_for(int64_t tasks, int threads, Body body) {
     if (threads > 1 && tasks > 1) {
       const Clock::time_point start = Clock::now();
-      std::atomic<int64_t> next{0}, worked{0};
+      std::atomic<int64_t> worked{0};
+      std::vector<Share> shares(threads);
 #pragma omp parallel num_threads(threads)
       {
         const Clock::duration before = TeamLedger::thread_time();
-        for (int64_t task; status_ == kOk && (task = next++) < tasks;) {
-          guard([&] { poll(), body(task); });
+        for (int step = 0; step < threads; ++step) {
+          const int owner = (thread_number() + step) % threads;
+          const int64_t first = tasks * owner / threads, end = tasks * (owner + 1) / threads;
+          for (int64_t task; status_ == kOk && (task = first + shares[owner].begun++) < end;) {
+            guard([&] { poll(), body(task); });
+          }
         }
         worked += (TeamLedger::thread_time() - before).count();
       }
@@ -112,6 +123,17 @@ class Call {
  private:
   static constexpr std::chrono::milliseconds kPollInterval{50};
   struct Stop {};
+  struct alignas(64) Share {
+    std::atomic<int64_t> begun{0};
+  };
+
+  static int thread_number() {
+#ifdef _OPENMP
+    return omp_get_thread_num();
+#else
+    return 0;
+#endif
+  }
 
   Call(const Interpreter& python, int threads)
       : python_(python), threads_(threads), lock_state_(python.release_lock()) {}

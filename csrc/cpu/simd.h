@@ -1,6 +1,7 @@
 // Vectors as wide as the instruction set that this copy of the library is compiled for.
 #pragma once
 
+#include <array>
 #include <cmath>
 #include <cstdint>
 #include <cstring>
@@ -45,6 +46,14 @@ template <class T, int Lanes = kLanes<T>>
 HYPCORE_INLINE Vec<T, Lanes> load(const T* source) {
   Vec<T, Lanes> value;
   std::memcpy(&value, source, sizeof value);
+  return value;
+}
+
+// Reads only `count` values. The other lanes are zero.
+template <class T, int Lanes = kLanes<T>>
+__attribute__((noinline, cold)) Vec<T, Lanes> load_first(int64_t count, const T* source) {
+  Vec<T, Lanes> value{};
+  std::memcpy(&value, source, count * sizeof(T));
   return value;
 }
 
@@ -105,9 +114,9 @@ HYPCORE_INLINE V alternate_lanes(V a, V b, std::index_sequence<Lane...>) {
 #endif
 }
 
-// Lane i of the result is the least lane of values[i]. Each step halves two vectors at once.
-template <class T, int Count>
-HYPCORE_INLINE Vec<T> least_of_each(Vec<T> (&values)[Count]) {
+// Lane i of the result combines the lanes of values[i]. Each step halves two vectors at once.
+template <class T, int Count, class Combine>
+HYPCORE_INLINE Vec<T> reduce_each(Vec<T> (&values)[Count], Combine combine) {
   constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
 #pragma GCC unroll 4
   for (int step = 1; step < kLanes<T>; step *= 2) {
@@ -115,10 +124,27 @@ HYPCORE_INLINE Vec<T> least_of_each(Vec<T> (&values)[Count]) {
 #pragma GCC unroll 8
     for (int i = 0; i < left; i += 2) {
       const Vec<T> a = values[i], b = values[left > 1 ? i + 1 : i];
-      values[i / 2] = lesser(alternate_lanes<0>(a, b, lanes), alternate_lanes<1>(a, b, lanes));
+      values[i / 2] = combine(alternate_lanes<0>(a, b, lanes), alternate_lanes<1>(a, b, lanes));
     }
   }
   return values[0];
+}
+
+// Swaps lane j of square[i] with lane i of square[j].
+template <class T>
+HYPCORE_INLINE void transpose(Vec<T> (&square)[kLanes<T>]) {
+  constexpr auto lanes = std::make_index_sequence<kLanes<T>>();
+#pragma GCC unroll 4
+  for (int step = 1; step < kLanes<T>; step *= 2) {
+    Vec<T> next[kLanes<T>];
+#pragma GCC unroll 8
+    for (int i = 0; i < kLanes<T> / 2; ++i) {
+      next[i] = alternate_lanes<0>(square[2 * i], square[2 * i + 1], lanes);
+      next[i + kLanes<T> / 2] = alternate_lanes<1>(square[2 * i], square[2 * i + 1], lanes);
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < kLanes<T>; ++i) square[i] = next[i];
+  }
 }
 
 // One bit for each true lane of a mask.
@@ -166,21 +192,40 @@ HYPCORE_INLINE void for_each_at_least(const T* values, int64_t begin, int64_t en
   }
 }
 
-// Writes `first` + lane for each true lane of a mask, and returns how many there are. `target`
-// needs room for all lanes. No branch depends on the mask, as it could not be predicted.
-template <class M>
-HYPCORE_INLINE int append_lanes(M mask, int32_t first, int32_t* target) {
-  constexpr int lanes = sizeof(mask) / sizeof(mask[0]);
-  const unsigned bits = lane_bits(mask);
+using Offsets = Vec<int32_t>;
+
+HYPCORE_INLINE Offsets count_from(int32_t first) {
+  Offsets steps;
+  for (int lane = 0; lane < kLanes<int32_t>; ++lane) steps[lane] = lane;
+  return steps + first;
+}
+
+// For each value of a byte, the places of its set bits, a byte each.
+constexpr auto kSetBits = [] {
+  std::array<uint64_t, 256> table{};
+  for (int bits = 0; bits < 256; ++bits) {
+    for (int place = 7; place >= 0; --place) {
+      if (bits >> place & 1) table[bits] = table[bits] << 8 | place;
+    }
+  }
+  return table;
+}();
+
+// Writes the lanes of `values` that `bits` names, and returns how many there are. `target` needs
+// room for all lanes. No branch depends on the bits, as it could not be predicted.
+HYPCORE_INLINE int append_lanes(unsigned bits, Offsets values, int32_t* target) {
 #if defined(__AVX512F__)
-  const Vec<int32_t> all =
-      Vec<int32_t>{0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15} + first;
-  const __m512i packed = _mm512_maskz_compress_epi32(bits, __m512i(all));
-  std::memcpy(target, &packed, lanes * sizeof(int32_t));
+  store(target, Offsets(_mm512_maskz_compress_epi32(bits, __m512i(values))));
+  return __builtin_popcount(bits);
+#elif defined(__AVX2__)
+  const __m256i places = _mm256_cvtepu8_epi32(_mm_cvtsi64_si128(kSetBits[bits]));
+  store(target, Offsets(_mm256_permutevar8x32_epi32(__m256i(values), places)));
   return __builtin_popcount(bits);
 #else
   int count = 0;
-  for (int lane = 0; lane < lanes; ++lane) target[count] = first + lane, count += bits >> lane & 1;
+  for (int lane = 0; lane < kLanes<int32_t>; ++lane) {
+    target[count] = values[lane], count += bits >> lane & 1;
+  }
   return count;
 #endif
 }

@@ -34,8 +34,9 @@ class Test {
       tile.assign(group);
       Mask<S> passed[kGroup];
       run_tile(tile, reach.data(), passed);
-      for (int64_t i = 0; i < group.count; ++i)
-        vouched[begin + i] = passed[i / kLanes<S>][i % kLanes<S>];
+      uint64_t bits = 0;
+      for (int b = 0; b < kGroup; ++b) bits |= uint64_t(lane_bits(passed[b])) << b * kLanes<S>;
+      for (int64_t i = 0; i < group.count; ++i) vouched[begin + i] = bits >> i & 1;
     }
   }
 
