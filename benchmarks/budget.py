@@ -37,9 +37,9 @@ def cases() -> Iterator[tuple[str, Tensor, int]]:
 
 def _rows() -> Iterator[list[str]]:
     yield from (_row(*case) for case in cases())
-    name, wordnet = inputs.wordnet()
-    for picks in (1024, 8192):  # from the row where the peers start
-        yield _row(f"{name}, `start=0`", wordnet, picks, start=0)
+    for name, x, picks in cases():
+        if len(x) < 100_000:  # the quicker ones again, from the row where the peers start
+            yield _row(f"{name}, `start=0`", x, picks, start=0)
 
 
 def _row(name: str, x: Tensor, picks: int, start: int | None = None) -> list[str]:
