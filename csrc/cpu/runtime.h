@@ -29,7 +29,8 @@ using Clock = std::chrono::steady_clock;
 
 // A team waits for its slowest thread, which on a busy machine may not be running at all. So the
 // time that teams save or lose is added up, and after a net loss, work stays on one thread for long
-// enough to make that loss small.
+// enough to make that loss small. A team's threads also spin for a while after their work, so time
+// for which a call without a team was kept from running counts as lost too.
 class TeamLedger {
  public:
   static bool is_paused() { return Clock::now() < paused_until_.load(); }
@@ -45,6 +46,9 @@ class TeamLedger {
     clock_gettime(CLOCK_THREAD_CPUTIME_ID, &time);
     return std::chrono::seconds(time.tv_sec) + std::chrono::nanoseconds(time.tv_nsec);
   }
+
+  // Advances while this thread does not run.
+  static Clock::duration idle_time() { return Clock::now().time_since_epoch() - thread_time(); }
 
  private:
   static constexpr Clock::duration kMostCredit = std::chrono::milliseconds(8);
@@ -62,7 +66,10 @@ class Call {
   template <class Body>
   static int run(const Interpreter* python, int threads, Body body) {
     Call call(*python, threads);
+    const bool watched = threads > 1 && !TeamLedger::is_paused();
+    const Clock::duration idle = watched ? TeamLedger::idle_time() : Clock::duration();
     call.guard([&] { body(call); });
+    if (watched && !call.had_team_) TeamLedger::record(idle - TeamLedger::idle_time());
     python->acquire_lock(call.lock_state_);
     return call.status_;
   }
@@ -89,6 +96,7 @@ class Call {
   void parallel_for(int64_t tasks, int threads, Body body) {
     if (threads > 1 && tasks > 1) {
       const Clock::time_point start = Clock::now();
+      had_team_ = true;
       std::atomic<int64_t> worked{0};
       std::vector<Share> shares(threads);
 #pragma omp parallel num_threads(threads)
@@ -152,6 +160,7 @@ class Call {
   const Interpreter& python_;
   const int threads_;
   void* lock_state_;
+  bool had_team_ = false;
   std::atomic<int> status_{kOk};
   const std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_poll_ = Clock::now() + kPollInterval;
