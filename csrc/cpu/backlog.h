@@ -68,8 +68,8 @@ class Backlog {
       std::min(kVectorBytes == 64 ? 8 : 4, kLanes<T>);  // rows that meet picks together
   static constexpr int kMostInBatch = 1024;
   static constexpr int kBatchRoom = kMostInBatch + 2 * kLanes<int32_t>;
+  static constexpr int64_t kValuesAhead = 512;  // work that lasts as long as a read from memory
   static constexpr int64_t kLongestRange = 1 << 18;
-  static constexpr int64_t kPicksBeforePolling = 4096;  // earlier stages are too short to need it
 
   // Rows that catch up together.
   struct Batch {
@@ -131,28 +131,31 @@ class Backlog {
     for (int64_t begin = 0, end; begin < pick_count_; begin = end) {
       end = stage_end(begin);
       if (end <= fewest) continue;
-      if (begin >= kPicksBeforePolling) call.poll();
+      call.poll();
+      const int survivors = batch.count;
       admit(begin, end - 1);
-      evaluations += run_stage(batch, end, floor);
+      evaluations += run_stage(batch, survivors, end, floor);
     }
     admit(pick_count_, pick_count_);
     evaluations_ += evaluations;
   }
 
-  // Shows the batch the picks before `end`. Returns the number of distances computed.
-  int64_t run_stage(Batch& batch, int32_t end, T floor) {
+  // Shows the batch the picks before `end`, and returns the number of distances computed. Its first
+  // `cached` rows have just been read.
+  int64_t run_stage(Batch& batch, int cached, int32_t end, T floor) {
     const int count = batch.count;
     if (count == 0) return 0;
     int32_t *offsets = batch.offsets, *seen = &seen_[batch.base];
     store(offsets + count, splat(offsets[count - 1]));  // fills the last tile
     const RowView<T> rows = rows_.slice(batch.base, rows_.count);
     T nearest[kBatchRoom];
+    const int ahead = std::max<int64_t>(kTile, kValuesAhead / (rows.dim + 2));
     int64_t blocks = 0;
     for (int i = 0; i < count; i += kTile) {
       int32_t fewest = end;
       for (int r = 0; r < kTile; ++r) fewest = std::min(fewest, seen[offsets[i + r]]);
-      if (i + kTile < count) {
-        for (int r = 0; r < kTile; ++r) prefetch(rows.row(offsets[i + kTile + r]));
+      for (const int stop = std::min(i + kTile + ahead, count); cached < stop; ++cached) {
+        prefetch(rows, offsets[cached]);
       }
       const int64_t first = fewest / kLanes<T>, last = ceil_div(end, kLanes<T>);
       store(nearest + i, meet(rows, offsets + i, first, last));
@@ -171,9 +174,11 @@ class Backlog {
     return blocks * kLanes<T> * kTile;
   }
 
-  HYPCORE_INLINE void prefetch(const T* z) const {
-    const int64_t length = std::min<int64_t>(rows_.dim, 128);
-    for (int64_t d = 0; d < length; d += 64 / sizeof(T)) __builtin_prefetch(z + d);
+  static HYPCORE_INLINE void prefetch(const RowView<T>& rows, int64_t row) {
+    const int64_t last = std::min<int64_t>(rows.dim, 128) - 1;
+    for (int64_t d = 0; d < last; d += 64 / sizeof(T)) __builtin_prefetch(rows.row(row) + d);
+    __builtin_prefetch(rows.row(row) + last);
+    __builtin_prefetch(rows.w + row);
   }
 
   // In lane r, the least |Δz|² · w_pick from row tile[r] to the blocks of picks in [first, last).
@@ -207,8 +212,8 @@ class Backlog {
   }
 
   RowView<T> rows_;
-  std::vector<T> gaps_;
-  std::vector<int32_t> seen_;
+  LargeVector<T> gaps_;
+  LargeVector<int32_t> seen_;
   Panel<T> picks_;
   int64_t pick_count_ = 0;
   std::atomic<int64_t> evaluations_{0};

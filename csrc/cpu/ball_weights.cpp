@@ -87,6 +87,7 @@ HYPCORE_EXPORT int hypcore_abi_version() { return kAbiVersion; }
 HYPCORE_EXPORT int hypcore_ball_weights(const Interpreter* python, int threads, const Rows* x,
                                         double c, double smallest_gap, double* w, double* depth) {
   return Call::run(python, threads, [&](Call& call) {
+    prefer_huge_pages(w, x->count), prefer_huge_pages(depth, x->count);
     with_view(*x, [&](auto rows) {
       call.parallel_ranges(rows.count, 64, 8.0 * rows.dim + 100, [&](int64_t begin, int64_t end) {
         weigh(rows, begin, end, c, smallest_gap, w, depth);

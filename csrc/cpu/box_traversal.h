@@ -150,9 +150,9 @@ class BoxTraversal {
 
   Call& call_;
   RowView<T> rows_;
-  std::vector<uint32_t> order_;  // the row in each slot
+  LargeVector<uint32_t> order_;  // the row in each slot
   Panel<T> panel_;
-  std::vector<T> gaps_;
+  LargeVector<T> gaps_;
   std::vector<Level> levels_;
   int64_t evaluations_ = 0, next_poll_ = 0;
 };

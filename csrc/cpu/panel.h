@@ -6,6 +6,7 @@
 #include <vector>
 
 #include "../abi.h"
+#include "huge_pages.h"
 #include "simd.h"
 
 namespace hypcore {
@@ -147,7 +148,7 @@ class Panel {
   }
 
   int64_t dim_;
-  std::vector<Vec<T>> data_;
+  LargeVector<Vec<T>> data_;
 };
 
 }  // namespace hypcore

@@ -58,8 +58,8 @@ void sort_in_space(Call& call, RowView<T> rows, uint32_t* members, int64_t count
   std::vector<uint32_t> ends((1 << bits) + 1);
   {
     const Grid<T> grid(rows, members, count, bits);
-    const std::vector<uint32_t> unsorted(members, members + count);
-    std::vector<uint16_t> cells(count);
+    const LargeVector<uint32_t> unsorted(members, members + count);
+    LargeVector<uint16_t> cells(count);
     for (int64_t i = 0; i < count; ++i) ++ends[1 + (cells[i] = grid.cell(rows.row(members[i])))];
     std::partial_sum(ends.begin(), ends.end(), ends.begin());
     for (int64_t i = 0; i < count; ++i) members[ends[cells[i]]++] = unsorted[i];
@@ -74,8 +74,8 @@ void sort_in_space(Call& call, RowView<T> rows, uint32_t* members, int64_t count
 
 // The rows of positive weight, ordered so that about `run` in a row lie close together.
 template <class T>
-std::vector<uint32_t> spatial_order(Call& call, RowView<T> rows, int64_t run) {
-  std::vector<uint32_t> order(rows.count);
+LargeVector<uint32_t> spatial_order(Call& call, RowView<T> rows, int64_t run) {
+  LargeVector<uint32_t> order(rows.count);
   int64_t count = 0;
   for (int64_t row = 0; row < rows.count; ++row) order[count] = row, count += rows.w[row] > 0;
   order.resize(count);
