@@ -93,14 +93,21 @@ void run(Call& call, bool threaded, RowView<double> rows, const Job& job) {
   traverse(call, threaded, rows, job, 0.0, kInfinity<double>);
 }
 
+// The least and the greatest of 1 and the positive weights.
+std::pair<double, double> weight_range(RowView<float> rows) {
+  Vec<double> least = splat(1.0), greatest = least;
+  for (int64_t i = 0; i < rows.count; i += kLanes<double>) {
+    const int64_t left = rows.count - i;
+    const Vec<double> w = left < kLanes<double> ? load_first(left, rows.w + i) : load(rows.w + i);
+    least = w > 0 ? lesser(w, least) : least, greatest = greater(w, greatest);
+  }
+  return {least_lane<double>(least), greatest_lane<double>(greatest)};
+}
+
 // Single precision serves unless |Δz|² or its products with weights could have left its range in
 // a gap that decided a pick. With weights in [2⁻²⁰, 2⁴⁰], that shows in the gap itself.
 void run(Call& call, bool threaded, RowView<float> rows, const Job& job) {
-  double lightest = 1, heaviest = 1;
-  for (int64_t i = 0; i < rows.count; ++i) {
-    if (rows.w[i] < lightest && rows.w[i] > 0) lightest = rows.w[i];
-    if (rows.w[i] > heaviest) heaviest = rows.w[i];
-  }
+  const auto [lightest, heaviest] = weight_range(rows);
   if (lightest >= 0x1p-20 && heaviest <= 0x1p40 &&
       traverse(call, threaded, rows, job, float(0x1p-100 * heaviest * heaviest), 0x1p86f)) {
     return;

@@ -103,9 +103,12 @@ class LazyTraversal {
     front_.drain([&](int64_t row, T gap) { backlog_.set_current(row, gap); });
     const int64_t before = backlog_.evaluations();
     floor_ = floor_from_sample();
-    const double work = (backlog_.evaluations() - before) * stride_ * (rows_.dim + kRowOverhead);
+    // The sample may have caught up ahead of the rest, so the last refill is a guide too.
+    const int64_t expected = std::max((backlog_.evaluations() - before) * stride_, last_refill_);
+    const double work = expected * double(rows_.dim + kRowOverhead);
     const int threads = threaded_ ? call_.threads_for(work) : 1;
     std::vector<int64_t> members = backlog_.catch_up(call_, threads, floor_);
+    last_refill_ = backlog_.evaluations() - before;
     if (int64_t(members.size()) > 2 * capacity_) raise_floor(members);
     front_.assign(rows_, std::move(members), backlog_.gaps());
   }
@@ -145,6 +148,7 @@ class LazyTraversal {
   T floor_ = kInfinity<T>;
   std::vector<T> values_;
   int64_t picks_ = 0, front_evaluations_ = 0;
+  int64_t last_refill_ = 0;  // distances computed
 };
 
 }  // namespace hypcore

@@ -61,7 +61,7 @@ class TeamLedger {
 class Call {
  public:
   // Below this many multiply-adds, waking a thread costs more than it saves.
-  static constexpr double kParallelWork = 4e6;
+  static constexpr double kParallelWork = 1e6;
 
   template <class Body>
   static int run(const Interpreter* python, int threads, Body body) {
@@ -121,7 +121,7 @@ class Call {
   // Runs body(begin, end) over [0, count), in ranges that are multiples of `grain` long.
   template <class Body>
   void parallel_ranges(int64_t count, int64_t grain, double work_each, Body body) {
-    const int64_t length = grain * (1 + int64_t(kParallelWork / 4 / (grain * work_each + 1)));
+    const int64_t length = grain * (1 + int64_t(kParallelWork / (grain * work_each + 1)));
     parallel_for((count + length - 1) / length, threads_for(count * work_each), [&](int64_t task) {
       const int64_t begin = task * length;
       body(begin, begin + length < count ? begin + length : count);
