@@ -8,7 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 Run = Callable[[], object]
 
-_ROUNDS = 5
+_ROUNDS = range(5, 26)  # as many as fit in the time below
+_PATIENCE = 6.0  # seconds
 _SLOW = 2.0  # seconds; a slower run gets fewer rounds
 _BURST = 0.05  # seconds; a faster run is repeated within a round
 
@@ -17,7 +18,8 @@ def race(runs: dict[str, Run]) -> dict[str, float]:
     """Median seconds of each run. They take turns, so that a noisy machine slows all alike."""
     first = {name: _seconds(run) for name, run in runs.items()}
     samples = {name: [took] if took > _SLOW else [] for name, took in first.items()}
-    for turn in range(_ROUNDS):
+    one_round = sum(max(took, _BURST) for took in first.values())
+    for turn in range(max(_ROUNDS[0], min(_ROUNDS[-1], int(_PATIENCE / one_round)))):
         for name, run in runs.items():
             if first[name] <= _SLOW or turn in (1, 3):
                 repeats = max(1, min(200, int(_BURST / first[name])))
