@@ -17,16 +17,27 @@ from . import inputs
 from .timing import duration, ratio, table
 
 _ROWS = (2_000_000, 20_000_000)
-_BLOCK, _DIM = 1_000_000, 10
+_DIM = 10
 _FLAGS = ("--k", "16", "--eps", "0.25")
-_ROUNDS = 3
+_ROUNDS = 5
 _SAMPLING = 0.005  # seconds
+
+# Start-up varies by more than the smaller file takes, so the process times the rest itself.
+_TIMED_COMMAND = """
+import sys, time
+from torch_hypcore.cli import main
+start = time.perf_counter()
+if status := main():
+    sys.exit(status)
+print(time.perf_counter() - start)
+"""
 
 
 class _Run(NamedTuple):
     seconds: float
+    working: float  # seconds after start-up
     memory: int  # bytes
-    output: bytes
+    kept: int
 
 
 def run() -> None:
@@ -34,26 +45,24 @@ def run() -> None:
         print("\nThe large-file benchmark reads memory from /proc, and so needs Linux.")
         return
     with tempfile.TemporaryDirectory() as folder:
-        commands: list[tuple[str, ...]] = [("--version",)]
-        commands += [("select", _write(Path(folder), n), *_FLAGS, "--json", "-q") for n in _ROWS]
+        commands = [("select", _write(Path(folder), n), *_FLAGS, "--json", "-q") for n in _ROWS]
         # They take turns, so that a noisy machine slows all alike.
         rounds = [[_measure(command) for command in commands] for _ in range(_ROUNDS)]
-    idle, *runs = map(_typical, zip(*rounds, strict=True))
-    small = runs[0].seconds
+    runs = list(map(_typical, zip(*rounds, strict=True)))
     table(
         f"hypcore select {' '.join(_FLAGS)}, on float32 with D = {_DIM}",
         ["rows", "kept", "memory", "time", "growth", "time after start-up", "growth"],
         (
             [
                 f"{rows:,}",
-                f"{json.loads(output)['size']:,}",
+                f"{kept:,}",
                 f"{memory / 1e6:,.0f} MB",
                 duration(seconds),
-                ratio(seconds / small),
-                duration(seconds - idle.seconds),
-                ratio((seconds - idle.seconds) / (small - idle.seconds)),
+                ratio(seconds / runs[0].seconds),
+                duration(working),
+                ratio(working / runs[0].working),
             ]
-            for rows, (seconds, memory, output) in zip(_ROWS, runs, strict=True)
+            for rows, (seconds, working, memory, kept) in zip(_ROWS, runs, strict=True)
         ),
     )
 
@@ -69,7 +78,7 @@ def _write(folder: Path, rows: int) -> str:
 def _measure(command: tuple[str, ...]) -> _Run:
     with tempfile.TemporaryFile() as output:
         start, peak = time.perf_counter(), 0
-        process = subprocess.Popen([sys.executable, "-m", "torch_hypcore", *command], stdout=output)
+        process = subprocess.Popen([sys.executable, "-c", _TIMED_COMMAND, *command], stdout=output)
         while process.poll() is None:
             peak = max(peak, _own_memory(process.pid))
             time.sleep(_SAMPLING)
@@ -77,7 +86,8 @@ def _measure(command: tuple[str, ...]) -> _Run:
         if process.returncode:
             raise subprocess.CalledProcessError(process.returncode, process.args)
         output.seek(0)
-        return _Run(seconds, peak, output.read())
+        report, working = map(json.loads, output)
+        return _Run(seconds, working, peak, report["size"])
 
 
 def _own_memory(pid: int) -> int:
@@ -88,4 +98,5 @@ def _own_memory(pid: int) -> int:
 
 def _typical(runs: tuple[_Run, ...]) -> _Run:
     seconds = statistics.median(run.seconds for run in runs)
-    return _Run(seconds, max(run.memory for run in runs), runs[0].output)
+    working = statistics.median(run.working for run in runs)
+    return _Run(seconds, working, max(run.memory for run in runs), runs[0].kept)
