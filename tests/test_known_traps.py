@@ -89,11 +89,11 @@ def test_a_float32_hyperboloid_row_is_at_distance_zero_from_itself(backend):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_memory_is_linear_in_the_rows(backend):
-    # One float32 buffer of n × m would take 400 MB.
+    # One float32 buffer of n × m would take 800 MB.
     script = f"""
 import resource, torch
 from torch_hypcore import HyperbolicKCenterCoreset as Module, assign, datasets
-x = datasets.hierarchy(100_000, dim=2).points
+x = datasets.hierarchy(200_000, dim=2).points
 before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 assert len(Module(size=4, backend={backend!r})(x)) == 4
 assign(x, x[Module(size=1000, backend={backend!r})(x)], backend={backend!r})
