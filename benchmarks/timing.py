@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 
 Run = Callable[[], object]
 
-_ROUNDS = range(5, 26)  # as many as fit in the time below
-_PATIENCE = 6.0  # seconds
+_FEWEST_ROUNDS, _MOST_ROUNDS = 5, 25
+_PATIENCE = 6.0  # seconds; there are as many rounds as fit
 _SLOW = 2.0  # seconds; a slower run gets fewer rounds
 _BURST = 0.05  # seconds; a faster run is repeated within a round
 
@@ -19,7 +19,7 @@ def race(runs: dict[str, Run]) -> dict[str, float]:
     first = {name: _seconds(run) for name, run in runs.items()}
     samples = {name: [took] if took > _SLOW else [] for name, took in first.items()}
     one_round = sum(max(took, _BURST) for took in first.values())
-    for turn in range(max(_ROUNDS[0], min(_ROUNDS[-1], int(_PATIENCE / one_round)))):
+    for turn in range(max(_FEWEST_ROUNDS, min(_MOST_ROUNDS, int(_PATIENCE / one_round)))):
         for name, run in runs.items():
             if first[name] <= _SLOW or turn in (1, 3):
                 repeats = max(1, min(200, int(_BURST / first[name])))

@@ -46,12 +46,9 @@ void weigh(RowView<T> x, int64_t begin, int64_t end, double c, double smallest_g
     const T* row = x.row(i);
     SquaredNorm norm(offset);
     for (int64_t d = 0; d < whole; d += kWidth) norm.add(widen<T>(load<T, kWidth>(row + d)));
-    if (whole == x.dim) return norm;
-    if (i * x.dim + whole + kWidth <= x.count * x.dim) {
-      // This reads into the next row.
-      norm.add(in_tail ? widen<T>(load<T, kWidth>(row + whole)) : Vec<double>{});
-    } else {
-      norm.add(widen<T>(load_first<T, kWidth>(x.dim - whole, row + whole)));
+    if (whole < x.dim) {  // the load may reach into the next row
+      const Vec<double> tail = widen<T>(load_before<T, kWidth>(x.row(x.count), row + whole));
+      norm.add(in_tail ? tail : Vec<double>{});
     }
     return norm;
   };

@@ -97,8 +97,7 @@ void run(Call& call, bool threaded, RowView<double> rows, const Job& job) {
 std::pair<double, double> weight_range(RowView<float> rows) {
   Vec<double> least = splat(1.0), greatest = least;
   for (int64_t i = 0; i < rows.count; i += kLanes<double>) {
-    const int64_t left = rows.count - i;
-    const Vec<double> w = left < kLanes<double> ? load_first(left, rows.w + i) : load(rows.w + i);
+    const Vec<double> w = load_before(rows.w + rows.count, rows.w + i);
     least = w > 0 ? lesser(w, least) : least, greatest = greater(w, greatest);
   }
   return {least_lane<double>(least), greatest_lane<double>(greatest)};

@@ -123,18 +123,16 @@ class Panel {
   template <class S, class Index>
   HYPCORE_INLINE void set_block(int64_t block, RowView<S> rows, Index index) {
     constexpr int lanes = kLanes<T>;
-    const int64_t dim = dim_, total = rows.count * dim;
+    const int64_t dim = dim_;
+    const S* end = rows.row(rows.count);
     Vec<T>* target = &data_[block * (dim + 1)];
     for (int64_t first = 0; first < dim; first += lanes) {
       Vec<T> square[lanes];
 #pragma GCC unroll 16
       for (int lane = 0; lane < lanes; ++lane) {
         // A load may reach into the next row, but not past the last.
-        const int64_t place = index(lane) * dim + first;
-        square[lane] = __builtin_convertvector(
-            (place + lanes <= total ? load<S, lanes>(rows.z + place)
-                                    : load_first<S, lanes>(total - place, rows.z + place)),
-            Vec<T>);
+        const auto values = load_before<S, lanes>(end, rows.row(index(lane)) + first);
+        square[lane] = __builtin_convertvector(values, Vec<T>);
       }
       transpose<T>(square);
 #pragma GCC unroll 16

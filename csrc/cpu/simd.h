@@ -49,12 +49,18 @@ HYPCORE_INLINE Vec<T, Lanes> load(const T* source) {
   return value;
 }
 
-// Reads only `count` values. The other lanes are zero.
-template <class T, int Lanes = kLanes<T>>
+template <class T, int Lanes>
 __attribute__((noinline, cold)) Vec<T, Lanes> load_first(int64_t count, const T* source) {
   Vec<T, Lanes> value{};
   std::memcpy(&value, source, count * sizeof(T));
   return value;
+}
+
+// Reads nothing from `end` on. Those lanes are zero.
+template <class T, int Lanes = kLanes<T>>
+HYPCORE_INLINE Vec<T, Lanes> load_before(const T* end, const T* source) {
+  return end - source >= Lanes ? load<T, Lanes>(source)
+                               : load_first<T, Lanes>(end - source, source);
 }
 
 template <class T>

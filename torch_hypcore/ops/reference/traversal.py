@@ -65,7 +65,7 @@ def _traverse(
 ) -> tuple[Tensor, Tensor]:
     """`size` picks, and their gaps followed by the largest gap that remains.
 
-    The loop costs what its calls cost, so every buffer and view is made before it.
+    The loop costs what its calls cost, so the chunks' buffers and views are made before it.
     """
     sets, rows, dim = z.shape
     picks, values = pick.new_empty(size + 1, sets, 1), gap.new_empty(size + 1, sets, 1)
