@@ -1,29 +1,27 @@
+import itertools
+
 import pytest
 import torch
+from torch.nn.functional import normalize
 
-from tests.support.oracle import exact_distances
 from tests.support.points import cloud, line, seeded
-from torch_hypcore import HyperbolicRepresentatives, assign, geometry
+from torch_hypcore import HyperbolicRepresentatives, assign, datasets, geometry
 
 
 def costs_of(x):
     """[y, x], as docs/methods.md defines it, for so few rows that all are references."""
-    d = exact_distances(x, x)
+    d = geometry.pairwise_distance(x, x)
     h = d.mean(1)
     median = h.sort().values[len(h) // 2]
     return d - (median / (median + 1) * h.clamp_max(1.15 * median))[:, None]
 
 
-@pytest.mark.parametrize("scored", [False, True])
-def test_each_pick_saves_the_other_rows_the_most(scored, backend):
+def test_each_pick_saves_the_other_rows_the_most(backend):
     x = cloud(60, 3)
-    scores = 0.5 + torch.rand(60, generator=seeded()) if scored else torch.ones(60)
-    found = HyperbolicRepresentatives(size=8, backend=backend).select(
-        x, scores=scores, initial=[7, 3]
-    )
+    found = HyperbolicRepresentatives(size=8, backend=backend).select(x, initial=[7, 3])
     costs, chosen = costs_of(x), [7, 3]
     for pick in found.indices.tolist():
-        savings = (costs[chosen].amin(0) - costs).clamp_min(0).fill_diagonal_(0) * scores
+        savings = (costs[chosen].amin(0) - costs).clamp_min(0).fill_diagonal_(0)
         assert savings[pick].sum() > 0.999 * savings.sum(1).max()
         chosen.append(pick)
     assert found.weights.tolist() == costs[chosen].argmin(0).bincount()[2:].tolist()
@@ -116,3 +114,109 @@ def test_a_row_that_fills_several_blocks_is_picked_once(backend):
     few = HyperbolicRepresentatives(size=300, backend=backend)(x[:5].repeat(1000, 1))
     assert len(few.unique()) == 300
     assert len((few[:5] % 5).unique()) == 5
+
+
+def test_the_only_rows_with_a_score_are_the_picks(backend):
+    module = HyperbolicRepresentatives(size=2, backend=backend)
+    assert sorted(module(line(-6, -5, 0, 5, 6), scores=[1, 0, 0, 0, 1]).tolist()) == [0, 4]
+    assert sorted(module(line(-6, -5, 0, 5, 6), scores=[0, 1, 1e-9, 0, 0]).tolist()) == [1, 2]
+
+
+@pytest.mark.parametrize(
+    ("rows", "size", "values", "others", "backend"),
+    [
+        (20_000, 64, torch.ones(64), 0, "auto"),
+        (20_000, 64, torch.ones(64), 1e-6, "auto"),
+        (20_000, 300, torch.logspace(0, -30, 300), 0, "auto"),
+        (1000, 64, torch.linspace(0.1, 1, 40), 0, "torch"),
+        (100, 9, torch.logspace(0, -8, 9), 0, "torch"),
+    ],
+    ids=["equal", "among tiny ones", "skewed, in blocks", "fewer than the picks", "few rows"],
+)
+def test_few_rows_that_hold_the_scores_are_all_picked(rows, size, values, others, backend):
+    x, wanted = datasets.hierarchy(rows).points, torch.randperm(rows, generator=seeded())
+    wanted = wanted[: len(values)]
+    scores = torch.full((rows,), float(others)).index_copy(0, wanted, values)
+    picks = HyperbolicRepresentatives(size=size, backend=backend)(x, scores=scores)
+    assert torch.isin(wanted, picks).all()
+
+
+def test_scored_picks_against_all_subsets(backend):
+    """No subset that differs in one row is better, and nearly always none at all."""
+    optimal = 0
+    for seed in range(48):
+        x, size = cloud(12, 1 + seed % 3, (0.5, 6.0)[seed % 2], seed=seed), 1 + seed // 6 % 4
+        scores = torch.rand(12, generator=seeded(100 + seed)).double() ** (1 + seed % 5)
+        initial = [0] if seed % 7 == 0 else []
+        module = HyperbolicRepresentatives(size=size, backend=backend)
+        picks = torch.tensor(initial + module(x, scores=scores, initial=initial).tolist())
+        others = itertools.combinations(range(len(initial), 12), size)
+        subsets, costs = torch.tensor([[*initial, *own] for own in others]), costs_of(x)
+        costs = (costs - costs.diagonal()) * scores  # so that a row serves itself for nothing
+        is_better = costs[subsets].amin(1).sum(1) < 0.999 * costs[picks].amin(0).sum()
+        assert ((~torch.isin(subsets[is_better], picks)).sum(1) > 1).all()
+        optimal += not is_better.any()
+    assert optimal >= 44
+
+
+def test_weights_count_rows_under_scores(backend):
+    x, scores = cloud(60, 3), torch.rand(60, generator=seeded())
+    found = HyperbolicRepresentatives(size=8, backend=backend).select(
+        x, scores=scores, initial=[7, 3]
+    )
+    servers = costs_of(x)[[7, 3, *found.indices.tolist()]].argmin(0)
+    assert found.weights.tolist() == servers.bincount()[2:].tolist()
+
+
+def with_junk(x, count):
+    noise = torch.randn(count, x.shape[1], generator=seeded(1), dtype=x.dtype)
+    return torch.cat([x, x.norm(dim=1).max() * normalize(noise)])
+
+
+@pytest.mark.parametrize(
+    ("rows", "junk", "size"), [(150, 3, 8), (1000, 20, 32), (20_000, 1000, 64)]
+)
+def test_high_scores_are_picked_unless_they_are_on_junk(rows, junk, size):
+    x = with_junk(datasets.hierarchy(rows).points, junk)
+    scores = torch.rand(len(x), generator=seeded()) ** 8
+    scores[rows:] = 1
+    picks = HyperbolicRepresentatives(size=size)(x, scores=scores)
+    assert (picks < rows).all()
+    assert scores[picks].mean() > 3 * scores[:rows].mean()
+
+
+def test_high_scores_are_picked_among_the_mammals(real_data):
+    x, space = real_data("wordnet_mammals_d10")
+    rows, x = len(x), with_junk(x, 12)
+    scores = torch.rand(len(x), generator=seeded()) ** 8
+    picks = HyperbolicRepresentatives(size=64, **space)(x, scores=scores)
+    assert (picks < rows).all()
+    assert scores[picks].mean() > 0.44
+
+
+def test_high_scores_count_in_a_sparse_part_of_the_data():
+    x = torch.cat([cloud(800, 3, 0.1), cloud(200, 3, 6.0, seed=1)])
+    scores = torch.rand(1000, generator=seeded()) ** 8
+    picks = HyperbolicRepresentatives(size=16)(x, scores=scores)
+    assert scores[picks].mean() > 3 * scores.mean()
+
+
+@pytest.mark.parametrize("rows", [200, 1000])
+def test_heavy_rows_that_lie_together_share_a_pick(rows):
+    x, labels = clusters(*[rows // 4] * 4)
+    x[:4] = geometry.from_origin(x[:1], cloud(4, 5, 1e-4))
+    scores = torch.ones(rows).index_fill(0, torch.arange(4), 10 * rows)
+    picks = HyperbolicRepresentatives(size=4)(x, scores=scores)
+    assert sorted(labels[picks].tolist()) == [0, 1, 2, 3]
+
+
+def test_among_copies_the_one_with_the_score_is_picked():
+    scores = torch.zeros(4500).index_fill(0, torch.arange(4200, 4500), 1)
+    picks = HyperbolicRepresentatives(size=300)(cloud(1500, 3).repeat(3, 1), scores=scores)
+    assert scores[picks].all()
+
+
+def test_equal_scores_mean_none():
+    x, module = cloud(300, 3), HyperbolicRepresentatives(size=20)
+    scores = torch.full((300,), 0.3).index_fill(0, torch.tensor(7), 0)
+    assert torch.equal(module(x, scores=scores, initial=[7]), module(x, initial=[7]))

@@ -185,7 +185,7 @@ def test_the_result_is_a_pytree_and_loads_safely(kind, tmp_path):
     assert_same(torch.load(tmp_path / "subset.pt", weights_only=True), found)
 
 
-@pytest.mark.parametrize("rows", [300, 5000])
+@pytest.mark.parametrize("rows", [200, 4400])
 def test_modes_of_torch_and_threads_change_nothing(kind, rows, backend, set_threads):
     x, module = cloud(rows, 4).float(), kind(ratio=0.06, backend=backend)
 

@@ -20,6 +20,7 @@ from ..data.source import InMemory, pieces
 from ..geometry.points import Points
 from ..geometry.precision import working_dtype
 from ..ops.chunks import chunks
+from .outliers import isolations
 from .sampling import draw_by_score, draw_evenly, new_generator
 from .tree_order import tree_leaves
 from .weighted import Task, Weighted
@@ -30,9 +31,13 @@ _CAP = 1.15
 _REFERENCES = 256  # rows that remoteness is measured to
 _ROWS_EACH_PICK, _LEAST_SAMPLE = 16, 4096
 _BLOCK = 2048  # rows in one table, roughly, once the sample is larger than the least
-# A row hardly counts toward its own gain, which keeps junk out. This share only ranks the rows
-# that would serve no other, and puts copies of picks last.
+# Without scores a row hardly counts toward its own gain, which keeps junk out. This share only
+# ranks the rows that would serve no other, and puts copies of picks last.
 _OWN_SHARE = 1e-4
+_HEAVY = 0.9  # of a pick's share of the scores. A row with that much is wanted, wherever it lies
+_FEWEST_WITH_JUNK = 20  # rows. Among fewer, the quartiles of isolation are noise
+_MOST_TO_EXCHANGE = 256  # rows. Each exchange takes a pass over their table
+_ROUNDING = 1e-4  # of the sums that an exchange compares
 _PIECE = 2**18
 
 
@@ -57,7 +62,9 @@ class Representatives(Weighted):
             draw_evenly(source.total, _REFERENCES, generator)[0].to(source.device)
         )
         sample_size = max(_LEAST_SAMPLE, _ROWS_EACH_PICK * task.size)
-        ordinals, masses = draw_by_score(source, task.scores, sample_size, generator, task.initial)
+        ordinals, counts, shares = draw_by_score(
+            source, task.scores, sample_size, generator, picks=task.size, without=task.initial
+        )
         points = source.fetch(ordinals)
 
         typical = _remoteness(references, references, backend)
@@ -68,10 +75,15 @@ class Representatives(Weighted):
             costs = ops.cheapest(points, initial, initial_discounts, backend)[0]
         else:  # by the triangle inequality no cost is higher, so the first pick is the medoid
             costs = remoteness + remoteness.max()
-        # What a row has beyond a whole pick's share of the mass does count for itself.
-        own_masses = (_OWN_SHARE * masses).maximum(masses - masses.sum() / task.size)
-        problem = _Problem(points, discounts, masses, own_masses, costs)
-        picks = source.ranks.decide(None, lambda _: _solve(problem, task.size, generator, backend))
+        masses = counts if shares is None else counts * shares
+        problem = _Problem(points, discounts, masses, _OWN_SHARE * masses, costs)
+
+        def solve(_: object) -> Tensor:
+            if shares is None:
+                return _solve(problem, task.size, generator, backend)
+            return _solve_scored(problem, shares, task.size, generator, backend)
+
+        picks = source.ranks.decide(None, solve)
 
         weights = torch.ones_like(picks)
         if task.weighted:
@@ -101,6 +113,58 @@ def _discounts(remoteness: Tensor, typical: Tensor) -> Tensor:
     """
     median = typical.sort().values[len(typical) // 2]
     return median / (median + 1) * remoteness.minimum(_CAP * median)
+
+
+def _solve_scored(
+    problem: _Problem, shares: Tensor, size: int, generator: torch.Generator, backend: str
+) -> Tensor:
+    """A row's own score counts toward its gain, or its neighbours would be picked in its place."""
+    shares, order = shares.sort(descending=True, stable=True)  # ties go to the higher score
+    problem, is_heavy = problem.take(order), shares >= _HEAVY
+    is_junk = _is_isolated(problem.points, problem.masses / shares, backend) & ~is_heavy
+    # Greedy would spend its first picks between the heavy rows, and have too few left for them.
+    # With this factor, no row gains more from them all than the best of them does from itself.
+    own_masses = shares * torch.where(is_heavy, is_heavy.sum(), ~is_junk)
+    problem = problem._replace(own_masses=problem.own_masses.maximum(own_masses))
+    picks = _solve(problem, size, generator, backend)
+    if len(shares) <= _MOST_TO_EXCHANGE:
+        _exchange(problem, picks, is_junk, backend)
+    return order[picks]
+
+
+def _is_isolated(points: Points, counts: Tensor, backend: str) -> Tensor:
+    """Rows whose isolation is over the upper quartile by more than half the quartiles' gap.
+
+    They are a tenth at most, since more make a sparse part of the data. Quantiles are of the
+    `counts` rows that each stands for, since junk with high scores may fill much of the sample.
+    """
+    if len(points) < _FEWEST_WITH_JUNK:
+        return torch.zeros_like(counts, dtype=torch.bool)
+    values = torch.cat([part for _, part in isolations(InMemory(points, backend))])
+    ascending, order = values.sort(stable=True)
+    rows_up_to = counts[order].cumsum(0)
+    lower, upper, top = (
+        ascending[(rows_up_to < share * rows_up_to[-1]).sum()] for share in (0.25, 0.75, 0.9)
+    )
+    return values > top.maximum(upper + (upper - lower) / 2)
+
+
+def _exchange(problem: _Problem, picks: Tensor, is_barred: Tensor, backend: str) -> None:
+    """Makes the best exchange of one of `picks` for another row, while that lowers the total."""
+    points, discounts, masses, _, start = problem
+    costs = ops.distance_table(points, points, backend) - discounts[:, None]
+    for _ in range(len(costs)):  # a bound, since rounding might lead in a circle
+        (best, second), servers = torch.cat([start[None], costs[picks]]).topk(2, 0, largest=False)
+        savings = (best - costs).clamp_min_(0).mul_(masses).sum(1, keepdim=True)
+        # [y, pick]: what the rows of that pick lose without it, once y is there.
+        losses = costs.new_zeros(len(costs), 1 + len(picks)).index_add_(
+            1, servers[0], costs.clamp(best, second).sub_(best).mul_(masses)
+        )[:, 1:]
+        gains = (savings - (1 + _ROUNDING) * losses).masked_fill_(is_barred[:, None], 0)
+        row, place = divmod(int(gains.argmax()), len(picks))
+        if gains[row, place] <= 0:
+            return
+        picks[place] = row
 
 
 def _solve(problem: _Problem, size: int, generator: torch.Generator, backend: str) -> Tensor:

@@ -15,7 +15,9 @@ from ..geometry.precision import working_dtype
 # Added to each score, as a share of the mean score, so that every row can be drawn.
 SCORE_FLOOR = 0.1
 MOST_ROWS_TIMES_PICKS = 2**57
-_LEAST_SCORE = 1e-9  # of the mean, so that rows of score 0 still rank among themselves
+# Scores stay within this factor of a pick's share. So they fit float32, and rows of score 0 still
+# rank among themselves.
+_SHARE_RANGE = 1e12
 _RUN = 2**18  # rows whose temporaries fit a cache
 _SHUFFLE_BITS, _SHUFFLE_PERIOD = 3, 65_521  # a prime, which no layout of the rows shares
 
@@ -28,10 +30,18 @@ class Draw(NamedTuple):
     places: Tensor  # ascending along the order of the strata
 
 
+class Sample(NamedTuple):
+    """Rows that stand for all, the same on every rank."""
+
+    ordinals: Tensor  # ascending
+    counts: Tensor  # float32: the rows that each stands for, itself included
+    shares: Tensor | None  # float32: its score, where 1 is a pick's share. None for equal scores
+
+
 def new_generator(
     given: torch.Generator | None, ranks: Ranks, *, repeatable: bool
 ) -> torch.Generator:
-    """On the CPU, so that a seed draws the same rows on every device and every rank."""
+    """On the CPU, so that a seed draws the same numbers on every device and every rank."""
     seed = 0
     if given is not None or not repeatable:
         device = "cpu" if given is None else given.device
@@ -55,32 +65,54 @@ def draw_by_score(
     scores: Tensor | None,
     size: int,
     generator: torch.Generator,
-    without: Tensor | None = None,
-) -> tuple[Tensor, Tensor]:
-    """At most `size` ascending ordinals, and in float32 each one's score over its chance.
-
-    `without` holds ascending ordinals that are never drawn.
-    """
-    without = (
-        torch.empty(0, dtype=torch.int64, device=source.device) if without is None else without
-    )
-    eligible, own_without = source.total - len(without), source.local(without)
-    size, scores = (
-        min(size, eligible),
-        None if scores is None else scores.index_fill(0, own_without, 0),
-    )
-    if (scores := relative_scores(scores, source.ranks)) is None:
+    *,
+    picks: int,
+    without: Tensor,
+) -> Sample:
+    """At most `size` rows to make `picks` picks from, none of the ascending ordinals `without`."""
+    ranks, own_without = source.ranks, source.local(without)
+    eligible = source.total - len(without)
+    size = min(size, eligible)
+    if scores is None or _are_equal(scores, own_without, ranks):
         places, lengths = (
             part.to(source.device) for part in draw_evenly(eligible, size, generator)
         )
-        return skipping(places, without), lengths.float()
-    measures = size_measures(scores, len(scores), source.total, size, source.device)
+        return Sample(skipping(places, without), lengths.float(), None)
+    shares = _shares(scores.index_fill(0, own_without, 0), picks, ranks)
+    # Capped, or a few huge scores would raise the floor over all the others.
+    capped = relative_scores(shares.clamp_max(1), ranks)
+    measures = size_measures(capped, len(shares), source.total, size, source.device)
     measures.index_fill_(0, own_without, 0)
-    draw = draw_systematically(measures, None, size, generator, source.ranks, source.own.start)
+    draw = draw_systematically(measures, None, size, generator, ranks, source.own.start)
     index, order = draw.rows.sort()
-    masses = scores[index].clamp_min(_LEAST_SCORE) * draw.weights[order]
-    ordinals, masses = source.gather(index + source.own.start, masses)
-    return ordinals, masses.float()
+    counts, shares = draw.weights[order].float(), shares[index].float()
+    return Sample(*source.gather(index + source.own.start, counts, shares))
+
+
+def _are_equal(scores: Tensor, without: Tensor, ranks: Ranks) -> bool:
+    others = scores[torch.ones_like(scores, dtype=torch.bool).index_fill_(0, without, False)]
+    ends = {float(end) for end in others.aminmax()} if len(others) else set()
+    return len(ranks.decide(ends, lambda each: set().union(*each))) == 1
+
+
+def _shares(scores: Tensor, picks: int, ranks: Ranks) -> Tensor:
+    """Each score over one pick's share of the total, which must be positive.
+
+    A row takes one pick at most, so the other picks share only what the largest scores leave. If no
+    more rows have a score than there are picks, each of those has a whole share.
+    """
+    relative = relative_scores(scores, ranks)
+    assert relative is not None
+    highest, rows = relative.topk(min(picks, len(scores)))
+    offer = highest, relative.index_fill(0, rows, 0).sum(0, keepdim=True)
+
+    def one_share(offers: list[tuple[Tensor, Tensor]]) -> Tensor:
+        highest, rest = map(torch.cat, zip(*offers, strict=True))
+        left = (rest.sum() + highest.sort().values.cumsum(0))[-picks:]  # for 1, 2, … picks
+        each = left / torch.arange(1, picks + 1, device=left.device)
+        return each.where(each > 0, torch.inf).amin(0, keepdim=True)
+
+    return relative.div_(ranks.decide(offer, one_share)).clamp_(1 / _SHARE_RANGE, _SHARE_RANGE)
 
 
 def relative_scores(scores: Tensor | None, ranks: Ranks) -> Tensor | None:
