@@ -1,12 +1,17 @@
 import itertools
 import math
+import os
+import socket
+import subprocess
+import sys
 from fractions import Fraction
 
 import pytest
 import torch
 
+from tests.support import ROOT, two_ranks
 from tests.support.points import cloud, seeded
-from torch_hypcore import HyperbolicStratifiedSample, datasets
+from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, datasets, distributed
 from torch_hypcore._ranks import Ranks
 from torch_hypcore.objectives import sampling
 
@@ -27,15 +32,16 @@ SCORES = torch.cat([torch.zeros(16), torch.linspace(0.1, 2, 44), torch.tensor([4
 
 @pytest.mark.parametrize("scores", [torch.ones(64), SCORES], ids=["even", "zeros and capped"])
 def test_every_row_is_drawn_with_the_chance_that_its_weight_says(scores, backend):
-    x, draws, expected = cloud(64, 3), 1500, chances(scores, 20)
-    module, generator = HyperbolicStratifiedSample(size=20, backend=backend), seeded()
-    counts = torch.zeros(64)
+    # Each score is on several rows, whose counts add up, so that few draws are enough.
+    copies, draws, expected = 25, 60, chances(scores, 20)
+    module = HyperbolicStratifiedSample(size=20 * copies, backend=backend)
+    x, generator, counts = cloud(64 * copies, 3), seeded(), torch.zeros(64)
     for _ in range(draws):
-        found = module.select(x, scores=scores, generator=generator)
-        counts[found.indices] += 1
-        assert (found.weights * expected[found.indices] - 1).abs().max() < 1e-5
-    deviation = (draws * expected * (1 - expected)).sqrt()
-    assert ((counts - draws * expected).abs() <= 4 * deviation).all()
+        found = module.select(x, scores=scores.repeat(copies), generator=generator)
+        counts += (found.indices % 64).bincount(minlength=64)
+        assert (found.weights * expected[found.indices % 64] - 1).abs().max() < 1e-5
+    deviation = (copies * draws * expected * (1 - expected)).sqrt()
+    assert ((counts - copies * draws * expected).abs() <= 4 * deviation).all()
     assert counts.min() > 0
     assert (expected == 1).any() == (scores is SCORES)
 
@@ -109,3 +115,30 @@ def test_the_limit_on_rows_times_picks():
     assert int(measures.sum()) / 2 * rows * rows < 2**63
     with pytest.raises(ValueError, match="pass the limit"):
         sampling.size_measures(None, 2, rows + 1, rows + 1, "cpu")
+
+
+def draw_on_a_rank(folder, backend):
+    rank = two_ranks.join(folder)
+    x, scores = cloud(6000, 5), torch.rand(6000, generator=seeded())
+    module = HyperbolicStratifiedSample(size=500, backend=backend)
+    own = slice(3000 * rank, 3000 * (rank + 1))
+    found = distributed.select(module, x[own], scores=scores[own], generator=seeded(rank))
+    sampler = CoresetSampler(module, x, scores=scores, shard=False)
+    torch.save((vars(found), list(sampler)), f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_ranks_agree_whatever_their_backends_and_processors(tmp_path):
+    # Fresh processes, since torch settles its instruction set when it is imported.
+    code = f"import sys, {__name__} as tests; tests.draw_on_a_rank(*sys.argv[1:])"
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    common = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    ranks = {"auto": {"RANK": "0"}, "torch": {"RANK": "1", "ATEN_CPU_CAPABILITY": "default"}}
+    processes = [
+        subprocess.Popen([sys.executable, "-c", code, tmp_path, name], cwd=ROOT, env=common | own)
+        for name, own in ranks.items()
+    ]
+    assert [process.wait() for process in processes] == [0, 0]
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert len(first[0]["indices"].unique()) == len(set(first[1])) == 500
