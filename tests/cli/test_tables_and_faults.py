@@ -128,11 +128,11 @@ def test_the_advice_about_hyperboloid_rows_gives_the_right_picks(hypcore):
     assert hypcore(f"select h.txt --size 3 {flags}").numbers == [3, 0, 2]
 
 
-def test_the_advice_about_a_saved_curvature_gives_the_right_radius(hypcore):
-    torch.save({"w": X, **geoopt.PoincareBall(0.25).state_dict(prefix="ball.")}, "x.pt")
-    assert (flags := advised(hypcore("select x.pt --size 3 -q").err)) == "--c 0.25"
-    right = HyperbolicKCenterCoreset(size=3, c=0.25).select(X).cover_radius.item()
-    assert hypcore(f"select x.pt --size 3 --json {flags}").report["cover_radius"] == right
+def test_a_saved_curvature_gives_the_right_radius(hypcore):
+    ball = geoopt.PoincareBall(0.25)
+    torch.save({"w": X, **ball.state_dict(prefix="ball.")}, "x.pt")
+    right = HyperbolicKCenterCoreset(size=3, manifold=ball).select(X).cover_radius.item()
+    assert hypcore("select x.pt --size 3 --json").report["cover_radius"] == right
 
 
 @pytest.mark.parametrize(
@@ -159,6 +159,15 @@ def test_columns_in_another_order_are_named(hypcore, header, coordinates, column
     assert (
         f"column {column!r}" in hypcore(f"select map.txt --size 1 --coordinates {coordinates}").err
     )
+
+
+@pytest.mark.parametrize("flags", ["", "--columns r,theta"])
+def test_an_angle_is_not_taken_for_a_coordinate_of_the_ball(hypcore, flags):
+    Path("map.csv").write_text("r,theta\n0.1,0.9\n0.5,0.1\n")
+    line = f"select map.csv --size 1 {flags}"
+    assert "column 'theta'" in hypcore(line).err
+    assert hypcore(f"{line} --coordinates polar").numbers == [1]
+    assert hypcore(f"{line} --coordinates ball").numbers == [0]
 
 
 @pytest.mark.parametrize("suffix", [".npy", ".pt", ".txt", ".csv", ".parquet"])

@@ -119,18 +119,28 @@ def test_what_is_no_list_of_batches_needs_a_key(path, value):
     ],
     ids=range(4),
 )
-def test_a_saved_curvature_is_named(path, manifold, save):
+def test_a_saved_curvature_is_read_if_it_can_only_be_that_of_the_rows(path, manifold, save):
     model = torch.nn.Embedding.from_pretrained(X)
     model.manifold = manifold
     save(dict(model.state_dict()), path)
-    with pytest.warns(UserWarning, match=r"pass c=0\.25(00000\d)? if"):
-        assert load(path).c == 1
-    assert load(path, c=0.25).c == 0.25
+    assert load(path).c == pytest.approx(0.25, rel=1e-6)
+    assert load(path, c=0.5).c == 0.5
+    for other in ({"decoder.c": torch.tensor(1.0)}, {"head": X.T.contiguous()}):
+        save(dict(model.state_dict()) | other, path)
+        with pytest.raises(FileError, match="which curvature"):
+            load(path, key="weight")
+        assert load(path, key="weight", c=0.25).c == 0.25
 
 
-def test_the_usual_curvature_needs_no_warning(path):
-    torch.save({"w": X, **geoopt.PoincareBall().state_dict(), "k": 5.0}, path)
-    assert load(path).space == {"c": 1.0, "coordinates": "ball"}
+@pytest.mark.parametrize("c", [2, 2.0, torch.tensor(2), torch.tensor([2]), np.int64(2), [2]])
+def test_a_curvature_may_be_a_whole_number(path, c):
+    torch.save({"w": X, "config": {"c": c, "dim": 3}}, path)
+    assert load(path).c == 2
+
+
+def test_the_usual_curvature_is_no_obstacle(path):
+    torch.save({"w": X, "v": X.T, **geoopt.PoincareBall().state_dict(), "k": 5.0}, path)
+    assert load(path, key="w").space == {"c": 1.0, "coordinates": "ball"}
 
 
 @pytest.mark.parametrize("form", ["npy", "torch", "safetensors"])

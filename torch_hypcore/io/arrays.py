@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor
 
 from .blocks import FileError, StoredArray
-from .saved_space import CURVATURE_KEY, curvature_of
+from .saved_space import CURVATURE_KEY, curvature_of, is_same
 from .table import Options, Table, as_tensor, as_text
 
 _MOST_LISTED = 8
@@ -30,6 +30,9 @@ def choose(entries: Mapping[str, Any], form: str, options: Options) -> Table:
     rows = as_rows(_look_up(entries, key, "--key"), f"{key!r}" if key else "it")
     choices = {"key": key} if key else {}
     table = Table(rows, form, curvatures=_curvatures(entries), choices=choices)
+    saved = list(table.curvatures.values())
+    if saved and len(matrices(entries)) == 1 and all(is_same(c, saved[0]) for c in saved):
+        table = replace(table, space={"c": saved[0]})
     if options.labels_from is None:
         names = [name for name, value in entries.items() if _is_text(value, len(rows))]
     else:
@@ -72,11 +75,17 @@ def is_float(value: Any) -> bool:
     return value.is_floating_point() if isinstance(value, Tensor) else value.is_float
 
 
+def _is_real(value: Any) -> bool:
+    if isinstance(value, list | np.ndarray):
+        return np.asarray(value).dtype.kind in "iuf"
+    return True  # a tensor
+
+
 def _curvatures(entries: Mapping[str, Any]) -> dict[str, float]:
     numbers = {
-        name: curvature_of(name, float(in_memory(value)))
+        name: curvature_of(name, in_memory(value))
         for name, value in entries.items()
-        if CURVATURE_KEY.fullmatch(name) and shape_of(value) in ((), (1,)) and is_float(value)
+        if CURVATURE_KEY.fullmatch(name) and shape_of(value) in ((), (1,)) and _is_real(value)
     }
     return {name: c for name, c in numbers.items() if c is not None}
 

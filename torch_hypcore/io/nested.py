@@ -10,6 +10,7 @@ import numpy as np
 
 from .blocks import StoredArray
 from .records import Record, contents, numpy_array
+from .saved_space import CURVATURE_KEY
 
 _MODULE_PARTS = ("_modules", "_parameters", "_buffers")  # left out of keys, as in a state_dict
 _OTHER_TENSORS = (
@@ -40,6 +41,8 @@ def walk(root: Any, tensor: Callable[[Record], StoredArray | None]) -> dict[Path
             if value is None and original.kind.startswith(_OTHER_TENSORS):
                 continue
             value = contents(original) if value is None else value
+        if type(value) is int and CURVATURE_KEY.fullmatch(".".join(path)) and abs(value) < 2**63:
+            value = float(value)
         if (leaf := _as_leaf(value)) is not None:
             found.setdefault(path, leaf)
         elif isinstance(value, dict | list | tuple) and id(original) not in seen:

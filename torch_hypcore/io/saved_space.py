@@ -10,7 +10,6 @@ from typing import Any
 from torch import Tensor
 from torch.nn.functional import softplus
 
-from .._errors import Message, warn
 from .blocks import FileError
 from .table import Table
 
@@ -26,15 +25,22 @@ _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
 _TIME = re.compile(r"t|time", re.I)
 
 
-def curvature_of(key: str, value: float) -> float | None:
+def curvature_of(key: str, number: Tensor) -> float | None:
     """The c that a number of that name means."""
     match = CURVATURE_KEY.fullmatch(key)
-    if match is None or not abs(value) < 700:
+    if match is None:
         return None
-    if match["softplus"] or match["log"]:
-        return math.log1p(math.exp(value)) if match["softplus"] else math.exp(value)
+    if match["softplus"] or match["log"]:  # rounded as the model rounds it
+        number = number if number.is_floating_point() else number.double()
+        number = softplus(number) if match["softplus"] else number.exp()
+    value = float(number)
     # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
-    return (1 / value if match["k"] and value > 0 else abs(value)) or None
+    c = 1 / value if match["k"] and value > 0 else abs(value)
+    return c if 0 < c < math.inf else None
+
+
+def is_same(c: float, other: float) -> bool:
+    return math.isclose(c, other, rel_tol=1e-6)  # one of them may be stored in float32
 
 
 def space_of(kind: str, values: Mapping[str, Tensor]) -> dict[str, Any]:
@@ -54,16 +60,15 @@ def settle_space(
     """The keywords `c` and `coordinates`. Each that is given overrides its part of the file's."""
     c = table.space.get("c") if c is None else c
     coordinates = coordinates or table.space.get("coordinates")
-    others = {key: c for key, c in table.curvatures.items() if not math.isclose(c, 1, rel_tol=1e-6)}
-    if c is None and others:
-        key, saved = next(iter(others.items()))
-        warn(
-            Message(
-                "{} holds a curvature in {!r}, but its rows are read at c=1; pass {c} if it is "
-                "theirs",
-                *(name, key),
-                c=float(f"{saved:.7g}"),
-            )
+    if c is None and any(not is_same(saved, 1) for saved in table.curvatures.values()):
+        held = ", ".join(f"c={saved:.9g} in {key!r}" for key, saved in table.curvatures.items())
+        raise FileError(
+            f"{name} holds {held}, and does not say which curvature these rows have; pass --c"
+        )
+    if coordinates is None and (angles := list(filter(_ANGLE.fullmatch, table.titles))):
+        raise FileError(
+            f"{name}: its column {angles[0]!r} would be taken for a coordinate of the ball; pass "
+            "--coordinates polar if it is an angle, or else --coordinates ball"
         )
     if check_titles and table.titles:
         _check_titles(name, table.titles, coordinates)
@@ -92,13 +97,4 @@ def _check_titles(name: str, titles: tuple[str, ...], coordinates: str | None) -
         order = ",".join([times[0], *(title for title in titles if title != times[0])])
         raise FileError(
             f"{name}: its column {titles[0]!r} would be taken for time; pass --columns {order}"
-        )
-    elif coordinates is None and angles:
-        warn(
-            Message(
-                "{} has the column {!r}, but its rows are read as points of the ball; pass "
-                "{coordinates} if it is an angle",
-                *(name, angles[0]),
-                coordinates="polar",
-            )
         )
