@@ -39,6 +39,9 @@ from torch_hypcore import (
     kcenter,
     plot,
 )
+from torch_hypcore.data.chunked import read_rows
+from torch_hypcore.geometry import precision
+from torch_hypcore.io.table import Table
 from torch_hypcore.objectives import sampling
 from torch_hypcore.selection.paper import cap_certificate
 
@@ -148,6 +151,12 @@ def under_a_limit_of_8(size):
         return len(module(X, scores=[1, 2, 3, 4]))
 
 
+def read_without_float64(x):
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(precision, "DEVICES_WITHOUT_FLOAT64", {"cpu"})
+        return read_rows(Table(x, ".npy"), slice(None), x.device)
+
+
 def far_out(dtype, depth, coordinates="ball"):
     x = place(torch.tensor([0, 1, 3, depth], dtype=dtype), AXIS.to(dtype), coordinates)
     return {"x": x, "coordinates": coordinates}
@@ -212,6 +221,11 @@ ROWS = [
         lambda: pick(TANGENTS),
         lambda: pick(TANGENTS.manifold.expmap(TANGENTS)),
     ),
+    Cure(
+        "save them as float32",
+        lambda: read_without_float64(X),
+        lambda: pick(read_without_float64(X.float())),
+    ),
     Cure("a dense tensor", lambda: pick(X.to_sparse()), lambda: pick(X.to_sparse().to_dense())),
     Cure("in shape [n, D] or [B, n, D]", lambda: pick(X[:, 0]), lambda: pick(X[:, 0, None])),
     Cure("in shape [n, D]", lambda: kcenter(SETS, 1), lambda: kcenter(X, 1).radius, 3.5),
@@ -223,12 +237,18 @@ ROWS = [
     Cure(
         "drop such rows, or pass on_invalid='clip'",
         lambda: pick(WITH_NAN),
-        [lambda: pick(WITH_NAN[:4]), lambda: pick(WITH_NAN, on_invalid="clip")],
+        [lambda: pick(WITH_NAN[:4]), lambda: quietly(pick, WITH_NAN, on_invalid="clip")],
     ),
     Cure(
         "put time first",
         lambda: pick(SHEET.roll(-1, 1), coordinates="hyperboloid"),
         lambda: pick(SHEET, coordinates="hyperboloid"),
+    ),
+    Cure(
+        "inside the ball, so pass coordinates='ball'",
+        lambda: pick(X[1:], coordinates="hyperboloid"),
+        lambda: pick(X[1:], coordinates="ball"),
+        [2, 0, 1],
     ),
     Cure(
         "pass coordinates='hyperboloid-space' if it is left out",
@@ -262,7 +282,7 @@ ROWS = [
     Cure(
         "were made in, or pass on_invalid='clip'",
         lambda: pick(torch.cat([X, 1e200 * X[3:]])),
-        lambda: pick(torch.cat([X, 1e200 * X[3:]]), on_invalid="clip")[1:],
+        lambda: quietly(pick, torch.cat([X, 1e200 * X[3:]]), on_invalid="clip")[1:],
         PICKS[1:],
     ),
     Cure(
@@ -515,6 +535,7 @@ STREAMS_AND_RANKS = [
     Cure("pass a HyperbolicKCenterCoreset", lambda: together(pick), together),
     Cure("leave them out", lambda: together(scores=DEPTHS), together),
     Cure("each of the 4 rows", lambda: together(ids=[0]), lambda: together(ids=range(4))),
+    Cure("are distinct", lambda: together(ids=[0, 1, 2, 0]), lambda: together(ids=range(4))),
     Cure("ids from 0 up", lambda: together(ids=range(-1, 3)), lambda: together(ids=range(4))),
 ]
 

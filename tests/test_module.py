@@ -87,6 +87,16 @@ def test_figures_compile_and_follow_a_curvature_tensor(coordinates, compiler):
     assert compiler.frame_count == 1
 
 
+@pytest.mark.parametrize(
+    "arguments",
+    [{"initial": torch.tensor([-1])}, {"start": 0, "mask": torch.arange(600) > 0}],
+    ids=["initial", "start"],
+)
+def test_a_compiled_graph_refuses_a_beginning_that_is_no_row(arguments, compiler):
+    with pytest.raises(RuntimeError, match="names"):
+        torch.compile(Model(size=3), backend=compiler)(X, **arguments)
+
+
 def test_the_number_of_rows_may_be_dynamic(compiler):
     model = Model(ratio=0.1)
     compiled = torch.compile(model, fullgraph=True, dynamic=True, backend=compiler)

@@ -79,7 +79,7 @@ def select(
 
     Raises:
         ValueError: on every rank, if any rank's rows or settings are bad, or differ from the
-            others'.
+            others', or if an id is repeated.
 
     >>> x = torch.tensor([[0.0, 0.0], [0.5, 0.0], [0.9, 0.0], [-0.8, 0.0]])
     >>> select(HyperbolicKCenterCoreset(size=3, c=1.0), x, ids=[10, 11, 12, 13]).indices

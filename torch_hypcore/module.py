@@ -44,7 +44,7 @@ class HyperbolicKCenterCoreset(SubsetModule):
         c: in place of `manifold`, minus the curvature: a float, a tensor, or a function.
         coordinates: "ball", "hyperboloid", "hyperboloid-space" or "polar".
         on_invalid: "raise", or "clip" to move outside rows in and pick non-finite rows last.
-            `select` then warns of them, unless it would have to wait for a device to do so.
+            A call then warns of them, unless it would have to wait for a device to do so.
         backend: "auto", "native" or "torch".
 
     Shapes: `x` [n, D] gives int64 indices [m]. `x` [B, n, D] gives [B, m], padded with −1.

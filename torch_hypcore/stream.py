@@ -32,7 +32,8 @@ class CoresetStream:
     Args:
         k: the number of centres.
         eps: above 0 and below 1; 0.1 by default.
-        max_size: with `k`, the most rows to keep. Later rows then raise ε, and `result` warns.
+        max_size: with `k`, the most rows to keep. Later rows then raise ε, and `result` and
+            `rows` warn.
         size: in place of `k`, the number of rows to hold.
         manifold: one of geoopt or hypll. Its curvature must not change in mid-stream.
         c: in place of `manifold`, minus the curvature: a float, a tensor, or a function.
@@ -91,8 +92,13 @@ class CoresetStream:
 
     @property
     def rows(self) -> Tensor:
-        """The kept rows [m, D] as they were given, in the order of `result().indices`."""
-        return self._as_given(self._settled().kept.rows.clone())
+        """The kept rows [m, D] as they were given, in the order of `result().indices`.
+
+        It warns whenever `result` would.
+        """
+        state = self._settled()
+        stream.result(self._objective, state).deliver()
+        return self._as_given(state.kept.rows.clone())
 
     def update(self, chunk: Tensor) -> None:
         """Takes in `chunk` [n, D]. If this raises or is interrupted, nothing has changed.

@@ -60,12 +60,12 @@ def counts(call, *arguments, **keywords):
 
 
 @pytest.mark.parametrize("name", MODULES)
-def test_select_warns_and_forward_does_not(name, backend):
+def test_select_and_forward_warn(name, backend):
     module, x = MODULES[name](on_invalid="clip", backend=backend), spoiled()
-    assert counts(module.select, torch.full((7, 2), math.nan)) == [[7, 0, 7]]
-    assert counts(module.select, x) == [[40, 3, 2]]
-    assert counts(module.select, x.view(4, 10, 3)) == [[40, 3, 2]]
-    assert counts(module.select, X) == counts(module, x) == []
+    for call in (module.select, module):
+        assert counts(call, torch.full((7, 2), math.nan)) == [[7, 0, 7]]
+        assert counts(call, x) == counts(call, x.view(4, 10, 3)) == [[40, 3, 2]]
+        assert counts(call, X) == []
 
 
 @pytest.mark.parametrize("name", MODULES)

@@ -13,6 +13,7 @@ from torch_hypcore import (
     HyperbolicKCenterCoreset,
     HyperbolicRepresentatives,
     assign,
+    distributed,
     enclosing_ball,
     frechet_mean,
     geometry,
@@ -152,38 +153,40 @@ def test_derivatives_of_close_rows_are_those_of_the_plain_formula(form, depth, m
 @pytest.mark.parametrize("form", FORMS)
 def test_a_compiled_distance_is_as_exact(form):
     x, space = crowd(form, 100, 0)
-    compiled = torch.compile(
-        lambda a, b: geometry.distance(a, b, **space), backend="aot_eager", fullgraph=True
-    )
-    assert close(compiled(x[:1], x), exact_distances(x[:1], x, **space)[0])
+
+    def both(a, b):
+        return geometry.distance(a, b, **space), geometry.pairwise_distance(a, b, **space)[0]
+
+    for found in torch.compile(both, backend="aot_eager", fullgraph=True)(x[:1], x):
+        assert close(found, exact_distances(x[:1], x, **space)[0])
 
 
-def check_figures(found, right, initial=()):
-    """Gives whether every pick was the farthest row."""
+def check_figures(found, right, initial=(), is_pooled=False):
     picks = [*initial, *found.indices.tolist()]
     before = torch.nn.functional.pad(right[:, picks], (1, 0), value=math.inf).cummin(1).values
     steps = range(len(initial), len(picks))
     assert close(found.radii, [before[picks[step], step] for step in steps])
     assert close(found.cover_radius, before[:, -1].max())
-    return all(before[picks[step], step] >= before[:, step].max() * 0.999 for step in steps)
+    if not is_pooled:
+        assert close(found.radii, before[:, len(initial) : -1].amax(0))
 
 
-@pytest.mark.parametrize("few_pairs", [0, resolution._FEW_PAIRS])
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("depth", [1, 20, 50, 299])
-def test_radii_are_right_and_wrong_picks_are_warned_of(
-    form, depth, few_pairs, backend, monkeypatch
-):
-    monkeypatch.setattr(resolution, "_FEW_PAIRS", few_pairs)
+def test_picks_and_radii_are_right(form, depth, backend, monkeypatch):
     x, space = crowd(form, depth, 1, 0.7)
     x = torch.cat([x, x[:3]])
     right = exact_distances(x, x, **space)
-    for size, initial in [(1, []), (4, []), (9, []), (15, []), (8, [0, 7])]:
+    for size, initial in [(1, []), (4, []), (9, []), (15, []), (8, [0, 7]), (13, [])]:
+        if size == 13:  # as for many rows
+            monkeypatch.setattr(resolution, "_FEW_PAIRS", 0)
+            monkeypatch.setattr(resolution, "_FRONT", 4)
         module = HyperbolicKCenterCoreset(size=size, backend=backend, **space)
         call = {"initial": initial} if initial else {}
-        found, is_warned = watched(module.select, x, **call)
-        assert check_figures(found, right, initial) or is_warned
-        assert watched(module, x, **call)[1] == is_warned
+        found = module.select(x, **call)
+        check_figures(found, right, initial)
+    assert module(x).equal(found.indices)
+    check_figures(distributed.select(module, x), right)
 
 
 @pytest.mark.parametrize("layout", ["padded", "ragged", "pool"])
@@ -201,7 +204,7 @@ def test_radii_are_right_in_every_layout(layout, backend):
         finite = x.isfinite().all(1)
         x = x.where(finite[:, None], x[found.indices[place, 0]])
         own = type(found)(*(None if field is None else field[place] for field in found))
-        check_figures(own, exact_distances(x, x, **POLAR))
+        check_figures(own, exact_distances(x, x, **POLAR), is_pooled=layout == "pool")
 
 
 @pytest.mark.parametrize("depth", [40, 100])
@@ -220,12 +223,11 @@ def test_rows_with_equal_z_have_a_cover_radius(backend):
     assert close(found.cover_radius, exact_distance(*v, **space))
 
 
-def test_past_the_limit_of_pairs_radii_are_upper_bounds(monkeypatch):
-    monkeypatch.setattr(resolution, "_MOST_PAIRS", 10)
-    x, space = crowd("hyperboloid", 50, 1)
-    with pytest.warns(UserWarning, match=LIMIT):
-        found = HyperbolicKCenterCoreset(size=9, **space).select(x)
-    assert found.cover_radius >= exact_distances(x, x[found.indices], **space).amin(1).max()
+def test_a_stream_keeps_the_ends_of_a_distant_ray():
+    stream = CoresetStream(size=2, **POLAR)
+    stream.update(polar([61, 0.7], [62, 0.7], [61.5, 0.7]))
+    stream.update(polar([60.5, 0.7], [70, 0.7], [69, 0.7]))
+    assert stream.rows[:, 0].tolist() == [70, 62]
 
 
 def test_many_copies_and_one_distant_row_need_no_warning(backend):
@@ -237,10 +239,11 @@ def test_many_copies_and_one_distant_row_need_no_warning(backend):
         assert (found.cover_radius == 0) == (size == 400)
 
 
-def test_a_compiled_selection_warns_of_distant_rows():
-    module = HyperbolicKCenterCoreset(size=1, **POLAR)
-    with pytest.warns(UserWarning, match=LIMIT):
-        torch.compile(module, backend="eager", fullgraph=True)(polar([40, 0.7], [41, 0.7]))
+def test_a_compiled_selection_is_as_exact():
+    x, space = crowd("direction", 60, 1)
+    select = HyperbolicKCenterCoreset(size=10, **space).select
+    found = torch.compile(select, backend="aot_eager", fullgraph=True)(x)
+    check_figures(found, exact_distances(x, x, **space))
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -259,7 +262,7 @@ def test_every_other_radius_is_right_and_no_lower_bound_is_too_high(form, depth,
 
     stream = CoresetStream(size=9, **options)
     for chunk in x.split(5):
-        watched(stream.update, chunk)
+        stream.update(chunk)
     found = stream.result()
     between = right[found.indices][:, found.indices]
     assert close(found.radii[1:], [between[i, :i].min() for i in range(1, 9)])
@@ -287,12 +290,22 @@ def test_an_enclosing_ball_is_right_or_names_the_limit(depth):
         lambda x: kcenter(x, 2, **POLAR),
         lambda x: kmeans(x, 2, **POLAR),
         lambda x: frechet_mean(x, **POLAR),
-        lambda x: isolation(x, **POLAR),
-        HyperbolicRepresentatives(size=2, **POLAR),
-        CoresetStream(size=2, **POLAR).update,
     ],
 )
 def test_a_search_among_unresolved_rows_warns(call):
     x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
     assert watched(call, x)[1]
     assert not watched(call, geometry.to_origin(x[0], x, **POLAR))[1]
+
+
+@pytest.mark.parametrize(
+    "call", [lambda x: isolation(x, **POLAR), HyperbolicRepresentatives(size=2, **POLAR)]
+)
+def test_work_that_rounding_would_decide_is_refused(call):
+    x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
+    with pytest.raises(ValueError, match=LIMIT):
+        call(x)
+    call(geometry.to_origin(x[0], x, **POLAR))
+    # Rows that nearly repeat each other change nothing where they are placed finely enough.
+    x = torch.stack([torch.full((20,), 23), torch.linspace(0, 6, 20)], 1).double()
+    call(torch.cat([x, x.nextafter(x + 1)]))

@@ -52,7 +52,8 @@ def test_plain_rows():
     assert_fields(MODULE.select(X), indices=[1, 3], distances=[1, 2], total=3)
     assert MODULE(X, mask=X[:, 0] > 0).tolist() == [3, 0]
     spoiled = X.index_fill(0, torch.tensor(1), torch.nan)
-    assert InnermostRows(2, on_invalid="clip")(spoiled).tolist() == [3, 0]
+    with pytest.warns(UserWarning, match="met invalid"):
+        assert InnermostRows(2, on_invalid="clip")(spoiled).tolist() == [3, 0]
     with pytest.raises(ValueError, match="row 1 of x is not finite"):
         MODULE(spoiled)
 

@@ -136,17 +136,14 @@ def test_cdist_goes_by_parts_where_it_expands(monkeypatch):
 @pytest.mark.parametrize(
     "line", ["select --size 5", "select --k 2 --chunk-size 50", "cluster --k 2"]
 )
-def test_a_float64_file_is_rounded_with_a_warning(line, without_float64, tmp_path, capsys):
-    outputs = []
-    for dtype in (np.float64, np.float32):
-        np.save(path := tmp_path / "x.npy", cloud(200, 2).numpy().astype(dtype))
-        assert main([*line.split(), str(path), "-q", "--backend", "torch"]) == 0
+def test_a_float64_file_is_read_only_if_float32_holds_it(line, without_float64, tmp_path, capsys):
+    x, outputs = cloud(200, 2), []
+    for rows, status in ((x.float().double(), 0), (x.float(), 0), (x, 1)):
+        np.save(path := tmp_path / "x.npy", rows.numpy())
+        assert main([*line.split(), str(path), "-q", "--backend", "torch"]) == status
         outputs.append(capsys.readouterr())
-    assert (outputs[0].out, outputs[1].err) == (outputs[1].out, "")
-    assert set(outputs[0].err.splitlines()) == {
-        "hypcore: warning: --device cpu has no float64, so results are about the rows rounded "
-        "to float32"
-    }
+    assert outputs[0] == outputs[1] == (outputs[1].out, "")
+    assert "has no float64" in outputs[2].err
 
 
 def test_an_eps_that_is_only_rounded_up_gives_no_warning(without_float64):

@@ -18,8 +18,9 @@ def test_an_operator_passes_opcheck(name, backend):
         torch.library.opcheck(getattr(torch.ops.hypcore, name).default, (*own, backend))
 
 
-def test_the_only_other_operator_passes_too():
+def test_the_check_of_rows_passes_too():
     registered = {n for n in torch._C._dispatch_get_all_op_names() if n.startswith("hypcore::")}
-    assert registered == {f"hypcore::{name}" for name in (*OPERATORS, "checked_factors")}
+    others = "checked_factors", "corrected_traversal", "refined_table"
+    assert registered == {f"hypcore::{name}" for name in (*OPERATORS, *others)}
     arguments = POINTS.w, POINTS.z, POINTS.w.new_ones(()), "ball", "x"
     torch.library.opcheck(torch.ops.hypcore.checked_factors.default, arguments)

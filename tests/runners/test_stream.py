@@ -86,8 +86,7 @@ def test_rows_that_round_to_one_point_are_not_taken_for_copies():
     chunks = [x[[0, 2]], x[[1]]]
     assert len(fed(chunks, k=2, coordinates="polar").rows) == 3
     assert fed(chunks[:1], size=2, coordinates="polar").result().cover_radius == 0
-    with pytest.warns(UserWarning, match="the picks may be off"):
-        assert fed([x[:1], x[1:2]], size=1, coordinates="polar").result().cover_radius > 30
+    assert fed([x[:1], x[1:2]], size=1, coordinates="polar").result().cover_radius > 30
 
 
 @pytest.mark.parametrize("order", ORDERS)
@@ -97,7 +96,9 @@ def test_max_size_costs_eps_and_not_the_promise(order, max_size):
     stream = fed([x[:2], *x[2:].split(50)], k=2, eps=0.02, max_size=max_size)
     with pytest.warns(UserWarning, match=f"max_size={max_size} rows prove") as caught:
         coreset = stream.result()
-    assert caught[0].filename == __file__
+    with pytest.warns(UserWarning, match=f"max_size={max_size} rows prove") as again:
+        assert stream.rows.equal(x[coreset.indices])
+    assert caught[0].filename == again[0].filename == __file__
     assert len(coreset.indices) == max_size
     assert 0.02 < coreset.eps < math.inf
     assert_promise(x, coreset.indices, 2, coreset.eps)

@@ -13,10 +13,10 @@ from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives, d
 X = line(0, 1, 3, 7)
 
 
-def farthest(rank, *, width=2, ids=False, group=None, **options):
+def farthest(rank, *, width=2, ids=False, step=2, group=None, **options):
     own = slice(2 * rank, 2 * rank + 2)
     module = HyperbolicKCenterCoreset(**{"size": 3, **options})
-    ids = range(4)[own] if ids else None
+    ids = range(step * rank, step * rank + 2) if ids else None
     return distributed.select(module, X[own, :width], ids=ids, group=group).indices.tolist()
 
 
@@ -35,6 +35,12 @@ CASES = {
         "ids; pass them on every rank, or on none",
         lambda r: farthest(r, ids=r == 1),
         [lambda r: farthest(r, ids=True), farthest],
+        PICKS,
+    ),
+    "shared ids": (
+        "ids holds 1 more than once, on the ranks [0, 1]; pass ids that are distinct",
+        lambda r: farthest(r, ids=True, step=1),
+        [lambda r: farthest(r, ids=True)],
         PICKS,
     ),
     "scores": (

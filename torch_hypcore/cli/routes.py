@@ -5,8 +5,6 @@ from __future__ import annotations
 from argparse import Namespace
 from typing import Any, cast
 
-import torch
-
 from .. import distributed
 from .._errors import ArgumentError
 from .._progress import Progress
@@ -101,5 +99,4 @@ def _across_ranks(module: Any, source: Source, rows: Chunked, arguments: dict[st
     rows.progress.begin("selecting")
     if "scores" in arguments:
         arguments = {**arguments, "scores": arguments["scores"][shard]}
-    ids = torch.arange(shard.start, shard.stop, device=x.device)
-    return distributed.select(module, x, ids=ids, **arguments)
+    return distributed.select(module, x, **arguments)

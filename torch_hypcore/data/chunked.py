@@ -8,7 +8,7 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from .._errors import InvalidRowError, Message, warn
+from .._errors import InvalidRowError, Keyword, WordedError
 from .._progress import Progress
 from ..geometry.precision import working_dtype
 from .conversion import Options
@@ -64,11 +64,14 @@ class Chunked:
 def read_rows(storage: Storage, index: slice | Tensor, device: torch.device) -> Tensor:
     rows = storage.take(index)
     if rows.dtype == torch.float64 != working_dtype(device):
-        warn(
-            Message(
-                "{device} has no float64, so results are about the rows rounded to float32",
+        narrow = rows.float()
+        # Near the rim, the last digits of a row decide how far out it lies.
+        if not ((narrow == rows) | rows.isnan()).all():
+            raise WordedError(
+                "{device} has no float64, and float32 would move the rows; pass {}, or save them "
+                "as float32",
+                Keyword("device", "cpu"),
                 device=str(device),
             )
-        )
-        rows = rows.float()
+        rows = narrow
     return rows.to(device)

@@ -11,9 +11,10 @@ from torch import Tensor
 from .. import ops
 from .._checks import check_choice
 from .._devices import can_read
+from .._errors import Message, warn
 from ..geometry.points import OUTSIDE, Points, check_width, direction, hemisphere
 from ..geometry.space import Curvature, Space, read_space, resolve_space
-from ..geometry.time_column import check_curvature
+from ..geometry.time_column import misfit
 from ..ops.backend import BACKENDS
 from .point_set import PointSet
 
@@ -77,10 +78,12 @@ class Converter(NamedTuple):
         mask: Tensor | None = None,
         groups: Tensor | None = None,
         name: str = "x",
+        is_stored: bool = False,
     ) -> PointSet:
         """`x` is [..., n, D]. Rows where `mask` is False may hold anything.
 
-        `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set.
+        `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set. Rows
+        that are stored had their time column checked when they arrived.
         """
         space, given, status, outside = self.space, x.detach(), None, None
         check_choice("on_invalid", self.on_invalid, ON_INVALID)
@@ -92,18 +95,24 @@ class Converter(NamedTuple):
         else:
             points, depth = hemisphere(x, space)
             z, w = points.z, points.w
-        may_wait = self.on_invalid == "raise" and not torch.compiler.is_compiling()
-        if space.coordinates == "hyperboloid" and (may_wait or can_read(w)):
-            check_curvature(name, given, w if mask is None else w.where(mask, 0.0), space.c)
+        has_time = space.coordinates == "hyperboloid" and not is_stored
         if mask is not None:
             w, depth = w.where(mask, 1.0), depth.where(mask, -1.0)
+            given = given.where(mask[..., None], math.nan) if has_time else given
         if self.on_invalid == "raise":
-            w = ops.checked_factors(w, given, space.c, space.coordinates, name)
+            w = ops.checked_factors(w, given, space, name, has_time=has_time)
         elif x.shape[-2] > 0:
+            if has_time and can_read(w):
+                _warn_of_time(name, given, w, space)
             status, outside = (~w.isnan()).to(torch.int8), w == OUTSIDE  # VALID or NOT_FINITE
             z, w, depth = _clip(x, Points(z, w), depth, outside, space, groups)
         rows = PointSet(x, z, w, depth, status, space, self.backend, outside)
         return rows if mask is None else rows.masked(~mask)
+
+
+def _warn_of_time(name: str, x: Tensor, w: Tensor, space: Space) -> None:
+    if (error := misfit(name, x, w, space.c, space.is_learned)) is not None:
+        warn(Message("{on_invalid} ignores the time column: {}", error.message, on_invalid="clip"))
 
 
 def _clip(

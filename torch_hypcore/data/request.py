@@ -36,7 +36,7 @@ class Request(NamedTuple):
 def read_beginning(
     layout: Layout, start: Any, initial: Any, *, look: bool
 ) -> tuple[Tensor | None, Tensor | None]:
-    """`start` and `initial` as picks. In a padded batch, values are checked only if `look`.
+    """`start` and `initial` as picks. In a padded batch, values are read only if `look`.
 
     The layout admits the initial rows, masked or not. So this comes before `layout.arrange`.
     """
@@ -70,6 +70,11 @@ def _padded_start(layout: Padded, start: Any, look: bool) -> Tensor:
         _check_range(layout, "start", picks)
         if layout.mask is not None:
             _refuse_masked_start((layout.mark(picks) & ~layout.mask).nonzero())
+    elif torch.compiler.is_compiling():
+        _assert_range(layout, "start", picks)
+        if layout.mask is not None:
+            is_shown = (layout.mask | ~layout.mark(picks)).all()
+            torch._assert_async(is_shown, "start names a row that mask hides")
     return picks
 
 
@@ -81,6 +86,8 @@ def _padded_initial(layout: Padded, initial: Any, look: bool) -> Tensor:
     picks = picks.expand(*shape, -1)
     if look:
         _check_range(layout, "initial", picks)
+    elif torch.compiler.is_compiling():
+        _assert_range(layout, "initial", picks)
     layout.admit(picks)
     return picks
 
@@ -88,6 +95,12 @@ def _padded_initial(layout: Padded, initial: Any, look: bool) -> Tensor:
 def _check_range(layout: Padded, name: str, picks: Tensor) -> None:
     real = picks.flatten() if layout.is_plain else picks[picks != -1]
     row_indices(name, real, layout.length, layout.device)
+
+
+def _assert_range(layout: Padded, name: str, picks: Tensor) -> None:
+    """`_check_range` as a part of a compiled graph."""
+    is_row = (picks >= (0 if layout.is_plain else -1)) & (picks < layout.length)
+    torch._assert_async(is_row.all(), f"{name} names no row of x")
 
 
 def _ragged_start(layout: Ragged, start: Any) -> Tensor:

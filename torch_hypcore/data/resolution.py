@@ -1,4 +1,4 @@
-"""Reported distances, measured again from the caller's rows wherever z is too coarse for them.
+"""Distances and traversals, done again from the caller's rows wherever z is too coarse for them.
 
 The operators see z alone. For hyperboloid and polar rows it is rounded, which moves s by up to
 `hemisphere_error` · √(w·w′). All of this waits for the device.
@@ -9,36 +9,26 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import ops
+from .._devices import uncompiled
 from .._errors import Message, warn
 from ..geometry.close_rows import chord_error, exact_s, least_chord, refined, relative_tolerance
 from ..geometry.invalid import RESOLUTION_LIMIT
 from ..geometry.points import Points, chords
-from ..geometry.precision import hemisphere_error
 from ..ops.chunks import chunks
-from .point_set import PointSet
+from .point_set import VALID, PointSet
 
 _FEW_PAIRS = 2**18  # up to here, measuring all pairs is quicker than finding the close ones
-_MOST_PAIRS = 2**26
-_NOTICEABLE = 2000  # times the tolerance of a distance: what makes a pick or a centre wrong
+_FRONT = 512  # rows, among which one round of an exact traversal picks
+_NOTICEABLE = 2000  # times the tolerance of a distance: what makes a centre wrong
+_BLURRED = 0.01  # the share of an s that rounding may be, in work that reports no distance
 _MOST_CROWDED = 0.1  # as a share of the rows
-
-UNRESOLVED_PICKS = Message(
-    "some rows are too close for their distance from the origin, so the picks may not be farthest "
-    "first, though no radius is too small: {}",
-    RESOLUTION_LIMIT,
-)
-
-
-class Measured(NamedTuple):
-    radii: Tensor
-    cover: Tensor
-    is_doubtful: bool  # whether a pick may not have been the farthest row
 
 
 def is_rounded(rows: PointSet) -> bool:
@@ -61,9 +51,13 @@ def noticeable(rows: PointSet) -> float:
 
 def nearest(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
     """As `ops.nearest`, and within the tolerance. All anchors must be valid."""
+    if is_rounded(rows) and len(rows):
+        return uncompiled(_nearest_exactly)(rows, anchors)
+    return ops.nearest(rows.points, anchors.points, 0.0, rows.backend)
+
+
+def _nearest_exactly(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
     s, labels = ops.nearest(rows.points, anchors.points, 0.0, rows.backend)
-    if not is_rounded(rows) or len(rows) == 0 or torch.compiler.is_compiling():
-        return s, labels
     w, largest = rows.points.w, float(anchors.w.max())
     chord = least_chord(rows.z, max(largest, float(w.max())))
     index = (s < chord * w.sqrt() * math.sqrt(largest)).nonzero()[:, 0]
@@ -75,74 +69,89 @@ def nearest(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
     return s, labels
 
 
-def remeasure(
-    rows: PointSet, initial: PointSet, picks: Tensor, radii: Tensor, cover: Tensor
-) -> Measured:
-    """The figures of a traversal of valid `rows`, which began with the rows `initial`."""
-    anchors, given = initial.join(rows.take(picks)), len(initial)
-    if len(anchors) == 0 or len(rows) == 0:
-        return Measured(radii, cover, False)
-    largest = max(float(rows.w.max()), float(anchors.w.max()))
-    chord = least_chord(rows.z, largest)
-    if float(torch.cat([radii, cover[None]]).min()) >= chord * largest:
-        return Measured(radii, cover, False)
-
-    sure = int((radii >= chord * largest).cumprod(0).sum())  # so many picks and radii stand
-    index = torch.arange(len(rows), device=rows.device)
-    others = index[:0]
-    if len(rows) * len(anchors) > _FEW_PAIRS:
-        is_close = _has_close(rows, anchors, chord)
-        index, others = index[is_close], index[~is_close]
-        if given + sure:  # a copy of one of those has no more part in any figure
-            close, early = rows.take(index), anchors.cut(0, given + sure)
-            labels = ops.nearest(close.points, early.points, 0.0, rows.backend)[1]
-            index = index[(close.own != early.own[labels]).any(1)]
-    if len(index) * len(anchors) > _MOST_PAIRS:
-        most = rounding_of_s(rows, *radii.new_full((2,), largest))
-        return Measured(torch.cat([radii[:sure], radii[sure:] + most]), cover + most, True)
-
-    # Before each pick and after the last: each row's s to the earlier anchors, and their largest.
-    measured, farthest = torch.zeros_like(radii), radii.new_zeros(len(picks) + 1)
-    slots = torch.full_like(rows.w, -1, dtype=torch.int64)
-    slots[picks] = torch.arange(len(picks), device=rows.device)
-    for part, table in _tables(rows.take(index), anchors, chord):
-        before = torch.nn.functional.pad(table, (1, 0), value=math.inf).cummin(1).values[:, given:]
-        farthest = farthest.maximum(before.amax(0))
-        own = slots[index[part]]
-        measured[own[own >= 0]] = before[own >= 0, own[own >= 0]]
-    measured[:sure] = radii[:sure]
-    if len(others):
-        left = ops.nearest(rows.points.take(others), anchors.points, 0.0, rows.backend)[0].max()
-        farthest = farthest.maximum(torch.cat([radii.where(left > 0, 0), left[None]]))
-    is_beaten = farthest[sure:-1] > measured[sure:] * (1 + noticeable(rows))
-    return Measured(measured, farthest[-1], bool(is_beaten.any()))
+def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
+    """Each row's s to the nearest of `picks`, which is infinite if there are none."""
+    return nearest(rows, picks)[0] if len(picks) else torch.full_like(rows.w, math.inf)
 
 
-def radii_in_order(picks: PointSet, radii: Tensor) -> tuple[Tensor, bool]:
-    """`remeasure` for rows that are their own traversal, with any that are not finite last."""
-    if not is_rounded(picks):
-        return radii, False
-    valid, index = picks.valid()
-    order = torch.arange(len(valid), device=picks.device)
-    cover = radii.new_full((), math.inf)  # which is not asked for
-    measured, _, is_doubtful = remeasure(valid, valid.cut(0, 0), order, radii[index], cover)
-    return radii.index_copy(0, index, measured), is_doubtful
+def farthest_first(rows: PointSet, min_dists: Tensor | None, size: int) -> ops.Traversal:
+    """As `ops.farthest_first` from the outermost row of one set, and within the tolerance."""
+    picks, radii, cover = ops.farthest_first(rows.points, rows.depth, min_dists, size, rows.backend)
+    if is_rounded(rows) and size:
+        (valid, index), is_real = rows.valid(), rows.has(VALID)[picks]
+        min_dists = torch.full_like(valid.w, math.inf) if min_dists is None else min_dists[index]
+        found = ops.Traversal(torch.searchsorted(index, picks[is_real]), radii[is_real], cover)
+        places, radii[is_real], cover = corrected(valid, min_dists, found, least_resolved_s(rows))
+        picks[is_real] = index[places]
+    return ops.Traversal(picks, radii, cover)
+
+
+def corrected(
+    rows: PointSet, min_dists: Tensor, found: ops.Traversal, least: float
+) -> ops.Traversal:
+    """A traversal of valid `rows`, done again from where its s fell below the `least` resolved.
+
+    `min_dists` is what it began with, but within the tolerance.
+    """
+    sure, size = int((found.radii >= least).cumprod(0).sum()), len(found.indices)
+    if sure == size and (found.cover >= least or size == len(rows)):
+        return found
+    picks, radii = [found.indices[:sure]], [found.radii[:sure]]
+    index, left = torch.arange(len(rows), device=rows.device), size - sure
+    while True:
+        is_open = ~torch.isin(index, picks[-1])
+        index, min_dists = index[is_open], min_dists[is_open]
+        min_dists = min_dists.minimum(min_dists_to(rows.take(index), rows.take(picks[-1])))
+        if left == 0:
+            return ops.Traversal(torch.cat(picks), torch.cat(radii), pad(min_dists, (0, 1)).max())
+        places, s = _next_picks(rows.take(index), min_dists, left)
+        picks.append(index[places])
+        radii.append(s)
+        left -= len(places)
+
+
+def _next_picks(rows: PointSet, min_dists: Tensor, most: int) -> tuple[Tensor, Tensor]:
+    """Traverses the farthest rows, for as long as they stay ahead of all others."""
+    ranked, order = min_dists.sort(descending=True, stable=True)
+    if ranked[0] == 0:  # only copies are left, and they go by index
+        return order[:most], ranked[:most]
+    count = min(_FRONT, 4 * most)
+    floor, index = float(ranked[count]) if len(rows) > count else 0.0, order[:count].sort().values
+    front = rows.take(index)
+    chord = least_chord(front.z, float(front.w.max()))
+    table = torch.cat([part for _, part in _tables(front, front, chord)]).cpu().numpy()
+    ahead, places, radii = min_dists[index].cpu().numpy(), list[int](), list[float]()
+    while len(places) < most and (not places or ahead.max() > floor):
+        places.append(place := int(ahead.argmax()))
+        radii.append(float(ahead[place]))
+        ahead = np.minimum(ahead, table[:, place])
+    return index[places], min_dists.new_tensor(radii)
 
 
 def warn_if_crowded(rows: PointSet, results: str) -> None:
-    """For work that compares many distances between rows, and reports none exactly."""
+    """Raises if rounding would decide work that compares many distances between valid `rows`."""
     if not is_rounded(rows) or len(rows) < 2:
         return
-    chord = hemisphere_error(rows.z.dtype, rows.z.shape[-1]) / noticeable(rows)
-    index = (rows.points.w > 1 / chord).nonzero()[:, 0]  # others are placed finely enough
+    largest = float(rows.w.max())
+    error = chord_error(rows.z, largest)
+    # An error in s counts against 1, as s is a distance up to there, or against a smaller set.
+    extent = min(1.0, largest * float((rows.z.amax(0) - rows.z.amin(0)).norm()))
+    index = (error * rows.w > _BLURRED * extent).nonzero()[:, 0]  # others are placed finely enough
     if len(index) < 2:
         return
     # Rows that are close in z are neighbours along any line.
     line = torch.arange(1, rows.z.shape[1] + 1, dtype=rows.z.dtype, device=rows.device).sin()
     far = rows.take(index[(rows.z[index] * line).sum(1).argsort()])
-    is_close = torch.linalg.vector_norm(far.z.diff(dim=0), dim=1) < chord / 1000
+    is_close = torch.linalg.vector_norm(far.z.diff(dim=0), dim=1) < error / _BLURRED
     if (is_close & (far.own[1:] != far.own[:-1]).any(1)).sum() > _MOST_CROWDED * len(rows):
-        warn_unresolved(results)
+        raise unresolved(results)
+
+
+def unresolved(results: str) -> ValueError:
+    return ValueError(
+        f"some rows are too close for their distance from the origin to find {results}: "
+        f"{RESOLUTION_LIMIT}"
+    )
 
 
 def warn_unresolved(results: str) -> None:

@@ -26,6 +26,7 @@ class Shard:
     rows: PointSet
     total: int  # rows of all ranks
     repairs: Repairs  # of all ranks
+    has_ids: bool  # whether the ranks that have rows named them
     scores: Tensor | None = None
     generator: torch.Generator | None = None
 
@@ -64,6 +65,7 @@ class _Agreement(NamedTuple):
     dtype: torch.dtype
     rim: Tensor | None  # None if no rank has a row to clip
     repairs: Repairs
+    has_ids: bool
 
 
 def open_shard(
@@ -77,8 +79,8 @@ def open_shard(
     stored = StoredRows(torch.arange(first, first + len(x), device=x.device), x.to(agreement.dtype))
     if agreement.rim is not None:
         stored = stored.clipped(outside, agreement.rim)
-    rows = stored.restore(converter)
-    return Shard(ranks, converter, stored, rows, sum(agreement.lengths), agreement.repairs)
+    rows, total = stored.restore(converter), sum(agreement.lengths)
+    return Shard(ranks, converter, stored, rows, total, agreement.repairs, agreement.has_ids)
 
 
 def _agree(converter: Converter, everyone: list[_Introduction]) -> _Agreement:
@@ -97,4 +99,4 @@ def _agree(converter: Converter, everyone: list[_Introduction]) -> _Agreement:
     repairs = Repairs.total(one.repairs for one in everyone)
     rim = find_outside(converter, rims, "x")[1] if repairs.clipped else None
     dtype = functools.reduce(torch.promote_types, (one.rim.dtype for one in with_rows))
-    return _Agreement([one.length for one in everyone], dtype, rim, repairs)
+    return _Agreement([one.length for one in everyone], dtype, rim, repairs, with_rows[0].has_ids)

@@ -49,10 +49,10 @@ class StoredRows:
     def restore(self, converter: Converter) -> PointSet:
         """As points, each row at the same place every time."""
         if self.rims is None:
-            return converter.convert(self.rows)
+            return converter.convert(self.rows, is_stored=True)
         # Each row forms a set with its rim. Two rows are copies only if both parts are equal.
         pairs = converter._replace(on_invalid="clip").convert(
-            torch.stack([self.rows, self.rims], 1)
+            torch.stack([self.rows, self.rims], 1), is_stored=True
         )
         rows = pairs.map(lambda both: both[:, 0].contiguous())
         return replace(rows, given=pairs.given.flatten(1), width=self.rows.shape[1])

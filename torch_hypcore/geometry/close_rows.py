@@ -7,6 +7,8 @@ rows as they were given, and nothing in it cancels. Ball rows are their own z.
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,6 +19,10 @@ from .precision import determinant, hemisphere_error, scale_toward, two_sum
 from .space import Space
 
 _MOST_VALUES = 2**18  # in the pairs of one step
+# A CUDA graph cannot hold a read-back. Versions of torch without the tag do not look for it.
+_WAITS: dict[str, Any] = (
+    {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
+)
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:
@@ -62,6 +68,28 @@ def refined(
     if not places:
         return values
     return values[None].index_put(torch.cat(places).unbind(1), torch.cat(parts))[0]
+
+
+def refined_table(s: Tensor, is_close: Tensor, x: Tensor, y: Tensor, space: Space) -> Tensor:
+    """`refined` for the table of s from rows [..., n, D] to rows [..., m, D]."""
+    if uses_angle(x, space) or not torch.compiler.is_compiling():
+        rows, columns = x[..., :, None, :], y[..., None, :, :]
+        return refined(s, is_close, rows, columns, partial(exact_s, space=space))
+    # A graph would refine every pair, in n × m × D memory. So only the values are refined, by an
+    # operator, and the gradients stay those of z.
+    arguments = (part.detach() for part in (s, is_close, x, y, space.c, space.scale_tensor))
+    return _refined_values(*arguments, space.coordinates) + (s - s.detach())
+
+
+@torch.library.custom_op("hypcore::refined_table", mutates_args=(), **_WAITS)
+def _refined_values(
+    s: Tensor, is_close: Tensor, x: Tensor, y: Tensor, c: Tensor, scale: Tensor, coordinates: str
+) -> Tensor:
+    exact = refined_table(s, is_close, x, y, Space(c, scale, coordinates))
+    return torch.empty_like(s).copy_(exact)
+
+
+_refined_values.register_fake(lambda s, *_: torch.empty_like(s))
 
 
 def exact_s(x: Tensor, y: Tensor, space: Space) -> Tensor:

@@ -19,11 +19,11 @@ from .._checks import check_alike, check_float_tensor, whole_number
 from .._interop import accepts_arrays
 from .charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
 from .chord_table import chord_table
-from .close_rows import ball_step, exact_s, least_chord, refined
+from .close_rows import ball_step, exact_s, least_chord, refined, refined_table
 from .invalid import check_rows
 from .points import Points, check_width, norm, to_points
 from .space import Coordinates, Curvature, Space, resolve_space
-from .time_column import check_curvature
+from .time_column import check_time, is_off_sheet
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -98,11 +98,8 @@ def pairwise_distance(
     _check_broadcast(x.shape[:-2], y.shape[:-2])
     table = chord_table(p.z, q.z)
     s = table * (p.w.sqrt()[..., :, None] * q.w.sqrt()[..., None, :])
-    # A compiled graph would refine every pair, in n × m × D memory.
-    may_refine = uses_angle(x, space) or not torch.compiler.is_compiling()
-    if may_refine and (is_close := _too_close(table, x, y, admitted, space)) is not None:
-        rows, columns = x[..., :, None, :], y[..., None, :, :]
-        exact = refined(s, is_close, rows, columns, partial(exact_s, space=space))
+    if (is_close := _too_close(table, x, y, admitted, space)) is not None:
+        exact = refined_table(s, is_close, x, y, space)
         s = (exact + exact.mT) / 2 if x is y and exact is not s else exact
     return space.length(s).to(_result_dtype(x, y))
 
@@ -284,12 +281,26 @@ def _admit(
     """What `_read` gives, and the arguments as checked points."""
     space, axis, moved = _read(named, dim, manifold, c, coordinates)
     admitted = [to_points(x, space) for x in moved]
-    if not torch.compiler.is_compiling():
-        for name, x, points in zip(named, moved, admitted, strict=True):
-            check_rows(name, x, points.w, space.c, space.coordinates, can_clip=False)
-            if space.coordinates == "hyperboloid":
-                check_curvature(name, x, points.w, space.c)
+    if torch.compiler.is_compiling():
+        return space, axis, moved, list(map(partial(_spoiled_if_invalid, space), moved, admitted))
+    for name, x, points in zip(named, moved, admitted, strict=True):
+        check_rows(name, x, points.w, space.c, space.coordinates, can_clip=False)
+        if space.coordinates == "hyperboloid":
+            check_time(name, x, points.w, space.c, space.is_learned)
+    if space.coordinates == "hyperboloid" and [points.w.numel() for points in admitted] == [1, 1]:
+        # Two rows can agree on another curvature where each alone might have drifted.
+        pair = torch.stack([x.flatten() for x in moved])
+        factors = torch.cat([points.w.flatten() for points in admitted])
+        check_time(" and ".join(named), pair, factors, space.c, space.is_learned)
     return space, axis, moved, admitted
+
+
+def _spoiled_if_invalid(space: Space, x: Tensor, points: Points) -> Points:
+    """In place of an error, which a compiled graph of plain torch ops cannot raise."""
+    is_valid = points.w > 0
+    if space.coordinates == "hyperboloid":
+        is_valid = is_valid & ~is_off_sheet(x, points.w, space.c, space.is_learned)
+    return Points(points.z, points.w.where(is_valid, torch.nan))
 
 
 def _point_axis(named: dict[str, Tensor], dim: int | None) -> int:

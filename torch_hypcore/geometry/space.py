@@ -35,11 +35,17 @@ class Space:
     c: Tensor
     scale: Tensor | float
     coordinates: str
+    is_learned: bool = False  # whether a time column may have been made at an earlier c
 
     @property
     def unit(self) -> Tensor:
         """What a length of 1 at curvature 1 measures in the manifold's own units."""
         return self.scale / self.c.sqrt()
+
+    @property
+    def scale_tensor(self) -> Tensor:
+        """For an operator's schema."""
+        return self.scale * torch.ones_like(self.c)
 
     def length(self, s: Tensor) -> Tensor:
         """The distance whose s = sinh(d / 2) at curvature 1 is given."""
@@ -47,7 +53,7 @@ class Space:
 
     def detach(self) -> Space:
         scale = self.scale.detach() if isinstance(self.scale, Tensor) else self.scale
-        return Space(self.c.detach(), scale, self.coordinates)
+        return Space(self.c.detach(), scale, self.coordinates, self.is_learned)
 
     def describe(self) -> dict[str, Any]:
         """In plain values, to store or to compare. The space must be detached."""
@@ -66,12 +72,13 @@ def resolve_space(
     if manifold is None and c is None:
         manifold = getattr(x, "manifold", None)
     curvature, scale, coordinates = read_space(manifold, c, coordinates)
+    is_learned = coordinates == "hyperboloid" and _is_learned(c if manifold is None else manifold)
     if callable(curvature):
         curvature = curvature()
         _check_curvature("c()", curvature)
     if isinstance(scale, Tensor):
         scale = _to_scalar(scale, x.device)
-    return Space(_to_scalar(curvature, x.device), scale, coordinates)
+    return Space(_to_scalar(curvature, x.device), scale, coordinates, is_learned)
 
 
 def read_space(
@@ -137,6 +144,13 @@ def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ..
         )
     _check_curvature("the manifold's c", c)
     return c, scale, own
+
+
+def _is_learned(source: Any) -> bool:
+    """Of a manifold or a `c`. What a function computes its value from cannot be seen."""
+    if isinstance(source, torch.nn.Module):
+        return any(parameter.requires_grad for parameter in source.parameters())
+    return source.requires_grad if isinstance(source, Tensor) else callable(source)
 
 
 def _check_curvature(name: str, c: Any) -> None:

@@ -1,4 +1,9 @@
-"""What the time column of hyperboloid rows says of their curvature: t² − ‖v‖² = 1 / c."""
+"""Whether the time column of hyperboloid rows fits the rest: t² − ‖v‖² = 1 / c.
+
+No distance uses time, but it is the only sign of rows that are read in the wrong way. A row may
+drift a long way by rounding. Rounding differs from row to row, though, so a much smaller misfit
+counts if several rows agree on it.
+"""
 
 from __future__ import annotations
 
@@ -7,53 +12,67 @@ import math
 import torch
 from torch import Tensor
 
-from .._errors import Message, warn
+from .._errors import InvalidRowError, Message
 from .precision import unit_roundoff
 
-_SAME = 1e-4  # relative; a curvature that is stored or printed with few digits is no other one
-_TEXT_ROUNDING = 2e-5  # rows may have come through float32, or through text of six digits
+_DRIFT = 8 * unit_roundoff(torch.bfloat16)  # of time; rows of any dtype may have been that narrow
+_SAME = 5e-3  # relative; a curvature that is stored or printed with few digits is no other one
+_SAME_IF_LEARNED = 0.25  # it has moved on since the rows were made
+
+# Rows may hold fewer digits than their dtype. For each precision that they may have, how many must
+# agree at it. 2e-5 is for rows that came through float32, or through text of six digits.
+_TO_NAME = ((2e-5, 1), (0.0, 2))
+_TO_REFUSE = ((1e-3, 8), (2e-5, 3), (0.0, 2))
 
 
-def check_curvature(name: str, x: Tensor, w: Tensor, c: Tensor) -> None:
-    """Warns if the valid rows agree on another curvature. This waits for the device."""
+def check_time(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> None:
+    if (error := misfit(name, x, w, c, is_learned)) is not None:
+        raise error
+
+
+def is_off_sheet(x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Tensor:
+    """Marks the rows whose time is farther from the one that their factors imply than it drifts."""
+    cosh = 2 * w
+    slack = _DRIFT * cosh + _leeway(is_learned) / (2 * cosh)
+    return (w > 0) & ((x[..., 0].to(w.dtype) * c.sqrt() - cosh).abs() > slack)
+
+
+def misfit(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> InvalidRowError | None:
+    """The error for rows off the hyperboloid, if any are. This waits for the device.
+
+    Rows count only if their factor is positive and their time is not NaN.
+    """
     if w.numel() == 0:
-        return
-    x, w, given = x.detach().reshape(-1, x.shape[-1]), w.reshape(-1), c.item()
-    # The innermost row says most. It settles the usual case, in which nothing is wrong.
-    time, *space = x[w.where(w > 0, math.inf).argmin()].tolist()
-    length = math.hypot(*space)
-    error = 8 * unit_roundoff(x.dtype) * time * time
-    if not abs((time - length) * (time + length) - 1 / given) > error + _SAME / given:
-        return
-    found = agreed_curvature(x[w > 0], unlike=given)
-    if found is not None:
-        warn(
-            Message(
-                "the time column says that the rows of {} have c={:.6g}, but they are read at "
-                "c={:.6g}; pass {c}, or {coordinates} and no time column to keep that curvature",
-                *(name, found, given),
-                c=float(f"{found:.6g}"),
-                coordinates="hyperboloid-space",
-            )
-        )
-
-
-def agreed_curvature(x: Tensor, *, unlike: float = math.inf) -> float | None:
-    """The c that all rows [n, D] fit, if they tell it from `unlike` beyond their rounding."""
-    rounding, x = 8 * unit_roundoff(x.dtype), x.cpu().double()
-    time, length = x[:, 0], torch.linalg.vector_norm(x[:, 1:], dim=1)
-    if len(x) == 0 or not (time > 0).all():
         return None
-    inverses, inner = (time - length) * (time + length), time.argmin()
-    inverse = float(inverses[inner])
-    gap = min(inverse, abs(inverse - 1 / unlike))
-    # Rows may hold fewer digits than their dtype, so at its precision one alone is no evidence.
-    for precision, least_rows in ((max(rounding, _TEXT_ROUNDING), 1), (rounding, 2)):
-        errors = precision * time.square()
-        agree = ((inverses - inverse).abs() <= errors + errors[inner]).all()
-        if agree and len(time[errors < gap / 8].unique()) >= least_rows:
-            return 1 / inverse
-    return None
+    x, w, c = x.detach(), w.detach(), c.detach()
+    counts = (w > 0) & ~x[..., 0].isnan()
+    is_off, curvature = is_off_sheet(x, w, c, is_learned), c.item()
+    if not is_off.any():
+        # The innermost row says most. It settles the usual case, in which nothing is wrong.
+        inner = x.reshape(-1, x.shape[-1])[w.where(counts, math.inf).argmin()].cpu().double()
+        time, length = inner[0].item(), inner[1:].norm().item()
+        gap = abs((time - length) * (time + length) - 1 / curvature)
+        if not gap > 8 * unit_roundoff(x.dtype) * time * time + _leeway(is_learned) / curvature:
+            return None
+        rows = x[counts].cpu()
+        # Ball rows near the tip of the first axis have nearly the origin's time, but it varies.
+        is_ball = _is_in_ball(rows, curvature) and len(rows[:, 0].unique()) > 2
+        if not is_ball and _agreed_inverse(rows, _TO_REFUSE, unlike=1 / curvature) is None:
+            return None
+        is_off = counts
+    first = tuple(is_off.nonzero()[0].tolist())
+    fault = Message(
+        "is off the hyperboloid: its time is {:.9g}, and at c={:.6g} its other columns need {:.9g}",
+        *(x[first][0].item(), curvature, 2 * w[first].item() / math.sqrt(curvature)),
+    )
+    cure = _cure(x[counts].cpu(), curvature)
+    return InvalidRowError(name, first, fault, cure, int(is_off.sum()), w.numel())
+
+
+def agreed_curvature(x: Tensor) -> float | None:
+    """The c that all rows [n, D] fit, if their rounding lets them tell it."""
+    inverse = _agreed_inverse(x, _TO_NAME + _TO_REFUSE)
+    return 1 / inverse if inverse is not None and inverse > 0 else None
 
 
 def looks_like_hyperboloid(x: Tensor) -> bool:
@@ -63,3 +82,52 @@ def looks_like_hyperboloid(x: Tensor) -> bool:
     time, length = x[:, 0].double(), torch.linalg.vector_norm(x[:, 1:].double(), dim=1)
     is_far = (time - length).abs() <= max(1e-4, 8 * unit_roundoff(x.dtype)) * time
     return bool(is_far.all()) or agreed_curvature(x) is not None
+
+
+def _leeway(is_learned: bool) -> float:
+    return _SAME_IF_LEARNED if is_learned else _SAME
+
+
+def _is_in_ball(rows: Tensor, c: float) -> bool:
+    return bool((c * rows.double().square().sum(1) < 1).all())
+
+
+def _agreed_inverse(
+    x: Tensor, standards: tuple[tuple[float, int], ...], *, unlike: float = math.inf
+) -> float | None:
+    """The t² − ‖v‖² that all rows share, if they tell it from 0 and from `unlike`."""
+    rounding, x = 8 * unit_roundoff(x.dtype), x.cpu().double()
+    time, length = x[:, 0], torch.linalg.vector_norm(x[:, 1:], dim=1)
+    if len(x) == 0 or not (time > 0).all():
+        return None
+    inverses, inner = (time - length) * (time + length), time.argmin()
+    inverse = float(inverses[inner])
+    gap = min(abs(inverse), abs(inverse - unlike))
+    for precision, least_rows in standards:
+        errors = max(precision, rounding) * time.square()
+        agree = ((inverses - inverse).abs() <= errors + errors[inner]).all()
+        if agree and len(time[errors < gap / 8].unique()) >= least_rows:
+            return inverse
+    return None
+
+
+def _cure(rows: Tensor, c: float) -> Message:
+    found, in_ball = agreed_curvature(rows), _is_in_ball(rows, c)
+    if found is not None and (len(rows) > 1 or not in_ball):  # one row fits some curvature anyway
+        return Message(
+            "the time column says that the rows have c={:.6g}, so pass {c}, or {coordinates} and "
+            "no time column to keep c={:.6g}",
+            *(found, c),
+            c=float(f"{found:.6g}"),
+            coordinates="hyperboloid-space",
+        )
+    if in_ball:
+        return Message("the rows lie inside the ball, so pass {coordinates}", coordinates="ball")
+    if (rows[:, -1] > (1 - _DRIFT) * rows[:, :-1].double().norm(dim=1)).all():
+        return Message("the last column looks like time, so put time first")
+    return Message(
+        "pass the {c} and {} that the rows were made in, or {coordinates} and no time column to "
+        "ignore time",
+        Message("{coordinates}"),
+        coordinates="hyperboloid-space",
+    )

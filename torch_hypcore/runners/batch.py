@@ -49,7 +49,7 @@ def select(
     )
     per_set = {name: layout.by_id(values) for name, values in found.per_set.items() if detailed}
     repairs = None
-    may_count = detailed and (is_free or objective.may_wait or isinstance(layout, Ragged))
+    may_count = is_free or objective.may_wait or isinstance(layout, Ragged)
     if may_count and options.on_invalid == "clip":
         repairs = uncompiled(Repairs.of)(rows)
     indices = layout.in_x(found.indices)

@@ -15,6 +15,8 @@ from ..data.scores import read_scores
 from ..data.shard import Shard, open_shard
 from ..objectives.interface import Objective, Selection
 
+_IDS_EACH_ROUND = 2**22  # that the first rank holds to compare them
+
 
 def select_together(
     objective: Objective,
@@ -36,6 +38,8 @@ def select_together(
     settings = {"the objective": type(objective).__name__} if objective.takes_scores else {}
     settings |= {**objective.keywords(), "on_invalid": options.on_invalid}
     shard = open_shard(ranks, options.converter(x), x.detach(), settings, has_ids=ids is not None)
+    if shard.has_ids:
+        _check_distinct(shard, shard.stored.indices if ids is None else ids)
     if objective.takes_scores:
         shard = replace(shard, scores=_agreed_scores(shard, scores), generator=generator)
     return _name_rows(shard, select(shard), ids)
@@ -60,6 +64,25 @@ def _read_ids(ids: Any, x: Tensor) -> Tensor:
     if len(ids) and ids.min() < 0:
         raise ValueError(f"ids holds {int(ids.min())}; pass ids from 0 up")
     return ids
+
+
+def _check_distinct(shard: Shard, ids: Tensor) -> None:
+    rounds = -(-shard.total // _IDS_EACH_ROUND)
+    # By a large prime first, so that ids at even steps do not all fall into one round.
+    turns = ids % 1_000_003 % max(1, rounds)
+    for turn in range(rounds):
+        shard.ranks.decide(ids[turns == turn], _refuse_repeats)
+
+
+def _refuse_repeats(offers: list[Tensor]) -> None:
+    ids = torch.cat(offers).sort().values
+    repeats = ids[1:][ids[1:] == ids[:-1]]
+    if len(repeats):
+        holders = [rank for rank, own in enumerate(offers) if (own == repeats[0]).any()]
+        raise ValueError(
+            f"ids holds {int(repeats[0])} more than once, on the ranks {holders}; pass ids that "
+            "are distinct over all ranks, without the rows that a DistributedSampler repeats"
+        )
 
 
 def _name_rows(shard: Shard, selection: Selection, ids: Tensor | None) -> Selection:

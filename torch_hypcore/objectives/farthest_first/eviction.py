@@ -13,9 +13,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ... import ops
-from ..._errors import warn
+from ...data import resolution
 from ...data.point_set import VALID, PointSet
-from ...data.resolution import UNRESOLVED_PICKS, is_rounded, radii_in_order, warn_if_crowded
 from ...geometry.precision import upper_bounds
 from ..guarantee.bounds import Rounding
 from ..interface import Selection
@@ -49,7 +48,6 @@ class Eviction(NamedTuple):
             chosen, radii = _replace_the_closest(rows, cells.radii)
         else:
             chosen, radii = _traverse(rows, self.size)
-        warn_if_crowded(rows, "the picks")
         return chosen, Cells(radii, *_merge_cells(rows, cells, chosen))
 
     def report(self, indices: Tensor, summary: Cells, unit: float, seen: int) -> Selection:
@@ -58,29 +56,21 @@ class Eviction(NamedTuple):
 
 
 def _traverse(rows: PointSet, size: int) -> tuple[Tensor, Tensor]:
-    picks, s, _ = ops.farthest_first(
-        rows.points, rows.depth, None, min(size, len(rows)), rows.backend
-    )
-    if is_rounded(rows):
-        s, is_doubtful = radii_in_order(rows.take(picks), s)
-        if is_doubtful:
-            warn(UNRESOLVED_PICKS)
+    picks, s, _ = resolution.farthest_first(rows, None, min(size, len(rows)))
     return picks, _distance(s)
 
 
 def _replace_the_closest(rows: PointSet, radii: Tensor) -> tuple[Tensor, Tensor]:
     """The new rows, farthest first, challenge the kept rows, last first."""
     held = len(radii)
-    chosen, new = torch.arange(held, device=radii.device), rows.points.cut(held, len(rows))
-    min_dists = ops.nearest(new, rows.points.cut(0, held), 0.0, rows.backend)[0]
+    chosen, new = torch.arange(held, device=radii.device), rows.cut(held, len(rows))
+    min_dists = resolution.min_dists_to(new, rows.cut(0, held))
     to_beat = _MARGIN * (radii.flip(0) / 2).sinh()
     hopeful = ((min_dists > to_beat[0]) & rows.has(VALID)[held:]).nonzero()[:, 0]
     if len(hopeful) == 0:
         return chosen, radii
     min_dists, most = min_dists[hopeful], min(held, len(hopeful))
-    challengers, s, _ = ops.farthest_first(
-        new.take(hopeful), min_dists, min_dists, most, rows.backend
-    )
+    challengers, s, _ = resolution.farthest_first(new.take(hopeful), min_dists, most)
     winners = held + hopeful[challengers[s > to_beat[:most]]]
     chosen = torch.cat([chosen[: held - len(winners)], winners])
     order, radii = _traverse(rows.take(chosen), held)

@@ -12,10 +12,10 @@ from ... import ops
 from ...data.layouts import Layout, Padded, Ragged, offsets_of, split_rows
 from ...data.point_set import MASKED, VALID, PointSet
 from ...data.request import Request
-from ...data.resolution import UNRESOLVED_PICKS, is_rounded
+from ...data.resolution import is_rounded
 from ..budget import Budget
 from ..interface import Selection
-from .measuring import measured
+from .measuring import can_correct, corrected_batch
 
 # A multiple of each set's budget, and a column of random keys. The highest keys are in the pool.
 Pool = tuple[float, Tensor]
@@ -35,31 +35,29 @@ def traverse_batch(
         # Rows that are not finite enter a pool last, and those that cannot be picked after them.
         pool = pool[0], pool[1].where(rows.has(VALID), rows.status - 1)
     if isinstance(layout, Padded):
-        picks, radii, cover = _traverse_padded(
+        (picks, radii, cover), members = _traverse_padded(
             layout, rows, priority, min_dists, budget, pool, request.may_wait
         )
-        taken = 0 if initial is None else initial.shape[-1]
-        is_masked = layout.mask is not None or hidden is not None
-        if layout.is_plain and (is_masked or len(picks) + taken > layout.length):
-            real = picks >= 0
-            picks, radii = picks[real], radii[real]
     else:
-        picks, radii, cover = _traverse_ragged(layout, rows, priority, min_dists, budget, pool)
+        found, members = _traverse_ragged(layout, rows, priority, min_dists, budget, pool)
+        picks, radii, cover = found
     if pool is not None and request.detailed:
         left = _min_dists(layout, request.rows, picks)
         left = (left if min_dists is None else left.minimum(min_dists)).where(rows.has(VALID), 0)
         covers = [pad(part, (0, 1)).max() for part in layout.split(left)]
         cover = torch.stack(covers).view_as(cover) if covers else cover
-    warning = None
-    if is_rounded(rows) and request.may_wait and (request.detailed or pool is None):
+    if is_rounded(rows) and can_correct(request):
         found = ops.Traversal(picks, radii, cover)
-        (_, radii, cover), is_doubtful = measured(request, rows, found)
-        if is_doubtful and pool is None:
-            warning = UNRESOLVED_PICKS
+        picks, radii, cover = corrected_batch(request, rows.has(VALID), members, found)
+    if isinstance(layout, Padded) and layout.is_plain:
+        taken = 0 if initial is None else initial.shape[-1]
+        if layout.mask is not None or hidden is not None or len(picks) + taken > layout.length:
+            real = picks >= 0
+            picks, radii = picks[real], radii[real]
     if not request.detailed:
-        return Selection(picks, warning=warning)
+        return Selection(picks)
     length = rows.space.length
-    return Selection(picks, {"radii": length(radii)}, {"cover_radius": length(cover)}, warning)
+    return Selection(picks, {"radii": length(radii)}, {"cover_radius": length(cover)})
 
 
 def _traverse_padded(
@@ -70,31 +68,34 @@ def _traverse_padded(
     budget: Budget,
     pool: Pool | None,
     may_wait: bool,
-) -> ops.Traversal:
-    width, quota = budget.of_padded(layout)
+) -> tuple[ops.Traversal, Tensor | None]:
+    """Also gives the members of the pool, as picks."""
+    (width, quota), members = budget.of_padded(layout), None
     if pool is not None:
         multiple, keys = pool
-        members, rank = keys.topk(min(layout.length, math.ceil(multiple * width)))[1].sort()
+        drawn, rank = keys.topk(min(layout.length, math.ceil(multiple * width)))[1].sort()
+        members = drawn
 
         def pooled(column: Tensor) -> Tensor:
-            index = members if column.dim() == members.dim() else members[..., None]
-            return column.take_along_dim(index, members.dim() - 1)
+            index = drawn if column.dim() == drawn.dim() else drawn[..., None]
+            return column.take_along_dim(index, drawn.dim() - 1)
 
         rows, priority = rows.map(pooled), pooled(priority)
         min_dists = None if min_dists is None else pooled(min_dists)
         if quota is not None:
-            rows = rows.masked(rank >= multiple * quota.to(keys.dtype))
+            is_spare = rank >= multiple * quota.to(keys.dtype)
+            rows, members = rows.masked(is_spare), members.where(~is_spare, -1)
     picks, radii, cover = ops.farthest_first(
         rows.points, priority, min_dists, width, rows.backend, may_wait=may_wait
     )
-    if pool is not None:
+    if members is not None:
         picks = pad(members, (1, 0), value=-1).gather(-1, picks + 1)
     if quota is not None:
         # The first pick past a set's quota is its farthest remaining row.
         cover = torch.cat([radii, cover[..., None]], -1).gather(-1, quota)[..., 0]
         wanted = torch.arange(width, device=layout.device) < quota
         picks, radii = picks.where(wanted, -1), radii.where(wanted, 0)
-    return ops.Traversal(picks, radii, cover)
+    return ops.Traversal(picks, radii, cover), members
 
 
 def _traverse_ragged(
@@ -104,9 +105,9 @@ def _traverse_ragged(
     min_dists: Tensor | None,
     budget: Budget,
     pool: Pool | None,
-) -> ops.Traversal:
+) -> tuple[ops.Traversal, Tensor | None]:
     quota = torch.minimum(budget.of_ragged(layout), layout.count(~rows.has(MASKED)))
-    offsets = layout.offsets
+    offsets, members = layout.offsets, None
     if pool is not None:
         multiple, keys = pool
         drawn = keys.argsort(descending=True)
@@ -120,7 +121,8 @@ def _traverse_ragged(
     picks, radii, cover = ops.farthest_first_ragged(
         rows.points, priority, min_dists, offsets, offsets_of(quota), len(firsts), rows.backend
     )
-    return ops.Traversal(picks + firsts if pool is None else members[picks + firsts], radii, cover)
+    picks = picks + firsts if members is None else members[picks + firsts]
+    return ops.Traversal(picks, radii, cover), members
 
 
 def _min_dists(layout: Layout, rows: PointSet, picks: Tensor) -> Tensor:

@@ -1,60 +1,105 @@
-"""The figures of a batch's traversals, checked against the rounding of z."""
+"""A batch's traversals, done again for the sets in which the rounding of z decided them."""
 
 from __future__ import annotations
 
-from operator import itemgetter
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import ops
-from ...data.layouts import Layout, Padded, offsets_of
+from ...data.layouts import Padded, offsets_of
 from ...data.point_set import VALID, PointSet
 from ...data.request import Request
-from ...data.resolution import least_resolved_s, remeasure
+from ...data.resolution import corrected, least_resolved_s, min_dists_to
+from ...geometry.space import Space
+from ...ops.operator import define
 
 
-def measured(
-    request: Request, open_rows: PointSet, found: ops.Traversal
-) -> tuple[ops.Traversal, bool]:
-    """`found` among `open_rows`, and whether some pick may not have been the farthest row."""
-    layout, (picks, radii, cover) = request.layout, found
-    least = least_resolved_s(request.rows)
-    if cover.numel() == 0 or float(torch.cat([radii.flatten(), cover.flatten()]).min()) >= least:
-        return found, False
+def can_correct(request: Request) -> bool:
+    """Not if that would break the promise of "clip" never to wait for a device."""
+    rows = request.rows
+    is_free = rows.is_clipped is None or rows.device.type == "cpu"
+    return request.may_wait or (torch.compiler.is_compiling() and is_free)
 
-    sets, is_open = layout.batch_shape.numel(), layout.flat(open_rows.has(VALID))
+
+def corrected_batch(
+    request: Request, is_open: Tensor, pool: Tensor | None, found: ops.Traversal
+) -> ops.Traversal:
+    """`found` covers the rows that the column `is_open` marks, with picks from those in `pool`."""
+    layout, rows = request.layout, request.rows.map(request.layout.flat)
     offsets = offsets_of(layout.flat_lengths())
-    slots, positions, owners = _listed(layout, picks, offsets)
-    slots, positions, owners = (part[is_open[positions]] for part in (slots, positions, owners))
+    may_pick = is_open if pool is None else is_open & layout.mark(pool)
+    is_initial = torch.zeros_like(is_open)
+    if request.initial is not None:
+        is_initial = layout.mark(request.initial) & request.rows.has(VALID)
+    picks, firsts = found.indices, torch.zeros_like(found.indices)
+    if isinstance(layout, Padded):
+        firsts = offsets[:-1].view(*layout.batch_shape, 1) * (picks >= 0)
+    is_compiling, space = torch.compiler.is_compiling(), rows.space
+    positions, radii, cover = (
+        torch.ops.hypcore.corrected_traversal.default if is_compiling else _corrected
+    )(
+        *(picks + firsts, found.radii, found.cover, offsets),
+        *map(layout.flat, (is_open, may_pick, is_initial)),
+        *(rows.given, rows.z, rows.points.w, rows.is_clipped),
+        *(space.c, space.scale_tensor, space.coordinates, rows.backend),
+    )
+    return ops.Traversal(positions - firsts, radii, cover)
+
+
+def _corrected(
+    picks: Tensor,
+    radii: Tensor,
+    cover: Tensor,
+    offsets: Tensor,
+    is_open: Tensor,
+    may_pick: Tensor,
+    is_initial: Tensor,
+    *parts: Any,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`picks` are positions in flat columns, or −1. An operator, so that a graph can hold it."""
+    given, z, w, is_clipped, c, scale, coordinates, backend = parts
+    rows = PointSet(given, z, w, w, None, Space(c, scale, coordinates), backend, is_clipped)
+    results = _copy(picks), _copy(radii), _copy(cover)
+    picks, radii, cover = (result.view(-1) for result in results)
+    least = least_resolved_s(rows)
+    if len(cover) == 0 or float(torch.cat([radii, cover]).min()) >= least:
+        return results
+
+    slots = pad(is_open, (0, 1))[picks].nonzero()[:, 0]
+    owners = torch.searchsorted(offsets, picks[slots], right=True) - 1
     # The cover radius of a set whose rows were all picked is 0, whatever the rounding.
     open_counts = offsets_of(is_open.long())[offsets].diff()
-    is_due = (cover.flatten() < least) & (open_counts > owners.bincount(minlength=sets))
-    is_due[owners[radii.flatten()[slots] < least]] = True
-
-    everything = request.rows.map(layout.flat)
-    initial = initial_owners = positions[:0]
-    if request.initial is not None:
-        _, initial, initial_owners = _listed(layout, request.initial, offsets)
-    new_radii, new_cover, is_doubtful = radii.flatten().clone(), cover.flatten().clone(), False
+    is_due = (cover < least) & (open_counts > owners.bincount(minlength=len(cover)))
+    is_due[owners[radii[slots] < least]] = True
     for place in is_due.nonzero()[:, 0].tolist():
         start, stop = offsets[place : place + 2].tolist()
-        index, own = is_open[start:stop].nonzero()[:, 0] + start, owners == place
-        new_radii[slots[own]], new_cover[place], doubt = remeasure(
-            everything.map(itemgetter(index)),
-            everything.take(initial[initial_owners == place]).valid()[0],
-            torch.searchsorted(index, positions[own]),
-            new_radii[slots[own]],
-            new_cover[place].clone(),
+        covered, index, initial = (
+            marks[start:stop].nonzero()[:, 0] + start for marks in (is_open, may_pick, is_initial)
         )
-        is_doubtful |= doubt
-    return ops.Traversal(picks, new_radii.view_as(radii), new_cover.view_as(cover)), is_doubtful
+        own, candidates = slots[owners == place], rows.take(index)
+        found = ops.Traversal(torch.searchsorted(index, picks[own]), radii[own], cover[place])
+        min_dists = min_dists_to(candidates, rows.take(initial))
+        places, radii[own], cover[place] = corrected(candidates, min_dists, found, least)
+        picks[own] = index[places]
+        if len(index) < len(covered):
+            anchors = rows.take(torch.cat([initial, picks[own]]))
+            cover[place] = min_dists_to(rows.take(covered), anchors).max()
+    return results
 
 
-def _listed(layout: Layout, picks: Tensor, offsets: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """For the real picks: their places among all, their positions in a flat column, their sets."""
-    slots = (picks.flatten() >= 0).nonzero()[:, 0]
-    if not isinstance(layout, Padded):
-        return slots, picks, layout.group[picks]
-    owners = slots // max(1, picks.shape[-1])
-    return slots, picks.flatten()[slots] + offsets[owners], owners
+def _copy(tensor: Tensor) -> Tensor:
+    return tensor.clone(memory_format=torch.contiguous_format)
+
+
+define(
+    "corrected_traversal(Tensor picks, Tensor radii, Tensor cover, Tensor offsets, "
+    "Tensor is_open, Tensor may_pick, Tensor is_initial, Tensor given, Tensor z, Tensor w, "
+    "Tensor? is_clipped, Tensor c, Tensor scale, str coordinates, str backend) "
+    "-> (Tensor, Tensor, Tensor)",
+    _corrected,
+    lambda *arguments: tuple(map(_copy, arguments[:3])),
+    waits=True,
+)

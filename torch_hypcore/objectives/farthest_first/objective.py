@@ -13,11 +13,11 @@ from torch.nn.functional import pad
 
 from ..._devices import uncompiled
 from ..._errors import ArgumentError
-from ...data import resolution
 from ...data.chunked import Chunked
 from ...data.on_disk import OnDisk
 from ...data.point_set import NOT_FINITE
 from ...data.request import Request
+from ...data.resolution import min_dists_to
 from ...data.shard import Shard
 from ...data.source import InMemory, skipping
 from ..budget import Budget
@@ -93,12 +93,9 @@ class FarthestFirst(Objective):
         pool = valid if self.pool is None else draw_pool(valid, math.ceil(self.pool * size))
         picks, min_dists = traverse(pool, size)
         chosen, positions = picks.stored.restore(shard.converter), picks.stored.indices
-        if len(chosen) and (self.pool is not None or resolution.is_rounded(chosen)):
-            min_dists = resolution.nearest(valid.rows, chosen)[0]
+        if self.pool is not None:
+            min_dists = min_dists_to(valid.rows, chosen)
         cover = ranks.decide(pad(min_dists, (0, 1)).max(), max)
-        radii, is_doubtful = resolution.radii_in_order(chosen, picks.radii)
-        if self.pool is None and resolution.is_rounded(chosen) and len(chosen):
-            is_doubtful |= bool(cover > radii[-1] * (1 + resolution.noticeable(chosen)))
         if missing := size - len(positions):  # rows that are not finite come last
             spare = shard.stored.indices[shard.rows.has(NOT_FINITE)][:missing]
             positions = torch.cat(
@@ -107,8 +104,7 @@ class FarthestFirst(Objective):
         length = shard.rows.space.length
         selection = Selection(
             positions,
-            {"radii": length(pad(radii, (0, missing)))},
+            {"radii": length(pad(picks.radii, (0, missing)))},
             {"cover_radius": length(cover)},
-            resolution.UNRESOLVED_PICKS if is_doubtful else None,
         )
         return selection if self.k is None else certify_on_ranks(valid, chosen, selection, self.k)

@@ -16,9 +16,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import ops
 from ...data.conversion import Converter
-from ...data.point_set import PointSet
+from ...data.resolution import farthest_first, min_dists_to
 from ...data.shard import Shard
 from ...data.stored_rows import StoredRows, join
 
@@ -61,12 +60,6 @@ def traverse(shard: Shard, size: int) -> tuple[Picks, Tensor]:
     return Picks(join(parts), torch.cat(radii)), min_dists.clamp_min(0)
 
 
-def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
-    if len(picks) == 0:
-        return torch.full_like(rows.depth, math.inf)
-    return ops.nearest(rows.points, picks.points, 0.0, rows.backend)[0]
-
-
 def _offer(shard: Shard, min_dists: Tensor, merit: Tensor, count: int) -> _Offer:
     """The `count` rows of highest merit, the lowest positions among equals, in ascending order."""
     cut = merit.topk(count + 1, sorted=False).values.min() if len(merit) > count else _TAKEN
@@ -88,7 +81,7 @@ def _pick(converter: Converter, wanted: int, offers: list[_Offer]) -> Picks:
     if len(stored) == 0:
         return Picks(stored, min_dists)
     rows, size = stored.restore(converter), min(wanted, len(stored), _OFFER_ROWS)
-    picks, radii, _ = ops.farthest_first(rows.points, rows.depth, min_dists, size, rows.backend)
+    picks, radii, _ = farthest_first(rows, min_dists, size)
     # If only copies are left, they go by position, and every rank has offered its lowest.
     if radii[0] > 0:
         size = max(1, int((radii > max(offer.floor for offer in offers)).sum()))
