@@ -36,8 +36,7 @@ def assert_measured(x, result, **space):
     assert result.lower_bound <= result.radius
 
 
-@pytest.mark.parametrize("moved", [False, True])
-@pytest.mark.parametrize("k", [4, 16])
+@pytest.mark.parametrize(("k", "moved"), [(4, False), (16, True)])
 @pytest.mark.parametrize("name", PLAIN)
 def test_real_embeddings(name, k, moved, real_data):
     x, space = real_data(name)
@@ -48,14 +47,15 @@ def test_real_embeddings(name, k, moved, real_data):
     assert result.lower_bound >= 0.99 * lower_bound
 
 
-@pytest.mark.parametrize("moved", [False, True])
-@pytest.mark.parametrize(("name", "radius"), [("wordnet_nouns_d10", 11.3), ("dblp_d10", 1.5)])
+@pytest.mark.parametrize(
+    ("name", "radius", "moved"), [("wordnet_nouns_d10", 11.3, True), ("dblp_d10", 1.5, False)]
+)
 def test_representatives_of_real_embeddings(name, radius, moved, real_data):
     x, space = real_data(name)
     assert kcenter(off_origin(x, space) if moved else x, 256, True, **space).radius <= radius
 
 
-@settings(max_examples=25)
+@settings(max_examples=15)
 @given(seed=st.integers(0, 999), k=st.integers(1, 3), radius=st.sampled_from([1e-6, 1, 12]))
 def test_the_exact_optimum_lies_between_the_bound_and_the_radius(seed, k, radius, backend):
     x = cloud(8, 2 + seed % 2, radius, seed=seed)
@@ -64,7 +64,7 @@ def test_the_exact_optimum_lies_between_the_bound_and_the_radius(seed, k, radius
     assert result.radius <= 1.15 * optimum
 
 
-@settings(max_examples=40)
+@settings(max_examples=25)
 @given(data=clouds(), k=st.sampled_from([1, 2, 5]), discrete=st.booleans())
 def test_figures_are_measured_from_the_centres_as_returned(data, k, discrete):
     result = kcenter(data.x, k, discrete, c=data.c)

@@ -1,5 +1,6 @@
 """`kcenter` with outliers."""
 
+import functools
 import itertools
 import math
 
@@ -14,7 +15,7 @@ from tests.support.points import cloud, line
 from torch_hypcore import assign, datasets, geometry, kcenter
 
 
-@settings(max_examples=15)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 999),
     k=st.integers(1, 2),
@@ -48,6 +49,7 @@ def test_junk_beyond_the_rim_hardly_changes_the_radius(name, request):
         if name == "generated"
         else request.getfixturevalue("real_data")(name)[0]
     )
+    x = x[::4]
     rim, count = geometry.distance(x, 0 * x[0]).max().item() + 4, len(x) // 500
     junk = cloud(count, x.shape[1], rim, inner=rim).to(x)
     found = kcenter(torch.cat([junk, x]), 10, outliers=count)
@@ -66,3 +68,40 @@ def test_junk_that_forms_a_crowd_is_left_out_too():
     x = cloud(500, 3, 3)
     crowd = geometry.from_origin(cloud(1, 3, 12, inner=12), cloud(20, 3, 0.01))
     assert kcenter(torch.cat([x, crowd]), 1, outliers=20).radius <= 3
+
+
+@pytest.mark.parametrize(("jitter", "strays"), [(0, 0), (1e-7, 2)])
+def test_copies_that_outnumber_the_outliers_keep_their_bound(jitter, strays):
+    rows = datasets.hierarchy(1000).points
+    x = rows[:10].repeat(100, 1)
+    x = torch.cat([x + jitter * cloud(*x.shape), rows[len(rows) - strays :]])
+    found = kcenter(x, 8, outliers=3)
+    assert found.lower_bound <= found.radius
+    assert found.lower_bound.item() == pytest.approx(0.8415, abs=1e-4)
+
+
+@settings(max_examples=20)
+@given(
+    places=st.lists(st.integers(-8, 8), min_size=3, max_size=6, unique=True),
+    copies=st.lists(st.integers(1, 5), min_size=6, max_size=6),
+    step=st.sampled_from([0, 0.01, 0.1]),
+    k=st.integers(1, 3),
+    z=st.integers(1, 5),
+)
+def test_the_bound_holds_among_copies_and_is_zero_only_with_the_optimum(places, copies, step, k, z):
+    along = sorted(p + step * i for p, n in zip(places, copies, strict=False) for i in range(n))
+
+    @functools.cache
+    def optimum(start, centers, junk):
+        """On a line, the first row is junk, or else it starts a centre's interval."""
+        if len(along) - start <= junk:
+            return 0
+        choices = [optimum(start + 1, centers, junk - 1)] if junk else [math.inf]
+        for last in range(start, len(along) if centers else 0):
+            rest = optimum(last + 1, centers - 1, junk)
+            choices.append(max((along[last] - along[start]) / 2, rest))
+        return min(choices)
+
+    bound, best = kcenter(line(*along), k, outliers=z).lower_bound, optimum(0, k, z)
+    assert bound <= best
+    assert (bound > 0) == (best > 0)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from torch import Tensor
 
+from .. import ops
 from .._checks import check_matrix, whole_number
 from .._interop import accepts_arrays
 from .._progress import Progress
@@ -21,6 +22,7 @@ from .assign import assign_rows
 from .ball_rows import BallRows
 from .resolution import check_centers
 from .search import Search
+from .trimmed_bound import trimmed_bound
 from .trimming import best_trimmed
 
 if TYPE_CHECKING:
@@ -80,7 +82,8 @@ def kcenter(
         The centres, the labels, the radius and its lower bound.
 
     Raises:
-        ValueError: for an invalid row, which it names, or a `k` below 1.
+        ValueError: for an invalid row, which it names, for a `k` below 1, or for hyperboloid or
+            polar rows that are too close for their distance from the origin.
 
     >>> import torch
     >>> x = torch.tensor([[-0.6, 0.0], [-0.4, 0.0], [0.3, 0.0], [0.5, 0.0], [0.7, 0.0]])
@@ -126,9 +129,9 @@ def _solve(rows: PointSet, k: int, discrete: bool) -> tuple[PointSet, Tensor, fl
 def _solve_trimmed(
     rows: PointSet, k: int, z: int, discrete: bool
 ) -> tuple[PointSet, Tensor, float]:
-    """The same without z rows. Centres cover k + 1 of any k + z + 1 rows, so two share one."""
-    anchors, lower_bound = farthest_anchors(rows, rows.depth, k + z, Rounding.of(rows))
-    if lower_bound > 0:
-        lower_bound = Search(BallRows(rows), k + z, lower_bound).lower_bound
+    """The same without z rows."""
+    size = min(k + z + 1, len(rows))
+    spread = ops.farthest_first(rows.points, rows.depth, None, size, rows.backend)
+    anchors, lower_bound = spread.indices, trimmed_bound(rows, k, z, spread)
     found = best_trimmed(rows, anchors[: k + z], z, lambda rest: _solve(rest, k, discrete)[:2])
     return *found, lower_bound
