@@ -93,3 +93,11 @@ def test_degenerate_sets():
     assert enclosing_ball(on_a_geodesic).radius.item() == pytest.approx(6)
     with pytest.raises(ValueError, match="no finite rows"):
         enclosing_ball(torch.zeros(0, 2))
+
+
+@pytest.mark.parametrize("depth", [14, 28])
+def test_the_radius_is_exact_where_the_centre_is_rounded(depth):
+    x = torch.tensor([[depth, 0.7], [depth + 0.3, 0.7], [depth + 1, 0.7]], dtype=torch.float64)
+    ball = enclosing_ball(x, coordinates="polar")
+    assert ball.radius.item() == pytest.approx(0.5, rel=1e-9)
+    assert ball.support.tolist() == [0, 2]

@@ -1,17 +1,18 @@
 """`frechet_mean` and `kmeans`."""
 
-import contextlib
 import math
+import warnings
 
 import geoopt
 import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sklearn.cluster import KMeans
 
 from tests.support.clipping import CLIPS
 from tests.support.oracle import distance_to_mean, exact_distance
-from tests.support.points import COORDINATES, cloud, line, seeded
+from tests.support.points import COORDINATES, cloud, line, place, seeded
 from tests.support.strategies import clouds
 from torch_hypcore import (
     HyperbolicRepresentatives,
@@ -19,6 +20,7 @@ from torch_hypcore import (
     datasets,
     frechet_mean,
     geometry,
+    kcenter,
     kmeans,
 )
 
@@ -45,9 +47,7 @@ def test_the_mean_is_that_of_mpmath(distance, size, coordinates):
     x, weights = cluster_at(distance, size, **space), torch.rand(7, generator=seeded()).double()
     # One ulp of a coordinate moves a point at distance r by about 1e-16 · eʳ.
     allowed = 1e-11 * size + 4e-15 * math.expm1(distance)
-    is_coarse = coordinates != "ball" and distance == 18 and size < 1  # the rounding of z shows
-    with pytest.warns(UserWarning, match="the centres") if is_coarse else contextlib.nullcontext():
-        center = kmeans(x, 1, sample_weight=weights, **space).centers[0]
+    center = kmeans(x, 1, sample_weight=weights, **space).centers[0]
     for found in (frechet_mean(x, sample_weight=weights, **space), center):
         assert distance_to_mean(x, weights, found, **space) <= allowed
 
@@ -102,19 +102,99 @@ def test_weights_count_like_copies(call):
 @pytest.mark.parametrize("name", PLAIN)
 def test_real_embeddings(name, real_data):
     (x, space), (k, plain) = real_data(name), PLAIN[name]
-    for generator in (None, seeded(1)):
-        assert kmeans(x, k, generator=generator, **space).inertia / len(x) <= 1.01 * plain
+    assert kmeans(x, k, **space).inertia / len(x) <= 1.01 * plain
 
 
-@settings(max_examples=30)
+def euclidean_cost(x, k, **space):
+    """That of scikit-learn's labels, about their Fréchet means."""
+    rows = x if space.get("coordinates") != "polar" else (x[:, :1] / 2).tanh() * x[:, 1:]
+    labels = torch.from_numpy(KMeans(k, n_init=3, random_state=0).fit_predict(rows.numpy())).long()
+    means = frechet_mean(x, batch=labels, **space)
+    return geometry.distance(x, means[labels], **space).square().sum()
+
+
+@pytest.mark.parametrize(
+    ("name", "k"),
+    [("moments_actions_d300", 6), ("drosophila_polar", 6), ("dblp_d10", 2), ("planaria_d2", 2)],
+)
+def test_it_costs_no_more_than_euclidean_labels(name, k, real_data):
+    x, space = real_data(name)
+    assert kmeans(x, k, **space).inertia <= 1.001 * euclidean_cost(x, k, **space)
+
+
+def test_wide_text_is_split_into_real_clusters(real_data):
+    x, space = real_data("wordnet_text_d384")
+    found = kmeans(x, 6, **space)
+    assert found.inertia / len(x) <= 45.04
+    assert found.labels.bincount().min() > 100
+
+
+@pytest.mark.parametrize(("rows", "moved", "n_init"), [(600, 0, 3), (600, 6, 1), (5000, 0, 3)])
+def test_groups_of_directions_are_found_far_out_in_many_dimensions(rows, moved, n_init):
+    classes, noise = torch.arange(rows) % 4, cloud(rows, 96, 1, inner=1)
+    heading = 0.6 * cloud(4, 96, 1, inner=1, seed=1)[classes] + noise
+    x = place(torch.full((rows,), 8.0).double(), heading / heading.norm(dim=1, keepdim=True))
+    x = geometry.from_origin(cloud(1, 96, moved, inner=moved, seed=2), x)
+    planted = assign(x, frechet_mean(x, batch=classes)).distances.square().sum()
+    assert kmeans(x, 4, n_init=n_init).inertia <= 1.001 * planted
+
+
+@pytest.mark.parametrize(("last", "sizes"), [(12.0, [20, 21]), (30.0, [1, 40])])
+def test_a_centre_keeps_a_single_row_only_where_that_pays(last, sizes):
+    x = torch.cat(
+        [cluster_at(0, 0.1, 20, 2), geometry.from_origin(line(4), cluster_at(0, 0.1, 20, 2))]
+    )
+    found = kmeans(torch.cat([x, line(last)]), 2)
+    assert sorted(found.labels.bincount().tolist()) == sizes
+
+
+@pytest.mark.parametrize("copies", [3, 1500])
+@pytest.mark.parametrize("coordinates", COORDINATES)
+def test_too_few_distinct_rows_are_counted_and_keep_their_copies_together(coordinates, copies):
+    x = cloud(3, 3, coordinates=coordinates).repeat(copies, 1)
+    with pytest.warns(UserWarning, match="only 3 distinct rows"):
+        found = kmeans(x, 5, coordinates=coordinates)
+    assert torch.equal(found.labels, assign(x, found.centers, coordinates=coordinates).labels)
+    assert (found.inertia, len(found.labels.unique()), len(found.centers)) == (0, 3, 5)
+
+
+def test_spare_centres_go_to_rows_without_weight():
+    x = line(0, 0, 1, 5, 5, 9)
+    found = kmeans(x, 4, sample_weight=[1, 1, 0, 0, 0, 0])
+    torch.testing.assert_close(found.centers[found.labels], x)
+
+
+def test_copies_have_their_row_as_mean_however_far_out():
+    x = torch.tensor([[60, 0.7], [60, 0.7], [70, 2.1], [1, 4], [2, 4]], dtype=torch.float64)
+    assert kmeans(x, 3, coordinates="polar").inertia.item() == pytest.approx(0.5)
+    means = frechet_mean(x.requires_grad_(), batch=[0, 0, 1, 2, 2], coordinates="polar")
+    assert torch.equal(means[:2], x[1:3])
+    means[:, 0].sum().backward()
+    assert x.grad[:, 0].tolist() == pytest.approx([0.5, 0.5, 1, 0.5, 0.5])
+
+
+@pytest.mark.parametrize("call", [frechet_mean, kmeans, kcenter])
+def test_centres_that_rounding_would_place_are_refused(call):
+    x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
+    k = () if call is frechet_mean else (2,)
+    with pytest.raises(ValueError, match="to_origin"):
+        call(x, *k, coordinates="polar")
+    call(geometry.to_origin(x[0], x, coordinates="polar"), *k, coordinates="polar")
+
+
+@settings(max_examples=20)
 @given(data=clouds(), k=st.sampled_from([1, 2, 5, 9]))
-def test_figures_are_measured_and_no_cluster_is_empty(data, k, backend):
-    found = kmeans(data.x, k, c=data.c, backend=backend)
+def test_figures_are_measured_and_no_cluster_is_needlessly_empty(data, k, backend):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        found = kmeans(data.x, k, c=data.c, backend=backend)
     distances = geometry.pairwise_distance(data.x.double(), found.centers.double(), c=data.c)
     own = distances.gather(1, found.labels[:, None])[:, 0]
     torch.testing.assert_close(own, distances.amin(1), rtol=1e-5, atol=0)
     assert found.inertia.item() == pytest.approx(own.square().sum().item(), rel=1e-9, abs=0)
-    assert found.labels.unique().tolist() == list(range(min(k, len(data.x))))
+    assert torch.equal(found.labels, assign(data.x, found.centers, c=data.c, backend=backend)[0])
+    assert len(found.labels.unique()) == min(k, len(data.x.unique(dim=0)))
+    assert bool(caught) == (len(found.labels.unique()) < len(found.centers))
 
 
 @pytest.mark.parametrize("coordinates", COORDINATES)

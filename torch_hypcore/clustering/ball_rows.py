@@ -52,8 +52,14 @@ class BallRows:
 
     def as_returned(self, centers: Points) -> PointSet:
         """`centers` once they are rounded to the caller's coordinates."""
-        converter = Converter(self.rows.space, "raise", self.backend)
-        return converter.convert(self.in_coordinates(centers), name="centers")
+        return self._converted(self.in_coordinates(centers))
+
+    def with_rows(self, centers: PointSet, places: Tensor, index: Tensor) -> PointSet:
+        """`centers` with the rows `index` at `places`, unrounded by the way through the ball."""
+        own, is_clipped = self.rows.given[index], self.rows.is_clipped
+        if is_clipped is not None:
+            own = own.where(~is_clipped[index, None], self.in_coordinates(self.take(index)))
+        return self._converted(centers.given.index_copy(0, places, own))
 
     def mean(self) -> Points:
         """The centre of mass of an even sample of the rows."""
@@ -61,6 +67,9 @@ class BallRows:
         sample, labels = self.take(index), torch.zeros_like(index)
         weights = torch.ones_like(sample.w)
         return ops.centroids(sample, labels, weights, sample.cut(0, 1), self.c, self.backend)[0]
+
+    def _converted(self, centers: Tensor) -> PointSet:
+        return Converter(self.rows.space, "raise", self.backend).convert(centers, name="centers")
 
 
 def in_unit_ball(points: Points, c: float) -> BallPoint:
@@ -80,6 +89,15 @@ def bucket_maxima(values: Tensor, cells: Tensor, cell_count: int, buckets: int) 
     rows = torch.arange(len(values), device=values.device)
     highest = cell_argmax(values, cells * buckets + rows % buckets, cell_count * buckets)
     return highest[highest < len(values)]
+
+
+def sole_rows(given: Tensor, weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    """For each cell whose weight is all on copies of one row, that row. For the others, −1."""
+    heaviest = cell_argmax(weights, cells, cell_count).clamp_max(len(cells) - 1)
+    is_other = (given != given[heaviest[cells]]).any(1)
+    totals = weights.new_zeros(cell_count).index_add_(0, cells, weights)
+    others = torch.zeros_like(totals).index_add_(0, cells, weights * is_other)
+    return heaviest.where((totals > 0) & (others == 0), -1)
 
 
 def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,15 +11,16 @@ from torch import Tensor
 from .._checks import check_matrix
 from .._interop import accepts_arrays
 from .._progress import Progress
-from ..data.conversion import OnInvalid, Options
+from ..data.conversion import Converter, OnInvalid, Options
+from ..data.point_set import PointSet
 from ..data.repairs import Repairs
-from ..data.resolution import is_rounded, warn_unresolved
+from ..data.resolution import is_rounded, unresolved
 from ..geometry.close_rows import relative_tolerance
-from ..geometry.invalid import RESOLUTION_LIMIT
+from ..geometry.functions import to_origin
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from .ball_rows import BallRows
-from .one_center import enclose
+from .one_center import Ball, enclose
 from .resolution import error_of_radius
 
 if TYPE_CHECKING:
@@ -80,8 +81,7 @@ def enclosing_ball(
     ball_rows = BallRows(rows)
     with Progress("enclosing", wanted=progress):
         center, ball = enclose(ball_rows)
-    support = index[torch.from_numpy(ball.support)].sort().values
-    radius = rows.space.unit * math.asinh(math.sqrt(2 * ball.value))
+    radius, support = _figures(ball, rows, index)
     if not is_rounded(rows):
         return EnclosingBall(ball_rows.in_coordinates(center)[0], radius, support)
     found = ball_rows.as_returned(center)
@@ -89,8 +89,18 @@ def enclosing_ball(
         found = rows.cut(0, 1) if rows.is_clipped is None or not rows.is_clipped[0] else found
     error = error_of_radius(rows, found.w[0], radius)
     if error > _HOPELESS:
-        raise ValueError(f"the rows are too close to find their centre: {RESOLUTION_LIMIT}")
+        raise unresolved("their centre")
     if error > 2 * relative_tolerance(rows.w.dtype):
-        warn_unresolved(f"the radius, by up to {error:.1g} of its value,")
-        radius = radius * (1 + error)
+        manifold = getattr(x, "manifold", None) if manifold is None and c is None else manifold
+        space: dict[str, Any] = {"manifold": manifold, "c": c, "coordinates": coordinates}
+        # About the origin, the same rows keep all their digits.
+        moved = to_origin(found.given[0].to(rows.w), rows.given.to(rows.w), **space)
+        _, ball = enclose(BallRows(Converter(rows.space, "raise", backend).convert(moved)))
+        radius, support = _figures(ball, rows, index)
     return EnclosingBall(found.given[0].clone(), radius, support)
+
+
+def _figures(ball: Ball, rows: PointSet, index: Tensor) -> tuple[Tensor, Tensor]:
+    """The radius and the support, in the caller's units and indices."""
+    radius = rows.space.unit * math.asinh(math.sqrt(2 * ball.value))
+    return radius, index[torch.from_numpy(ball.support)].sort().values

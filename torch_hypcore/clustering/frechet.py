@@ -13,12 +13,12 @@ from .._checks import check_column, check_matrix, integer_vector
 from .._interop import accepts_arrays
 from ..data.conversion import Converter
 from ..data.layouts import MOST_IDS_WITH_VALUES
-from ..data.resolution import is_rounded, rounding_of_s, warn_unresolved
+from ..data.resolution import is_rounded, rounding_of_s, unresolved
 from ..data.scores import read_scores
 from ..geometry.charts import BallPoint, from_ball, to_ball, uses_angle
 from ..geometry.points import Points
 from ..geometry.space import Coordinates, Curvature, resolve_space
-from .ball_rows import BallRows, in_unit_ball
+from .ball_rows import BallRows, in_unit_ball, sole_rows
 from .newton import Problem
 
 if TYPE_CHECKING:
@@ -52,7 +52,8 @@ def frechet_mean(
         The mean, in the coordinates and dtype of `x` (float32 for half precision).
 
     Raises:
-        ValueError: for an invalid row or weight, which it names, or if nothing has weight.
+        ValueError: for an invalid row or weight, which it names, if nothing has weight, or for
+            hyperboloid or polar rows that are too close for their distance from the origin.
 
     >>> frechet_mean(torch.tensor([[0.0, 0.0], [0.8, 0.0]]), c=1.0)
     tensor([0.5000, 0.0000])
@@ -77,17 +78,28 @@ def frechet_mean(
     b, margin = to_ball(x, space)
     problem = Problem(BallPoint(b * space.c.sqrt(), margin), labels, weights)
     b, margin = problem.differentiable(problem.solve(in_unit_ball(start, rows.c)))
-    if is_rounded(rows.rows):
-        factor = 1 / margin.detach().min()
-        if rounding_of_s(rows.rows, factor, factor) > _NOTICEABLE_SHIFT:
-            warn_unresolved("the mean")
     means = from_ball(
         BallPoint(b / space.c.sqrt(), margin),
         space,
         rows.rows.given.dtype,
         angle=uses_angle(x, space),
     )
+    if is_rounded(rows.rows):
+        factors = 1 / margin.detach()[:, 0]
+        is_blurred = rounding_of_s(rows.rows, factors, factors) > _NOTICEABLE_SHIFT
+        if is_blurred.any():
+            own = _means_of_copies(x.to(means.dtype), labels, weights, is_blurred)
+            means = own.where(is_blurred[:, None], means)
     return means[0] if batch is None else means
+
+
+def _means_of_copies(x: Tensor, labels: Tensor, weights: Tensor, is_needed: Tensor) -> Tensor:
+    """However far out they lie, copies have their row as mean, and move it by their weights."""
+    fixed, weights = x.detach(), weights.detach()
+    sole = sole_rows(fixed, weights, labels, len(is_needed))
+    if (sole[is_needed] < 0).any():
+        raise unresolved("their mean")
+    return fixed[sole].index_add(0, labels, weights.to(x.dtype)[:, None] * (x - fixed))
 
 
 def read_weights(sample_weight: Any, like: Tensor, *, is_needed: bool = True) -> Tensor:
@@ -98,7 +110,10 @@ def read_weights(sample_weight: Any, like: Tensor, *, is_needed: bool = True) ->
     if weights.any():
         return weights / weights.max()
     if is_needed:
-        raise ValueError("x has no valid row of positive weight; pass at least one")
+        raise ValueError(
+            "x has no valid row of positive weight, as it is empty or every weight is zero; "
+            "pass at least one"
+        )
     return weights
 
 

@@ -10,30 +10,27 @@ import torch
 from torch import Tensor
 
 from .._checks import check_generator, check_matrix, whole_number
+from .._errors import Message, warn
 from .._interop import accepts_arrays
-from .._progress import Progress, reach
+from .._progress import Progress
 from .._ranks import Ranks
 from ..data.conversion import OnInvalid, Options
+from ..data.duplicates import is_repeat
+from ..data.point_set import PointSet
 from ..data.repairs import Repairs
+from ..data.resolution import is_rounded
 from ..data.scores import read_scores
-from ..geometry.points import Points
 from ..geometry.space import Coordinates, Curvature
 from ..objectives.sampling import new_generator
 from ..ops.backend import Backend
-from .assign import assign_rows
-from .ball_rows import BallRows
+from .assign import Assignment, assign_rows
+from .ball_rows import BallRows, sole_rows
 from .frechet import read_weights
-from .lloyd import Lloyd
+from .means_search import best_means
 from .resolution import check_centers
 
 if TYPE_CHECKING:
     from geoopt import Manifold
-
-_LEAST_SAMPLE = 1024  # rows, for the starts
-_ROWS_EACH_CENTER = (64, 512)  # between these, the sample is an eighth of the rows
-_ROUGH, _FINE = 1e-3, 1e-4  # the least relative gain of a turn, on the sample and on all rows
-_MOST_BREATHS, _FEWEST_TO_BREATHE = 8, 8  # with fewer centres, the starts are enough
-_MOST_SETTLED = 4096  # rows whose turns are cheap enough to go on until no row changes its cell
 
 
 @dataclass(frozen=True)
@@ -75,12 +72,14 @@ def kmeans(
 ) -> KMeansResult:
     """k centres with a small weighted sum of squared hyperbolic distances to the rows of `x`.
 
-    It is Lloyd's algorithm, from the best of several k-means++ starts on a sample. No cluster is
-    empty. With `on_invalid="clip"`, a row that is not finite gets label −1.
+    It is Lloyd's algorithm, from the best of several starts on a sample. A cluster is empty only
+    if `x` has fewer distinct rows than there are centres, which a warning then says. With
+    `on_invalid="clip"`, a row that is not finite gets label −1.
 
     Args:
         sample_weight: [n], 0 or more, such as the `weights` of a `WeightedSubset`.
-        n_init: the number of starts.
+        n_init: the number of starts, of which a third are on rows and the rest on means. There is
+            at least one of each kind.
         generator: draws the sample and the starts. Without one, the result is repeatable.
         progress: draws a bar on standard error, once the call has taken a second.
 
@@ -90,7 +89,8 @@ def kmeans(
         The centres, the labels and the inertia.
 
     Raises:
-        ValueError: for an invalid row or weight, which it names, or if nothing has weight.
+        ValueError: for an invalid row or weight, which it names, if nothing has weight, or for
+            hyperboloid or polar rows that are too close for their distance from the origin.
 
     >>> x = torch.tensor([[-0.6, 0.0], [-0.4, 0.0], [0.3, 0.0], [0.5, 0.0], [0.7, 0.0]])
     >>> sorted(kmeans(x, 2, c=1.0).labels.bincount().tolist())
@@ -108,46 +108,36 @@ def kmeans(
     rows, weights = BallRows(valid), read_weights(given[index], valid.w)
     generator = new_generator(generator, Ranks.alone(), repeatable=True)
     with Progress("k-means", wanted=progress):
-        centers = _search(rows, weights, min(k, len(rows)), n_init, generator)
+        centers = best_means(rows, weights, min(k, len(rows)), n_init, generator)
     found = rows.as_returned(centers)
-    labels, distances, counts = assign_rows(everything, found)
-    for empty in (counts == 0).nonzero()[:, 0].tolist():
-        # Rounding, or a lack of distinct rows, left it without any. It goes to a row of its own.
-        row = int(distances.where((labels >= 0) & (counts[labels] > 1), -1).argmax())
-        counts[labels[row]] -= 1
-        own = rows.as_returned(rows.take((index == row).nonzero()[:, 0]))
-        found.given[empty], labels[row], distances[row] = own.given[0], empty, 0
+    if is_rounded(valid):
+        sole = sole_rows(valid.given, weights, rows.nearest(centers)[1], len(centers))
+        places = (sole >= 0).nonzero()[:, 0]
+        found = rows.with_rows(found, places, sole[places])
+    found, (labels, distances, counts) = _without_empty(everything, rows, found)
     check_centers(everything, found, labels, distances)
+    if not counts.all():
+        warn_few_rows(int(counts.count_nonzero()), k)
     return KMeansResult(found.given, labels, (given * distances.square()).sum())
 
 
-def _search(
-    rows: BallRows, weights: Tensor, k: int, starts: int, generator: torch.Generator
-) -> Points:
-    least, most = (k * count for count in _ROWS_EACH_CENTER)
-    size = max(_LEAST_SAMPLE, least, min(most, len(rows) // 8))
-    on_all = Lloyd(rows.points, weights, rows.c, rows.backend)
-    on_sample = on_all.sample(size, generator)
-    if size < len(rows):  # a small group far from all the rest would be in no even sample
-        on_sample = on_all.sample(size, generator, on_sample.seed(k, generator))
-    steps, found = starts + _MOST_BREATHS + 1, []
-    for step in range(starts):
-        reach(step / steps)
-        found.append(on_sample.run(on_sample.seed(k, generator), _ROUGH))
-    centers, cost = min(found, key=lambda pair: pair[1])
-    count = min(k // 4, len(on_sample.points) - k) if k >= _FEWEST_TO_BREATHE else 0
-    for step in range(starts, steps - 1):
-        if count <= 0 or cost == 0:
-            break
-        reach(step / steps)
-        trial, trial_cost = on_sample.breathe(centers, count, _ROUGH)
-        count = count if trial_cost < cost * (1 - _ROUGH) else count // 2
-        if trial_cost < cost:
-            centers, cost = trial, trial_cost
+def warn_few_rows(distinct: int, k: int) -> None:
+    rows = "1 distinct row" if distinct == 1 else f"{distinct} distinct rows"
+    warn(Message("there are {} clusters to find, but only {}", k, rows))
 
-    reach(1 - 1 / steps)
-    is_small = len(rows) <= _MOST_SETTLED
-    centers, _ = on_all.run(centers, _FINE / 100 if is_small else _FINE)
-    if is_small or on_all.is_stable:
-        return on_all.settle(centers, 4 * torch.finfo(rows.rows.given.dtype).eps)
-    return centers
+
+def _without_empty(
+    everything: PointSet, rows: BallRows, centers: PointSet
+) -> tuple[PointSet, Assignment]:
+    """Centres that rounding or zero weights left without rows go to rows that have none on them."""
+    found, valid, index = assign_rows(everything, centers), rows.rows, everything.valid()[1]
+    left = len(valid) + 1
+    while not found.counts.all():
+        distances = found.distances[index].masked_fill(is_repeat(valid.given), 0)
+        before, left = left, int(distances.count_nonzero())
+        if not 0 < left < before:
+            break
+        empty = (found.counts == 0).nonzero()[:left, 0]
+        centers = rows.with_rows(centers, empty, distances.topk(len(empty)).indices)
+        found = assign_rows(everything, centers)
+    return centers, found

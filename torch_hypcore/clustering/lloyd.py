@@ -3,21 +3,30 @@
 from __future__ import annotations
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from .. import ops
-from ..geometry.points import Points
+from ..geometry.charts import BallPoint, opposite, translate
+from ..geometry.points import Points, squared_norms
 from ..geometry.sums import step_toward
 from .alternate import alternate, nearest
 from .ball_rows import cell_argmax, in_unit_ball, widened
+from .flat_cells import flat_cells
 from .newton import Problem
 
 _MOST_TURNS = 100
 _MOST_PLAIN_STEPS = 4  # toward the last cells' means, before Newton's method takes over
 _MOST_SETTLINGS = 20
 _SPLIT = 0.05  # how far a new centre starts from the old, as a share of the typical distance
+_MOMENTUM = 0.9
+
+
+class Fit(NamedTuple):
+    centers: Points
+    cost: float  # theirs at most
 
 
 class Lloyd:
@@ -30,6 +39,16 @@ class Lloyd:
     def is_stable(self) -> bool:
         """Whether no row changed its cell in the last turn."""
         return torch.equal(self._labels, self._labels_before)
+
+    def middle(self) -> Points:
+        """The centre of mass."""
+        labels, first = torch.zeros_like(self.weights).long(), widened(self.points.cut(0, 1))
+        return ops.centroids(self.points, labels, self.weights, first, self.c, self.backend)[0]
+
+    def count_lone(self) -> int:
+        """How many centres had at most one row of any weight, in the last turn."""
+        sizes = self._labels[self.weights > 0].bincount(minlength=len(self._costs))
+        return int((sizes <= 1).sum())
 
     def sample(self, size: int, generator: torch.Generator, centers: Points | None = None) -> Lloyd:
         """An unbiased sample, drawn by weight.
@@ -75,14 +94,40 @@ class Lloyd:
             chosen.append(trials[winner])
         return widened(points.take(torch.cat(chosen)))
 
-    def run(self, centers: Points, tolerance: float) -> tuple[Points, float]:
-        """Better centres, and their cost at most."""
-        centers = alternate(
-            self.points, centers, self._move, self.backend, turns=_MOST_TURNS, tolerance=tolerance
-        )
-        return centers, float(self._costs.sum())
+    def seed_means(self, k: int, count: int, generator: torch.Generator) -> list[Points]:
+        """`count` starts: the means of Euclidean clusters in the ball about the centre of mass.
 
-    def breathe(self, centers: Points, count: int, tolerance: float) -> tuple[Points, float]:
+        Far out in many dimensions, each row is nearer the mean of any group than it is to another
+        row. So of centres on rows, the first to move inward takes all the rows from the others.
+        """
+        middle = self.middle()
+        shift, rows = opposite(in_unit_ball(middle, self.c)), in_unit_ball(self.points, self.c)
+        z = translate(shift, rows, self.weights.new_ones(())).b
+        z = z.div_(z.abs().max().clamp_min(torch.finfo(z.dtype).tiny)).float()
+        cells = flat_cells(z, self.weights.float(), k, count, generator)
+        return [self._step(middle.take(own.new_zeros(k)), own).centers for own in cells]
+
+    def run(self, centers: Points, tolerance: float, turns: int = _MOST_TURNS) -> Fit:
+        centers = alternate(
+            self.points, centers, self._move, self.backend, turns=turns, tolerance=tolerance
+        )
+        return Fit(centers, float(self._costs.sum()))
+
+    def finish(self, centers: Points, tolerance: float) -> Fit:
+        """As `run`, with momentum: among far rows, plain steps are short and all alike."""
+        fit, start = Fit(centers, math.inf), centers
+        for _ in range(_MOST_TURNS):
+            new = Fit(*self._move(start, *nearest(self.points, start, self.backend)))
+            if new.cost < fit.cost * (1 - tolerance):
+                start = _beyond(fit.centers, new.centers, self.c) if fit.cost < math.inf else new[0]
+                fit = new
+            elif new.cost <= fit.cost or start is fit.centers:
+                return new
+            else:  # it overshot
+                start = fit.centers
+        return fit
+
+    def breathe(self, centers: Points, count: int, tolerance: float) -> Fit:
         """Splits the `count` costliest clusters, and then drops as many centres that matter least.
 
         This is a cycle of Fritzke's breathing k-means. It moves centres that no turn would move.
@@ -94,7 +139,12 @@ class Lloyd:
         goals = cell_argmax(costs, labels, len(centers))[split].clamp_max(len(s) - 1)
         length = _SPLIT * (totals.sum() / self.weights.sum()).sqrt()
         twins = step_toward(centers.take(split), widened(self.points.take(goals)), length, self.c)
-        centers, _ = self.run(centers.join(twins), tolerance)
+        # The old centre steps back, or in many dimensions its twin would win only the one row.
+        back = _beyond(twins, centers.take(split), self.c)
+        rest = Points(
+            centers.z.index_copy(0, split, back.z), centers.w.index_copy(0, split, back.w)
+        )
+        centers, _ = self.run(rest.join(twins), tolerance)
         return self.run(centers.take(self._most_useful(centers, count)), tolerance)
 
     def settle(self, centers: Points, roundoff: float) -> Points:
@@ -153,3 +203,11 @@ class Lloyd:
         return ops.centroids(
             self.points, labels, self.weights, centers, self.c, self.backend, damped=True
         )
+
+
+def _beyond(start: Points, end: Points, c: float) -> Points:
+    """Further along the way from `start` to `end`, by most of its length if that is short."""
+    here, one = in_unit_ball(end, c), end.w.new_ones(())
+    step = -_MOMENTUM * translate(opposite(here), in_unit_ball(start, c), one).b
+    b, margin = translate(here, BallPoint(step, 1 - squared_norms(step)[:, None]), one)
+    return Points(b / c**0.5, c**0.5 / margin[:, 0])

@@ -1,0 +1,58 @@
+"""Euclidean k-means, for the cells whose means start the hyperbolic search.
+
+With few centres, a turn costs little more than its calls. So many starts take their turns together.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from ..geometry.points import squared_norms
+
+_MOST_STARTS = 64
+_MOST_PAIRS = 2**18  # of a row and a centre, over all starts
+_TURNS = 6
+
+
+def flat_cells(
+    z: Tensor, weights: Tensor, k: int, count: int, generator: torch.Generator
+) -> Tensor:
+    """Labels [count, n] of rows `z` [n, D], from the best of as many starts as are cheap."""
+    starts = max(count, min(_MOST_STARTS, _MOST_PAIRS // (k * len(z))))
+    labels, costs = _seed(z, weights, k, starts, generator)
+    if starts > count:
+        for _ in range(_TURNS):
+            labels, costs = _turn(z, weights, k, labels)
+    return labels[costs.argsort(stable=True)[:count]]
+
+
+def _seed(
+    z: Tensor, weights: Tensor, k: int, starts: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor]:
+    """The cells of greedy k-means++, and their cost, for each start."""
+    shape = (k, starts, 2 + int(math.log(k)))
+    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+    norms, each = squared_norms(z), torch.arange(starts, device=z.device)
+    squares = z.new_full((starts, len(z)), math.inf)
+    labels = torch.zeros_like(squares, dtype=torch.int64)
+    for step, own in enumerate(draws.to(z.device)):
+        running = (weights * squares if step else weights.expand(starts, -1)).cumsum(1)
+        marks = (own if step else own[:, :1]) * running[:, -1:]
+        trials = torch.searchsorted(running, marks, right=True).clamp_max_(len(z) - 1)
+        table = (-2 * z[trials] @ z.T).add_(norms).add_(norms[trials, None])
+        table = table.clamp_min_(0).clamp_max_(squares[:, None])
+        best = table[each, (table @ weights).argmin(1)]
+        squares, labels = best, labels.masked_fill_(best < squares, step)
+    return labels, squares @ weights
+
+
+def _turn(z: Tensor, weights: Tensor, k: int, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """New cells for each start, and their cost less a constant."""
+    shares = z.new_zeros(len(labels), k, len(z))
+    shares.scatter_(1, labels[:, None], weights.expand(len(labels), 1, -1))
+    means = shares @ z / shares.sum(2, keepdim=True).clamp_min_(torch.finfo(z.dtype).tiny)
+    least, labels = (-2 * means @ z.T).add_(means.square().sum(2, keepdim=True)).min(1)
+    return labels, least @ weights
