@@ -6,6 +6,7 @@ import sys
 
 import geoopt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from sklearn.base import clone, is_clusterer
@@ -14,8 +15,9 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
+from sklearn.utils import estimator_checks
 
-from tests.support.points import cloud
+from tests.support.points import cloud, line
 from torch_hypcore import HyperbolicKCenter, HyperbolicKMeans, geometry, kcenter, kmeans
 
 CLASSES = np.arange(120) % 3
@@ -93,6 +95,56 @@ def test_random_state_varies_the_starts():
         for state in (1, 1, np.random.RandomState(0))
     ]
     assert labels[0] == labels[1] != labels[2]
+
+
+@BOTH
+def test_they_pass_every_check_of_scikit_learn(kind):
+    model = kind(2, c=1e-6)  # the checks' rows reach to about 150, and this ball to 1,000
+    estimator_checks.check_estimator(model, on_skip=None)
+    estimator_checks.check_dataframe_column_names_consistency(kind.__name__, model)
+
+
+@BOTH
+@pytest.mark.parametrize("columns", [list("abcd"), None])
+def test_columns_in_another_order_are_refused(kind, columns):
+    frame = pd.DataFrame(X, columns=columns)
+    model = kind(3).fit(frame)
+    np.testing.assert_array_equal(model.predict(frame), model.labels_)
+    for method in (model.predict, model.transform, model.score):
+        with pytest.raises(ValueError, match="same order"):
+            method(frame.iloc[:, ::-1])
+    assert not hasattr(model.fit(torch.from_numpy(X)), "feature_names_in_")
+
+
+@BOTH
+def test_rows_that_are_no_points_are_refused_and_leave_it_unfitted(kind):
+    model, rows = kind(3).fit(X), X.copy()
+    rows[7, 1] = np.nan
+    for bad, words in ((rows, "row 7"), (2 * X, "row 0"), (np.ma.masked_greater(X, 0), "mask")):
+        with pytest.raises((TypeError, ValueError), match=words):
+            model.fit(bad)
+    with pytest.raises(NotFittedError):
+        model.predict(X)
+
+
+@BOTH
+@pytest.mark.parametrize("places", [(0, 0, 0, 2, 2, 2, 5, 5), (0, 2, 5), (0, 2, 5, 5)], ids=len)
+def test_too_few_distinct_rows_are_counted_and_labelled_as_predict_does(kind, places):
+    x = line(*places).numpy()
+    with pytest.warns(UserWarning, match="only 3 distinct rows") as caught:
+        model = kind(5).fit(x)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(model.labels_, model.predict(x))
+
+
+@BOTH
+def test_a_pickle_that_knows_nothing_of_columns_predicts(kind):
+    """It holds what earlier releases kept of a fit, beside the parameters."""
+    fitted, old = kind(3).fit(X), kind(3)
+    kept = "cluster_centers_", "labels_", "n_features_in_", "_n_features_out", "_carried_manifold"
+    vars(old).update({name: vars(fitted)[name] for name in kept})
+    model = pickle.loads(pickle.dumps(old))
+    np.testing.assert_array_equal(model.predict(pd.DataFrame(X)), fitted.labels_)
 
 
 def test_scikit_learn_is_neither_imported_nor_needed():

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import reprlib
+from collections.abc import Callable
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +15,7 @@ from ._checks import whole_number
 from ._interop import to_numpy, to_tensor
 from .clustering.assign import assign
 from .clustering.kcenter import kcenter
-from .clustering.kmeans import kmeans
+from .clustering.kmeans import kmeans, warn_few_rows
 from .data.scores import read_scores
 from .geometry.space import Coordinates, Curvature
 from .objectives.outliers import Outliers
@@ -24,8 +26,10 @@ if TYPE_CHECKING:
 
 _BASES: tuple[type, ...] = ()
 _NotFittedError: type[Exception] = ValueError
+_validate_data: Callable[..., Any] | None = None
 if find_spec("sklearn"):
     from sklearn import base, exceptions
+    from sklearn.utils import validation
 
     _BASES = (
         base.ClassNamePrefixFeaturesOutMixin,
@@ -34,6 +38,7 @@ if find_spec("sklearn"):
         base.BaseEstimator,
     )
     _NotFittedError = exceptions.NotFittedError
+    _validate_data = getattr(validation, "validate_data", None)  # from version 1.6
 
 
 class _Estimator(*_BASES):  # type: ignore[misc]
@@ -41,6 +46,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
     c: Curvature | None
     coordinates: Coordinates | None
     backend: Backend
+    _columns: tuple[Any, ...] = ()  # of the fitted table
 
     def fit_predict(self, X: Any, y: Any = None, **arguments: Any) -> Any:
         """Fits, and returns `labels_` [n]."""
@@ -58,13 +64,42 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         """The hyperbolic distances [n, k] from the rows of `X` [n, D] to the centres."""
         return geometry.pairwise_distance(*self._with_centers(X), **self._space())
 
+    def __sklearn_is_fitted__(self) -> bool:
+        return hasattr(self, "cluster_centers_")
+
     def _begin_fit(self, X: Any) -> Any:
-        self._carried_manifold = getattr(X, "manifold", None)
-        return _as_rows(X)
+        vars(self).pop("cluster_centers_", None)  # if this fit fails, they would not match X
+        self._carried_manifold = getattr(X, "manifold", None) if _is_tensor(X) else None
+        self._columns = _columns_of(X)
+        return self._read(X, is_fit=True)
 
     def _end_fit(self, centers: Any, labels: Any) -> None:
         self.cluster_centers_, self.labels_ = centers, labels
         self._n_features_out, self.n_features_in_ = centers.shape
+
+    def _read(self, X: Any, *, is_fit: bool) -> Any:
+        """A tensor as it is, and all else as an array of floats, after scikit-learn's checks."""
+        if _is_tensor(X) or np.ma.is_masked(X):  # which scikit-learn would strip
+            if is_fit:
+                vars(self).pop("feature_names_in_", None)
+            return X
+        if _validate_data is None:
+            rows = np.asarray(X)
+            rows = rows.astype(np.float64) if rows.dtype.kind in "biuO" else rows
+        else:
+            rows = _validate_data(
+                self,
+                X,
+                reset=is_fit,
+                dtype=[np.float64, np.float32, np.float16],
+                ensure_all_finite=False,  # our error names the row
+                ensure_min_samples=int(is_fit),
+            )
+        _check_columns(_columns_of(X), self._columns)
+        if rows.ndim == 2 and rows.dtype.kind == "f" and not np.isfinite(rows).all():
+            row = np.isfinite(rows).all(1).argmin()
+            raise ValueError(f"row {row} of X is not finite: it holds NaN or infinity")
+        return rows
 
     def _space(self) -> dict[str, Any]:
         is_named = self.manifold is not None or self.c is not None
@@ -73,11 +108,11 @@ class _Estimator(*_BASES):  # type: ignore[misc]
 
     def _with_centers(self, X: Any) -> tuple[Any, Any]:
         """The rows, and the centres as the same kind of array, on their device."""
-        if not hasattr(self, "cluster_centers_"):
+        if not self.__sklearn_is_fitted__():
             raise _NotFittedError(
                 f"this {type(self).__name__} has no centres yet, so call fit first"
             )
-        rows, centers = _as_rows(X), self.cluster_centers_
+        rows, centers = self._read(X, is_fit=False), self.cluster_centers_
         if isinstance(rows, np.ndarray):
             return rows, to_numpy(centers)
         centers = to_tensor(centers) if isinstance(centers, np.ndarray) else centers
@@ -93,7 +128,7 @@ class HyperbolicKMeans(_Estimator):
 
     Args:
         n_clusters: the number of centres, k.
-        n_init: the number of k-means++ starts.
+        n_init: the number of starts.
         random_state: a seed, or a NumPy `RandomState`. Without one, every fit is the same.
 
     Attributes:
@@ -127,13 +162,13 @@ class HyperbolicKMeans(_Estimator):
             The estimator itself.
 
         Raises:
-            ValueError: as `kmeans` does.
+            ValueError: as `kmeans` does, and for input that scikit-learn refuses.
         """
-        rows = self._begin_fit(X)
+        rows, k = self._begin_fit(X), whole_number("n_clusters", self.n_clusters, 1)
         found = kmeans(
             rows,
-            whole_number("n_clusters", self.n_clusters, 1),
-            sample_weight=sample_weight,
+            k,
+            sample_weight=_as_array(sample_weight),
             n_init=self.n_init,
             generator=_generator(self.random_state),
             backend=self.backend,
@@ -141,13 +176,16 @@ class HyperbolicKMeans(_Estimator):
         )
         self._end_fit(found.centers, found.labels)
         self.inertia_ = float(found.inertia)
+        if _count_clusters(found.labels) == len(found.centers) < k:  # `kmeans` tells of empty ones
+            warn_few_rows(len(found.centers), k)
         return self
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances from the rows to their nearest centres."""
         costs = self._distances(X).square()
         if sample_weight is not None:
-            costs *= read_scores(sample_weight, costs.shape, costs.device, name="sample_weight")
+            weights = _as_array(sample_weight)
+            costs *= read_scores(weights, costs.shape, costs.device, name="sample_weight")
         return -float(costs.sum())
 
 
@@ -191,7 +229,7 @@ class HyperbolicKCenter(_Estimator):
             The estimator itself.
 
         Raises:
-            ValueError: as `kcenter` does.
+            ValueError: as `kcenter` does, and for input that scikit-learn refuses.
         """
         rows, k = self._begin_fit(X), whole_number("n_clusters", self.n_clusters, 1)
         found = kcenter(
@@ -199,6 +237,8 @@ class HyperbolicKCenter(_Estimator):
         )
         self._end_fit(found.centers, found.labels)
         self.radius_, self.lower_bound_ = float(found.radius), float(found.lower_bound)
+        if self.radius_ == 0 and (count := _count_clusters(found.labels)) < k:
+            warn_few_rows(count, k)
         return self
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -208,12 +248,35 @@ class HyperbolicKCenter(_Estimator):
         return -float(distances.kthvalue(covered).values) if covered > 0 else 0.0
 
 
-def _as_rows(X: Any) -> Any:
-    """Lists and data frames become arrays, as in scikit-learn."""
-    if isinstance(X, torch.Tensor) or hasattr(X, "man_dim"):
-        return X
-    rows = np.asanyarray(X)
-    return rows.astype(np.float64) if rows.dtype.kind in "iu" else rows
+def _is_tensor(X: Any) -> bool:
+    return isinstance(X, torch.Tensor) or hasattr(X, "man_dim")
+
+
+def _columns_of(X: Any) -> tuple[Any, ...]:
+    """The names of a table's columns. In Arrow, `columns` holds their values."""
+    return tuple(getattr(X, "column_names" if hasattr(type(X), "column_names") else "columns", ()))
+
+
+def _check_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> None:
+    """scikit-learn may be absent, and it ignores names that are not strings."""
+    if not given or not fitted or given == fitted:
+        return
+    if set(given) == set(fitted) or all(isinstance(name, str) for name in given + fitted):
+        raise ValueError(
+            f"X has the columns {reprlib.repr(given)}, but the feature names should match those "
+            f"that were passed during fit, in the same order: {reprlib.repr(fitted)}"
+        )
+
+
+def _as_array(values: Any) -> Any:
+    """What only converts to an array, such as a Series, is read by position."""
+    return (
+        np.asanyarray(values) if hasattr(values, "__array__") and not _is_tensor(values) else values
+    )
+
+
+def _count_clusters(labels: Any) -> int:
+    return len(torch.as_tensor(labels[labels >= 0]).unique())
 
 
 def _generator(random_state: Any) -> torch.Generator | None:
