@@ -90,7 +90,7 @@ class HyperbolicRepresentatives(WeightedModule):
             x: [n, D], or [B, n, D] for B sets.
             size: overrides the module's budget.
             scores: [n] or [B, n], 0 or more: how much each row matters. Only ratios count, and
-                all zeros means none.
+                equal scores, even zeros, mean none.
             initial: rows already chosen, [s] or [B, s] padded with −1. They count as picked, even
                 if masked, and are neither returned nor counted in `size`.
             generator: draws the sample.
@@ -160,7 +160,8 @@ class HyperbolicStratifiedSample(WeightedModule):
     A row's chance is in proportion to its score plus a tenth of the mean score, and at most 1. Its
     weight is 1 / chance, so a weighted sum over the sample is unbiased for the sum over all rows.
     Every run of consecutive picks spans the hierarchy, so do not shuffle them. Without a
-    `generator` it uses torch's global random state.
+    `generator` it uses torch's global random state. A seed repeats only on one backend and one kind
+    of processor.
 
     The keywords are those of `HyperbolicRepresentatives`.
 

@@ -2,13 +2,24 @@
 
 from __future__ import annotations
 
-from . import active_learning, centers, embeddings, fashion, labelling, methods, replay, training
+from . import (
+    active_learning,
+    centers,
+    embeddings,
+    fashion,
+    labelling,
+    methods,
+    replay,
+    scores,
+    training,
+)
 from .embeddings import Embedding
 
 _SEEDS, _JUNK_SEEDS = 5, 3
 _BUDGETS = (16, 64, 256)
 _LABELS = (64, 256, 1024)
 _SAMPLE = 3000
+_SCORED_ROWS = 2000
 _GENERATED_ROWS = 20_000
 
 
@@ -20,6 +31,7 @@ def run() -> None:
     labelling.report([*every, embeddings.plane(_GENERATED_ROWS)], _BUDGETS, _SEEDS)
     labelling.report_on_samples(every, _SAMPLE)
     labelling.report_on_junk(every, _BUDGETS[-1], _JUNK_SEEDS)
+    scores.report(every, _SCORED_ROWS, _BUDGETS[1], _SEEDS)
     replay.report(images, _BUDGETS[1:], _SEEDS)
     active_learning.report(found.get("Fashion 16", found["WordNet"]), _LABELS, _SEEDS)
     training.report(images, _SEEDS)
