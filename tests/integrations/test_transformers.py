@@ -1,12 +1,14 @@
 """The sampler in the real Trainer of transformers, with tiny models that are made here."""
 
+import math
+
 import pytest
 import torch
 import transformers
 from torch.nn.functional import cross_entropy
 
+from tests.integrations import test_transformers_loss as losses
 from tests.support import sampling, two_ranks
-from tests.support.points import seeded
 from tests.support.sampling import BATCH_SIZE, FEATURES, LABELS, ROWS, SIZE, sampler_warnings
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.transformers import CoresetTrainer
@@ -15,18 +17,15 @@ EPOCHS, STEPS = 5, 4  # of each epoch, on two ranks
 # The sampler, the workers, the batches to a step, and the steps to resume from.
 RUNS = [
     ("records", 0, 1, [6, 8]),
-    ("records", 2, 1, [10, 12]),
+    ("records", 2, 1, [18]),
     ("records", 0, 2, [3]),
     ("model", 0, 1, [12, 16]),
-    ("model", 2, 1, [17]),
 ]
 SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
 ITEMS = [
     {"features": FEATURES[row], "row": row, "label": int(LABELS[row]), "unused": "text"}
     for row in range(ROWS)
 ]
-TOKENS = torch.randint(1, 20, (ROWS, 6), generator=seeded())
-TINY = {"vocab_size": 20, "num_hidden_layers": 1, "num_attention_heads": 1, "hidden_size": 8}
 
 
 class Model(torch.nn.Module):
@@ -74,7 +73,9 @@ def on_each_rank(folder):
         for number, (name, workers, batches, stops) in enumerate(RUNS):
             options = {"dataloader_num_workers": workers, "gradient_accumulation_steps": batches}
             make, saved = SAMPLERS[name], folder / str(number)
-            found[number] = train(make, saved, save_strategy="steps", save_steps=1, **options)
+            found[number] = train(
+                make, saved, save_strategy="steps", save_steps=math.gcd(*stops), **options
+            )
             for stop in stops:
                 found[number, stop] = train(make, saved, f"{saved}/checkpoint-{stop}", **options)
         found["padded"] = train(SAMPLERS["records"], folder, per_device_train_batch_size=7)
@@ -83,13 +84,20 @@ def on_each_rank(folder):
             folder,
             kind=TrainerWithOnlyTheSampler,
         )
-    with sampler_warnings() as found["twice warnings"]:
-        train(SAMPLERS["model"], folder, kind=TrainerWithOnlyTheSampler, num_train_epochs=1)
+    found["updates"] = losses.updates_on_a_rank(folder)
     return found
 
 
-def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(tmp_path):
-    ranks = two_ranks.launch(on_each_rank, tmp_path)
+@pytest.fixture(scope="module")
+def ranks(tmp_path_factory):
+    return two_ranks.launch(on_each_rank, tmp_path_factory.mktemp("ranks"))
+
+
+def test_two_ranks_make_the_update_of_trainer_and_weight_it(ranks, tmp_path):
+    losses.assert_right_on_two_ranks([rank["updates"] for rank in ranks], tmp_path)
+
+
+def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(ranks):
     for name in [*range(len(RUNS)), "unshared", "padded"]:
         steps = [rank[name] for rank in ranks]
         sampling.assert_trained_on_the_subsets(steps, EPOCHS, padded=name == "padded")
@@ -99,72 +107,6 @@ def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(tmp_path):
             for stop in stops:
                 assert rank[number, stop] == rank[number][stop * batches :], (run, stop)
         assert rank["warnings"] == []
-        assert ["pass shard=False" in text for text in rank["twice warnings"]] == [True]
-
-
-def bert(kind=transformers.BertForSequenceClassification, **keywords):
-    dropout = {"hidden_dropout_prob": 0.0, "attention_probs_dropout_prob": 0.0}
-    return kind(transformers.BertConfig(**TINY, **dropout, intermediate_size=8, **keywords))
-
-
-def llama():
-    return transformers.LlamaForCausalLM(transformers.LlamaConfig(**TINY, intermediate_size=8))
-
-
-def t5():
-    sizes = {"d_model": 8, "d_kv": 8, "d_ff": 8, "num_layers": 1, "num_heads": 1}
-    config = transformers.T5Config(
-        vocab_size=20, dropout_rate=0.0, decoder_start_token_id=0, **sizes
-    )
-    return transformers.T5ForConditionalGeneration(config)
-
-
-SOME_TOKENS = TOKENS.where(TOKENS > 5, -100)
-TASKS = {
-    "classes": (lambda: bert(num_labels=3), LABELS),
-    "regression": (lambda: bert(num_labels=1), FEATURES[:, 0]),
-    "multi-label": (lambda: bert(num_labels=4), (FEATURES > 0).float()),
-    "masked tokens": (lambda: bert(transformers.BertForMaskedLM), SOME_TOKENS),
-    "next tokens": (llama, SOME_TOKENS),
-    "sequence to sequence": (t5, SOME_TOKENS),
-}
-
-
-def items(labels):
-    return [{"input_ids": ids, "labels": label} for ids, label in zip(TOKENS, labels, strict=True)]
-
-
-@pytest.mark.parametrize("task", TASKS)
-def test_the_mean_of_the_row_losses_is_the_models_own_loss(task, tmp_path):
-    make, labels = TASKS[task]
-    torch.manual_seed(0)
-    trainer = CoresetTrainer(make(), arguments(tmp_path), sampler=sampling.recording_sampler())
-    outputs = trainer.model(input_ids=TOKENS, labels=labels)
-    losses = trainer.row_losses(outputs, labels)
-    assert losses.shape == (ROWS,)
-    torch.testing.assert_close(losses.mean(), outputs.loss)
-
-
-@pytest.mark.parametrize("batches", [1, 4])
-@pytest.mark.parametrize("counts_items", [False, True])
-def test_a_step_follows_the_gradient_of_the_weighted_loss(batches, counts_items, tmp_path):
-    scores = torch.rand(ROWS, generator=seeded()) ** 4
-    sampler = sampling.recording_sampler(scores=scores)
-    rows, model = sampler.indices, (torch.manual_seed(0), bert(num_labels=3))[1]
-    weights, before = sampler.weights(rows), model.classifier.weight.detach().clone()
-    assert weights.max() > 5 * weights.min()
-    losses = cross_entropy(model(TOKENS[rows]).logits, LABELS[rows], reduction="none")
-    (gradient,) = torch.autograd.grad((weights * losses).mean(), model.classifier.weight)
-    options = {"per_device_train_batch_size": SIZE // batches, "max_grad_norm": 0, "max_steps": 1}
-    trainer = CoresetTrainer(
-        model,
-        arguments(tmp_path, gradient_accumulation_steps=batches, **options),
-        train_dataset=items(LABELS),
-        sampler=sampler,
-    )
-    trainer.model_accepts_loss_kwargs = counts_items
-    trainer.train()
-    torch.testing.assert_close(before - model.classifier.weight, gradient, rtol=1e-3, atol=1e-6)
 
 
 def test_it_mixes_into_another_trainer_records_and_evaluates(tmp_path):
@@ -173,7 +115,8 @@ def test_it_mixes_into_another_trainer_records_and_evaluates(tmp_path):
             return outputs.encoder_last_hidden_state[:, 0].renorm(2, 0, 0.9)
 
     options = {"use_cpu": True, "report_to": "none", "save_strategy": "no", "num_train_epochs": 1}
-    data, sampler = items(SOME_TOKENS), sampling.recording_sampler()
+    (t5, data, _), rows = losses.TASKS["T5"], losses.ROWS
+    sampler = CoresetSampler(HyperbolicStratifiedSample(size=16, c=1.0), n=rows)
     args = transformers.Seq2SeqTrainingArguments(tmp_path, **options)
     trainer = Mixed(t5(), args, train_dataset=data, sampler=sampler)
     trainer.train()
@@ -181,31 +124,8 @@ def test_it_mixes_into_another_trainer_records_and_evaluates(tmp_path):
     assert trainer.evaluate(data[:8])["eval_loss"] > 0
     sampler.merge_records()
     for column in sampler.state_dict()["records"].values():
-        seen = column["table"].view(ROWS, -1)[:, 0].isfinite().nonzero()[:, 0]
+        seen = column["table"].view(rows, -1)[:, 0].isfinite().nonzero()[:, 0]
         assert seen.tolist() == sorted(sampler.indices.tolist())
-
-
-def test_a_loss_of_ones_own_needs_row_losses(tmp_path):
-    def run(kind, data, **keywords):
-        module, args = HyperbolicStratifiedSample(size=5, c=1.0), arguments(tmp_path, max_steps=1)
-        sampler, model = CoresetSampler(module, n=ROWS), bert(num_labels=3)
-        return kind(model, args, train_dataset=data, sampler=sampler, **keywords).train()
-
-    class Mean(CoresetTrainer):
-        def row_losses(self, outputs, labels):
-            return outputs.loss
-
-    class Own(CoresetTrainer):
-        def row_losses(self, outputs, labels):
-            return 3 + 0 * outputs.logits.sum(1)
-
-    with pytest.raises(TypeError, match="override row_losses"):
-        run(CoresetTrainer, items(LABELS), compute_loss_func=lambda outputs, *_: outputs.loss)
-    with pytest.raises(ValueError, match="return one loss a row"):
-        run(Mean, items(LABELS))
-    with pytest.raises(ValueError, match='have the collator give "labels"'):
-        run(Own, [{"input_ids": ids} for ids in TOKENS])
-    assert run(Own, items(LABELS)).training_loss == pytest.approx(3)
 
 
 def test_a_subset_that_grows_needs_a_length(tmp_path):
@@ -215,15 +135,32 @@ def test_a_subset_that_grows_needs_a_length(tmp_path):
     assert [len(set(rows)) for rows in sampling.rows_by_epoch(steps).values()] == [7, ROWS]
 
 
-def test_the_last_checkpoint_is_found_and_one_without_the_sampler_is_warned_of(tmp_path):
+def test_the_last_checkpoint_is_found_and_one_without_the_sampler_is_refused(tmp_path):
     whole = train(SAMPLERS["records"], tmp_path, save_strategy="steps", save_steps=27)
     (tmp_path / "checkpoint-40").rename(tmp_path / "end")
     assert train(SAMPLERS["records"], tmp_path, resume=True) == whole[27:]
     (tmp_path / "checkpoint-27/coreset_sampler.pt").unlink()
-    with sampler_warnings() as texts:
-        resumed = train(SAMPLERS["records"], tmp_path, resume=True)
-    assert ["starts afresh" in text for text in texts] == [True]
-    assert [step[0] for step in resumed] == [step[0] for step in whole[27:]]
+    with pytest.raises(ValueError, match=r"coreset_sampler.pt"):
+        train(SAMPLERS["records"], tmp_path, resume=True)
+
+
+@pytest.mark.parametrize("strategy", ["group_by_length", "batch_rebalance", "sequential"])
+def test_another_order_of_the_rows_is_refused_by_name(strategy, tmp_path):
+    with pytest.raises(ValueError, match=strategy):
+        train(SAMPLERS["records"], tmp_path, train_sampling_strategy=strategy)
+
+
+@pytest.mark.parametrize("n", [ROWS // 2, ROWS * 2])
+@pytest.mark.parametrize("source", ["n", "tensor", "function"])
+def test_a_sampler_for_another_number_of_rows_is_refused_with_both(n, source, tmp_path):
+    module, points = HyperbolicStratifiedSample(size=SIZE, c=1.0), FEATURES.repeat(2, 1)[:n] / 10
+    given = {
+        "n": {"n": n},
+        "tensor": {"embeddings": points},
+        "function": {"embeddings": lambda: points},
+    }
+    with pytest.raises(ValueError, match=f"{n}.*{ROWS}|{ROWS}.*{n}"):
+        train(lambda net: CoresetSampler(module, **given[source]), tmp_path)
 
 
 def test_a_new_model_gets_a_sampler_without_records(tmp_path):

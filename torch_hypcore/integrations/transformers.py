@@ -9,15 +9,14 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.nn import functional
 from torch.utils.data import DataLoader
 
-from .._errors import Message, warn
 from ..sampler import CoresetSampler
 from ..training import Indexed
+from ._row_losses import Batch, Splitter, Target, router_loss, usual_terms
 
 try:
-    from transformers import Trainer, TrainerCallback
+    from transformers import DataCollatorWithFlattening, Trainer, TrainerCallback
     from transformers.trainer_utils import get_last_checkpoint
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
@@ -26,17 +25,17 @@ except ModuleNotFoundError as error:
 
 __all__ = ["CoresetTrainer"]
 
-_INDICES = "coreset_indices"  # the key of a batch
+_INDICES, _LENGTHS = "coreset_indices", "coreset_lengths"  # the keys of a batch
 _STATE_FILE = "coreset_sampler.pt"
-_IGNORED = -100  # the label of a token without a loss
 
 
 class CoresetTrainer(Trainer):
     """A Trainer that draws its rows from `sampler`. As a first base, it mixes into any other.
 
     It turns the sampler's own sharing out off, sets its epoch, and saves it in each checkpoint. If
-    the module gives weights, the loss is the mean of weights [m] times `row_losses` [m], and each
-    step records `row_scores` and `row_embeddings` where the sampler has none of its own.
+    the module gives weights, the loss is the Trainer's own with each row's part times its weight.
+    A loss that cannot be split into rows raises, unless `row_losses` is overridden. Each step
+    records `row_scores` and `row_embeddings` where the sampler has none of its own.
 
     >>> from transformers import Seq2SeqTrainer
     >>> class MyTrainer(CoresetTrainer, Seq2SeqTrainer):
@@ -51,44 +50,22 @@ class CoresetTrainer(Trainer):
         sampler._stop_sharding()  # accelerate deals out the batches
         self.sampler = sampler
         self._first_sampler_state = copy.deepcopy(sampler.state_dict()) if self.model_init else None
+        self._splitter = Splitter()
+        self._lengths: Tensor | None = None  # of the rows of this batch, if they are packed
+        self._weighted = False  # whether this step's loss got its weights
         self.add_callback(_EpochSetter(sampler))
 
     def row_losses(self, outputs: Any, labels: Tensor) -> Tensor:
         """[m], whose mean is the batch's ordinary loss. Override it for a loss of your own.
 
-        By default it is the cross-entropy of `outputs["logits"]` for classes or tokens, the binary
-        cross-entropy for `problem_type="multi_label_classification"`, and the squared error for
-        `problem_type="regression"` or a single logit.
+        The loss is then the mean of the weights times these, and the model's `loss` is not used.
+        By default they are the cross-entropy of `outputs["logits"]` for classes, tokens or spans,
+        the binary cross-entropy or the squared error, whichever the model computes.
         """
-        logits = outputs.get("logits") if isinstance(outputs, Mapping) else None
-        if logits is None or self.compute_loss_func is not None:
-            raise TypeError(
-                "weights need one loss for each row, and the default knows only the usual losses "
-                'of outputs["logits"]; override row_losses(outputs, labels), without a '
-                "compute_loss_func"
-            )
-        logits, labels = logits.float(), labels.to(logits.device)
-        config = getattr(self.model, "config", None)
-        problem = getattr(config, "problem_type", None)
-        if problem == "multi_label_classification":
-            return functional.binary_cross_entropy_with_logits(
-                logits, labels.float(), reduction="none"
-            ).mean(1)
-        if problem == "regression" or logits.shape[1:] == (1,):
-            return (logits - labels.view_as(logits)).square().mean(1)
-        can_generate = getattr(self.model, "can_generate", None)
-        if can_generate and can_generate() and not getattr(config, "is_encoder_decoder", False):
-            labels = functional.pad(labels[:, 1:], (0, 1), value=_IGNORED)  # the next token
-        smoothing = self.args.label_smoothing_factor
-        if labels.is_floating_point():  # the probabilities of the classes
-            return functional.cross_entropy(
-                logits, labels, reduction="none", label_smoothing=smoothing
-            )
-        losses = functional.cross_entropy(
-            logits.flatten(0, -2), labels.flatten(), reduction="none", label_smoothing=smoothing
-        )
-        labels_a_row = (labels != _IGNORED).sum().clamp_min(1) / len(labels)
-        return losses.view(len(labels), -1).sum(1) / labels_a_row
+        terms = usual_terms(self.model, self._batch(outputs, labels))
+        if terms is None:
+            raise self._unknown_loss()
+        return terms.row_losses()
 
     def row_scores(self, outputs: Any, labels: Tensor, losses: Tensor) -> Tensor | None:
         """[m], to record. By default 1 − exp(−loss): the probability of the wrong classes."""
@@ -105,6 +82,7 @@ class CoresetTrainer(Trainer):
         folder = resume_from_checkpoint
         if folder is True:
             folder = get_last_checkpoint(self.args.output_dir)
+        self._splitter = Splitter()
         if folder:
             self._load_sampler(Path(folder))
         else:
@@ -118,15 +96,34 @@ class CoresetTrainer(Trainer):
         collator: Any = self.data_collator  # type: ignore[has-type]
         if dataset is None:
             return super().get_train_dataloader()
+        if (strategy := self.args.train_sampling_strategy) != "random":
+            raise ValueError(
+                f'train_sampling_strategy="{strategy}" cannot apply, since the sampler orders the '
+                "rows; leave it out"
+            )
         # The indices go round the collator, which drops or pads whatever column it does not know.
-        self.train_dataset = Indexed(dataset)
+        indexed = Indexed(dataset)
+        self.sampler._check_rows(len(indexed))
+        self.train_dataset = indexed
         self.data_collator = _IndexCollator(
-            self._get_collator_with_removed_columns(collator, description="training")
+            self._get_collator_with_removed_columns(collator, description="training"),
+            packs=isinstance(collator, DataCollatorWithFlattening),
         )
         try:
             return super().get_train_dataloader()
         finally:
             self.train_dataset, self.data_collator = dataset, collator
+
+    def training_step(self, *args: Any, **keywords: Any) -> Tensor:
+        self._weighted = False
+        loss: Tensor = super().training_step(*args, **keywords)
+        if not self._weighted and self.sampler._has_weights():
+            raise TypeError(
+                f"{type(self).__name__} computes its loss without CoresetTrainer.compute_loss, and "
+                "so without the weights; override row_losses(outputs, labels) instead, and make "
+                "CoresetTrainer the first base"
+            )
+        return loss
 
     def compute_loss(
         self,
@@ -135,27 +132,78 @@ class CoresetTrainer(Trainer):
         return_outputs: bool = False,
         num_items_in_batch: Any = None,
     ) -> Any:
-        indices = inputs.pop(_INDICES, None)
+        indices, self._lengths = inputs.pop(_INDICES, None), inputs.pop(_LENGTHS, None)
         if indices is None or not self.sampler._has_weights():
             return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
-        if "labels" not in inputs:
-            raise ValueError(
-                f"weights need one loss for each row, but the batch has only {sorted(inputs)}; "
-                'have the collator give "labels"'
-            )
-        # With the labels, from which a decoder makes its inputs.
-        outputs = model(**inputs)
-        losses = self.row_losses(outputs, inputs["labels"])
-        if losses.shape != indices.shape:
-            raise ValueError(
-                f"row_losses gave shape {tuple(losses.shape)} for {len(indices)} rows; return one "
-                'loss a row, as reduction="none" does'
-            )
-        self._record(indices, outputs, inputs["labels"], losses.detach())
-        loss = (self.sampler.weights(indices).to(losses.device) * losses).mean()
-        if self._expects_accumulated_share(num_items_in_batch):
-            loss = loss / self.current_gradient_accumulation_steps
+        labels, weights = self._labels(inputs), self.sampler.weights(indices)
+        overridden = getattr(self.row_losses, "__func__", None) is not CoresetTrainer.row_losses
+        weigh = self._weigh_row_losses if overridden else self._weigh_own_loss
+        loss, outputs, losses = weigh(model, inputs, labels, weights, num_items_in_batch)
+        self._record(indices, outputs, labels, losses.detach())
+        self._lengths, self._weighted = None, True
         return (loss, outputs) if return_outputs else loss
+
+    def _weigh_own_loss(
+        self, model: nn.Module, inputs: dict[str, Any], labels: Tensor, weights: Tensor, items: Any
+    ) -> tuple[Tensor, Any, Tensor]:
+        if self._lengths is None and isinstance(labels, Tensor) and len(labels) != len(weights):
+            raise ValueError(
+                f"{type(self.data_collator).__name__} made {len(labels)} rows of labels from "
+                f"{len(weights)} items, so the weights fit no row; use a collator that pads, or "
+                "DataCollatorWithFlattening"
+            )
+        loss, outputs = super().compute_loss(
+            model, inputs, return_outputs=True, num_items_in_batch=items
+        )
+        devices = max(self.args.n_gpu, self.accelerator.num_processes // self.get_tp_size())
+        target = Target(loss, items, devices, router_loss(self.model, outputs))
+        split = self._splitter.split(self.model, self._batch(outputs, labels), target)
+        if split is None:
+            raise self._unknown_loss()
+        terms, parts = split
+        # As a correction, it leaves the Trainer's loss exactly as it is where the weights are 1.
+        loss = loss.mean() + ((weights.to(parts.device) - 1) * parts).sum().to(loss.device)
+        return loss, outputs, terms.row_losses()
+
+    def _weigh_row_losses(
+        self, model: nn.Module, inputs: dict[str, Any], labels: Tensor, weights: Tensor, items: Any
+    ) -> tuple[Tensor, Any, Tensor]:
+        outputs = model(**inputs)  # with the labels, from which a decoder makes its inputs
+        losses = self.row_losses(outputs, labels)
+        if losses.shape != weights.shape:
+            packed = "" if self._lengths is None else ", which DataCollatorWithFlattening packed"
+            raise ValueError(
+                f"row_losses gave shape {tuple(losses.shape)} for {len(weights)} rows{packed}; "
+                'return one loss a row, as reduction="none" does'
+            )
+        loss = (weights.to(losses.device) * losses).mean()
+        if self._expects_accumulated_share(items):
+            loss = loss / self.current_gradient_accumulation_steps
+        return loss, outputs, losses
+
+    def _labels(self, inputs: dict[str, Any]) -> Any:
+        if "labels" in inputs:
+            return inputs["labels"]
+        if "start_positions" in inputs and "end_positions" in inputs:
+            return torch.column_stack([inputs["start_positions"], inputs["end_positions"]])
+        if len(self.label_names) == 1 and self.label_names[0] in inputs:
+            return inputs[self.label_names[0]]
+        raise ValueError(
+            f"weights need one loss for each row, but {type(self.model).__name__} gets only "
+            f'{sorted(inputs)}; have the collator give "labels"'
+        )
+
+    def _batch(self, outputs: Any, labels: Tensor) -> Batch:
+        smooths = self.label_smoother is not None and self.compute_loss_func is None
+        return Batch(outputs, labels, self._lengths, self.label_smoother.epsilon if smooths else 0)
+
+    def _unknown_loss(self) -> TypeError:
+        source = "" if self.compute_loss_func is None else " under this compute_loss_func"
+        return TypeError(
+            f"weights need one loss for each row, but the loss of {type(self.model).__name__}"
+            f'{source} is not just the cross-entropy or squared error of outputs["logits"]; '
+            "override row_losses(outputs, labels) to give each row's loss, with any further term"
+        )
 
     def _expects_accumulated_share(self, num_items_in_batch: Any) -> bool:
         """Whether the Trainer leaves it to `compute_loss` to divide by the accumulation steps."""
@@ -183,11 +231,14 @@ class CoresetTrainer(Trainer):
             torch.save(self.sampler.state_dict(), Path(output_dir, _STATE_FILE))
 
     def _load_sampler(self, folder: Path) -> None:
-        if (folder / _STATE_FILE).is_file():
-            state = torch.load(folder / _STATE_FILE, map_location="cpu", weights_only=True)
-            self.sampler.load_state_dict(state)
-        elif folder.is_dir():
-            warn(Message("{} holds no {}, so the sampler starts afresh", folder, _STATE_FILE))
+        if not (folder / _STATE_FILE).is_file():
+            raise ValueError(
+                f"{folder} holds no {_STATE_FILE}, so the rows and records of its run are unknown; "
+                "resume from a checkpoint that CoresetTrainer saved without save_only_model, or "
+                "load the model from it and call train() without resume_from_checkpoint"
+            )
+        state = torch.load(folder / _STATE_FILE, map_location="cpu", weights_only=True)
+        self.sampler.load_state_dict(state)
         self.sampler._start_at(self.sampler.epoch)
 
 
@@ -206,9 +257,12 @@ class _EpochSetter(TrainerCallback):
 
 
 class _IndexCollator:
-    def __init__(self, collate: Callable[[list[Any]], Any]) -> None:
-        self._collate = collate
+    def __init__(self, collate: Callable[[list[Any]], Any], packs: bool) -> None:
+        self._collate, self._packs = collate, packs
 
     def __call__(self, pairs: list[tuple[int, Any]]) -> Any:
         indices, items = zip(*pairs, strict=True)
-        return {**self._collate(list(items)), _INDICES: torch.tensor(indices, device="cpu")}
+        batch = {**self._collate(list(items)), _INDICES: torch.tensor(indices, device="cpu")}
+        if self._packs:
+            batch[_LENGTHS] = torch.tensor([len(item["input_ids"]) for item in items], device="cpu")
+        return batch
