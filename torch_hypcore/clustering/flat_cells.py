@@ -15,6 +15,7 @@ from ..geometry.points import squared_norms
 _MOST_STARTS = 64
 _MOST_PAIRS = 2**18  # of a row and a centre, over all starts
 _TURNS = 6
+_ALIKE = 0.9  # the share of rows on which two clusterings agree
 
 
 def flat_cells(
@@ -23,10 +24,24 @@ def flat_cells(
     """Labels [count, n] of rows `z` [n, D], from the best of as many starts as are cheap."""
     starts = max(count, min(_MOST_STARTS, _MOST_PAIRS // (k * len(z))))
     labels, costs = _seed(z, weights, k, starts, generator)
-    if starts > count:
-        for _ in range(_TURNS):
-            labels, costs = _turn(z, weights, k, labels)
-    return labels[costs.argsort(stable=True)[:count]]
+    if starts == count:
+        return labels
+    for _ in range(_TURNS):
+        labels, costs = _turn(z, weights, k, labels)
+    return _first_unlike(labels[costs.argsort(stable=True)], k, count)
+
+
+def _first_unlike(labels: Tensor, k: int, count: int) -> Tensor:
+    """The best starts often end alike, so those that repeat a chosen one go to the back."""
+    chosen = []
+    for _ in range(count):
+        first, labels = labels[0], labels[1:]
+        chosen.append(first)
+        shared = labels.new_zeros(len(labels), k * k)
+        shared.scatter_add_(1, labels * k + first, torch.ones_like(labels))
+        is_alike = shared.view(-1, k, k).amax(2).sum(1) > _ALIKE * len(first)
+        labels = torch.cat([labels[~is_alike], labels[is_alike]])
+    return torch.stack(chosen)
 
 
 def _seed(

@@ -13,6 +13,7 @@ from .lloyd import Fit, Lloyd
 
 _LEAST_SAMPLE = 1024  # rows, for the starts
 _ROWS_EACH_CENTER = (64, 512)  # between these, the sample is an eighth of the rows
+_WIDE = 128  # up to here, a centre also gets a row for each of its coordinates
 _LEAST_JURY = 8192  # rows
 _ROUGH = 1e-3  # the least relative gain of a turn on the sample
 _FINE = (1e-5, 1e-4)  # on all rows, it lies between these
@@ -51,7 +52,8 @@ def _explore(
 
     A sample flatters centres that follow its noise, so a larger one, the jury, compares them.
     """
-    least, most = (k * count for count in _ROWS_EACH_CENTER)
+    width = min(on_all.points.z.shape[1], _WIDE)
+    least, most = (k * max(count, width) for count in _ROWS_EACH_CENTER)
     size = max(_LEAST_SAMPLE, least, min(most, len(on_all.points) // 8))
     sample = jury = on_all.sample(size, generator)
     if sample is not on_all:  # a small group far from all the rest would be in no even sample
