@@ -68,7 +68,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         return hasattr(self, "cluster_centers_")
 
     def _begin_fit(self, X: Any) -> Any:
-        vars(self).pop("cluster_centers_", None)  # if this fit fails, they would not match X
+        self.__dict__.pop("cluster_centers_", None)  # if this fit fails, they would not match X
         self._carried_manifold = getattr(X, "manifold", None) if _is_tensor(X) else None
         self._columns = _columns_of(X)
         return self._read(X, is_fit=True)
@@ -81,7 +81,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         """A tensor as it is, and all else as an array of floats, after scikit-learn's checks."""
         if _is_tensor(X) or np.ma.is_masked(X):  # which scikit-learn would strip
             if is_fit:
-                vars(self).pop("feature_names_in_", None)
+                self.__dict__.pop("feature_names_in_", None)
             return X
         if _validate_data is None:
             rows = np.asarray(X)

@@ -23,11 +23,10 @@ def flat_cells(
 ) -> Tensor:
     """Labels [count, n] of rows `z` [n, D], from the best of as many starts as are cheap."""
     starts = max(count, min(_MOST_STARTS, _MOST_PAIRS // (k * len(z))))
-    labels, costs = _seed(z, weights, k, starts, generator)
+    labels = _seed(z, weights, k, starts, generator)
     if starts == count:
         return labels
-    for _ in range(_TURNS):
-        labels, costs = _turn(z, weights, k, labels)
+    labels, costs = _take_turns(z, weights, k, labels)
     return _first_unlike(labels[costs.argsort(stable=True)], k, count)
 
 
@@ -44,10 +43,8 @@ def _first_unlike(labels: Tensor, k: int, count: int) -> Tensor:
     return torch.stack(chosen)
 
 
-def _seed(
-    z: Tensor, weights: Tensor, k: int, starts: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """The cells of greedy k-means++, and their cost, for each start."""
+def _seed(z: Tensor, weights: Tensor, k: int, starts: int, generator: torch.Generator) -> Tensor:
+    """The cells of greedy k-means++, for each start."""
     shape = (k, starts, 2 + int(math.log(k)))
     draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
     norms, each = squared_norms(z), torch.arange(starts, device=z.device)
@@ -61,13 +58,16 @@ def _seed(
         table = table.clamp_min_(0).clamp_max_(squares[:, None])
         best = table[each, (table @ weights).argmin(1)]
         squares, labels = best, labels.masked_fill_(best < squares, step)
-    return labels, squares @ weights
+    return labels
 
 
-def _turn(z: Tensor, weights: Tensor, k: int, labels: Tensor) -> tuple[Tensor, Tensor]:
-    """New cells for each start, and their cost less a constant."""
-    shares = z.new_zeros(len(labels), k, len(z))
-    shares.scatter_(1, labels[:, None], weights.expand(len(labels), 1, -1))
-    means = shares @ z / shares.sum(2, keepdim=True).clamp_min_(torch.finfo(z.dtype).tiny)
-    least, labels = (-2 * means @ z.T).add_(means.square().sum(2, keepdim=True)).min(1)
-    return labels, least @ weights
+def _take_turns(z: Tensor, weights: Tensor, k: int, labels: Tensor) -> tuple[Tensor, Tensor]:
+    """Better cells for each start, and their cost less a constant."""
+    members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
+    weighted, tiny = weights[:, None] * z, torch.finfo(z.dtype).tiny
+    for _ in range(_TURNS):
+        means = members @ weighted / (members @ weights).clamp_min_(tiny)[..., None]
+        table = (-2 * means @ z.T).add_(means.square().sum(2, keepdim=True))
+        least = table.amin(1, keepdim=True)
+        members = table.eq_(least)  # far quicker than argmin, and a tie does no harm
+    return members.max(1).indices, least[:, 0] @ weights

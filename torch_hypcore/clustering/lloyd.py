@@ -50,21 +50,19 @@ class Lloyd:
         sizes = self._labels[self.weights > 0].bincount(minlength=len(self._costs))
         return int((sizes <= 1).sum())
 
-    def sample(self, size: int, generator: torch.Generator, centers: Points | None = None) -> Lloyd:
-        """An unbiased sample, drawn by weight.
+    def sensitivities(self, centers: Points) -> Tensor:
+        """Scores of which half go by weight, a quarter by cost and a quarter equally to cells."""
+        scores = self.weights / self.weights.sum()
+        s, labels = nearest(self.points, centers, self.backend)
+        costs, tiny = s.asinh_().square_().mul_(scores), torch.finfo(s.dtype).tiny
+        totals = scores.new_zeros(len(centers)).index_add_(0, labels, scores).clamp_min_(tiny)
+        shares = scores / (len(centers) * totals)[labels]
+        return 2 * scores + shares + costs / costs.sum().clamp_min(tiny)
 
-        With `centers`, a quarter goes by cost and a quarter equally to their cells, as in
-        sensitivity sampling.
-        """
+    def sample(self, size: int, scores: Tensor, generator: torch.Generator) -> Lloyd:
+        """An unbiased sample, drawn by `scores`."""
         if size >= len(self.points):
             return self
-        scores = self.weights / self.weights.sum()
-        if centers is not None:
-            s, labels = nearest(self.points, centers, self.backend)
-            costs, tiny = s.asinh_().square_().mul_(scores), torch.finfo(s.dtype).tiny
-            totals = scores.new_zeros(len(centers)).index_add_(0, labels, scores).clamp_min_(tiny)
-            shares = scores / (len(centers) * totals)[labels]
-            scores = 2 * scores + shares + costs / costs.sum().clamp_min(tiny)
         running = scores.cumsum(0)
         shifts = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu")
         marks = (torch.arange(size, device=scores.device) + shifts.to(scores)) * (
@@ -119,7 +117,8 @@ class Lloyd:
         for _ in range(_MOST_TURNS):
             new = Fit(*self._move(start, *nearest(self.points, start, self.backend)))
             if new.cost < fit.cost * (1 - tolerance):
-                start = _beyond(fit.centers, new.centers, self.c) if fit.cost < math.inf else new[0]
+                is_first = fit.cost == math.inf
+                start = new.centers if is_first else _beyond(fit.centers, new.centers, self.c)
                 fit = new
             elif new.cost <= fit.cost or start is fit.centers:
                 return new

@@ -55,11 +55,11 @@ def _explore(
     width = min(on_all.points.z.shape[1], _WIDE)
     least, most = (k * max(count, width) for count in _ROWS_EACH_CENTER)
     size = max(_LEAST_SAMPLE, least, min(most, len(on_all.points) // 8))
-    sample = jury = on_all.sample(size, generator)
+    sample = jury = on_all.sample(size, on_all.weights, generator)
     if sample is not on_all:  # a small group far from all the rest would be in no even sample
-        seeds = sample.seed(k, generator)
-        sample = on_all.sample(size, generator, seeds)
-        jury = on_all.sample(max(_LEAST_JURY, 2 * size), generator, seeds)
+        scores = on_all.sensitivities(sample.seed(k, generator))
+        sample = on_all.sample(size, scores, generator)
+        jury = on_all.sample(max(_LEAST_JURY, 2 * size), scores, generator)
 
     def judged(fit: Fit) -> Fit:
         return fit if jury is sample else jury.run(fit.centers, 0, turns=2)
