@@ -1,6 +1,7 @@
 """Lightning trains on a fifth of the rows in each epoch, with weights.
 
 Without the lines marked "new", and with the code after each "was", it is the ordinary script.
+A run that saves checkpoints also passes the Trainer a CoresetCallback(sampler).
 """
 
 import geoopt
@@ -11,7 +12,6 @@ from torch.nn.functional import cross_entropy
 from torch.utils.data import DataLoader, TensorDataset
 
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, training  # new
-from torch_hypcore.integrations.lightning import CoresetCallback  # new
 
 torch.manual_seed(0)
 features = torch.randn(2500, 16)
@@ -46,12 +46,7 @@ model = Classifier()
 module = HyperbolicStratifiedSample(ratio=0.2, manifold=model.ball)  # new
 sampler = CoresetSampler(module, n=len(data))  # new
 loader = DataLoader(training.Indexed(data), 50, sampler=sampler)  # was: DataLoader(data, 50, True)
-trainer = lightning.Trainer(
-    max_epochs=10,
-    logger=False,
-    callbacks=[CoresetCallback(sampler)],  # new
-)
-trainer.fit(model, loader)
+lightning.Trainer(max_epochs=10, logger=False, enable_checkpointing=False).fit(model, loader)
 
 guesses = model(features[2000:])[1].argmax(1)
 print(f"test accuracy: {(guesses == classes[2000:]).float().mean():.1%}")

@@ -22,8 +22,7 @@ optimizer = torch.optim.Adam([*encoder.parameters(), *head.parameters()], lr=0.0
 sampler = CoresetSampler(HyperbolicStratifiedSample(ratio=0.2, manifold=ball), n=len(data))  # new
 loader = DataLoader(training.Indexed(data), 50, sampler=sampler)  # was: DataLoader(data, 50, True)
 
-for epoch in range(10):
-    sampler.set_epoch(epoch)  # new
+for _ in range(10):
     for batch in loader:
         rows, batch = batch  # new
         x, y = batch

@@ -33,7 +33,8 @@ class _Failure(NamedTuple):
 class Ranks:
     """The members of `group`, or this process alone. What arrives is put on `device`.
 
-    Under NCCL the bytes travel through `gpu`, or through the current device if that is None.
+    Under NCCL the bytes travel through the GPU that the group is bound to, since NCCL refuses any
+    other. Failing that, they take the GPU of the data, and then the current device.
     """
 
     def __init__(
@@ -45,15 +46,21 @@ class Ranks:
         if self.rank < 0:
             raise ValueError("this process is not in group; pass a group that it is a member of")
         self._group, self._device = group, device
-        self.gpu = _cuda_only(device)
-        if self.gpu is None and self.count > 1:  # the `device_id` of `init_process_group`
-            self.gpu = _cuda_only(getattr(group or dist.group.WORLD, "bound_device_id", None))
+        self._bound_gpu, self._data_gpu = None, _cuda_only(device)
+        if self.count > 1:  # the `device_id` of `init_process_group`
+            self._bound_gpu = _cuda_only(
+                getattr(group or dist.group.WORLD, "bound_device_id", None)
+            )
         self._in_round = False  # an error in a round is known to all, or has broken the group
 
     @staticmethod
     def alone() -> Ranks:
         """This process, whether or not it is in a group."""
         return Ranks(None, torch.device("cpu"), joined=False)
+
+    def suggest(self, gpu: torch.device | None) -> None:
+        """Names the GPU of the data."""
+        self._data_gpu = gpu or self._data_gpu
 
     def decide(self, offer: Offer, judge: Callable[[list[Offer]], Verdict]) -> Verdict:
         """What `judge` makes of all offers, in order of rank. It runs on the first rank only."""
@@ -98,7 +105,8 @@ class Ranks:
         self._in_round = True
         offers: list[Any] | None = [None] * self.count if self.rank == 0 else None
         # Under NCCL, these collectives put their bytes on the current device.
-        with nullcontext() if self.gpu is None else torch.cuda.device(self.gpu):
+        gpu = self._bound_gpu or self._data_gpu
+        with nullcontext() if gpu is None else torch.cuda.device(gpu):
             dist.gather_object(offer, offers, group=self._group, group_dst=0)
             verdict = [None if offers is None else self._verdict(offers, judge)]
             dist.broadcast_object_list(verdict, group=self._group, group_src=0)

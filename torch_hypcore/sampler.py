@@ -9,14 +9,16 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils.data import DistributedSampler
+from torch.utils.data import BatchSampler, DistributedSampler
 
 from ._checks import integer_vector, whole_number
 from ._devices import send, uncompiled
+from ._sampler.callers import find_caller
+from ._sampler.clock import Clock
 from ._sampler.coordinator import Coordinator
-from ._sampler.guards import Guards
-from ._sampler.iterator import EpochIterator
+from ._sampler.iterator import EpochIterator, Pass, batches_of
 from ._sampler.records import Records
+from ._sampler.run import Run
 from ._sampler.settings import Settings
 from ._sampler.state import SHUFFLE, State, read_state
 from ._sampler.subset import Subset
@@ -25,6 +27,7 @@ Array = Tensor | np.ndarray
 
 _EPOCHS_PER_RECORDED_TREE = 3  # an epoch renews only a part of the recorded embeddings
 _CPU = torch.device("cpu")
+_UNPICKLED = ("_coordinator", "_run")
 
 
 # Lightning shares out the rows of any sampler that is no DistributedSampler. That class's __init__
@@ -32,9 +35,9 @@ _CPU = torch.device("cpu")
 class CoresetSampler(DistributedSampler[int]):
     """Feeds a DataLoader the rows that `module` selects, and selects afresh as training goes on.
 
-    Call `set_epoch` before each epoch. All random choices depend on `seed` and the epoch alone.
-    Under torch.distributed, the group's first rank selects for all, and each rank gets a share of
-    equal length, as with `DistributedSampler`.
+    Each pass is a new epoch, unless you or a trainer call `set_epoch`. All random choices depend on
+    `seed` and the epoch alone. Under torch.distributed, the group's first rank selects for all, and
+    each rank gets a share of equal length.
 
     Args:
         module: one of this package's modules, or a `functools.partial` of one with `size`,
@@ -53,14 +56,14 @@ class CoresetSampler(DistributedSampler[int]):
             stratified sample spans the hierarchy.
         seed: 0 or more, and the same on every rank.
         group: the process group; by default the world, if there is one.
-        shard: False gives every rank the whole subset, for accelerate, which shares it out itself.
+        shard: whether each rank gets only its share. By default it does, unless the trainer shares
+            the rows out itself, as accelerate does.
         rank: with `num_replicas`, which share of how many this process takes; by default, those of
             `group`.
 
     >>> from torch_hypcore import HyperbolicKCenterCoreset, datasets
     >>> x = datasets.hierarchy(1000).points
     >>> sampler = CoresetSampler(HyperbolicKCenterCoreset(size=64, pool=4, c=1.0), x)
-    >>> sampler.set_epoch(0)
     >>> [len(rows) for rows in torch.utils.data.DataLoader(x, batch_size=32, sampler=sampler)]
     [32, 32]
     """
@@ -80,7 +83,7 @@ class CoresetSampler(DistributedSampler[int]):
         shuffle: bool = True,
         seed: int = 0,
         group: dist.ProcessGroup | None = None,
-        shard: bool = True,
+        shard: bool | None = None,
         rank: int | None = None,
         num_replicas: int | None = None,
     ) -> None:
@@ -103,9 +106,8 @@ class CoresetSampler(DistributedSampler[int]):
         self._begin(State(whole_number("seed", seed, 0), 0, Records(), n=self._settings.n))
 
     def _begin(self, state: State) -> None:
-        self._state, self._coordinator, self._guards = state, Coordinator(self._settings), Guards()
-        self._awaited_epoch: int | None = None  # set, and not yet started
-        self._displaced_epoch: int | None = None  # was awaited when a state was loaded
+        self._state, self._coordinator = state, Coordinator(self._settings)
+        self._run = Run(Clock(finished=state.finished))
 
     @property
     def indices(self) -> Tensor:
@@ -127,12 +129,12 @@ class CoresetSampler(DistributedSampler[int]):
     @property
     def rank(self) -> int:  # type: ignore[override]
         """Which share this process takes."""
-        return self._settings.share()[0]
+        return self._share()[0]
 
     @property
     def num_replicas(self) -> int:  # type: ignore[override]
         """How many shares there are."""
-        return self._settings.share()[1]
+        return self._share()[1]
 
     @property
     def num_samples(self) -> int:  # type: ignore[override]
@@ -145,16 +147,28 @@ class CoresetSampler(DistributedSampler[int]):
     def set_epoch(self, epoch: int) -> None:
         """Moves to `epoch`, and selects if its subset is not the current one. All ranks call it."""
         epoch = whole_number("epoch", epoch, 0)
-        if epoch != self.epoch:
-            self.merge_records()
-        state = self._at(epoch)
-        if state.subset is None:
-            state = self._coordinator.selected(state)
-        assert state.subset is not None
-        self._guards.epoch_set(
-            self.epoch, state.epoch, self._steps(state.subset), len(state.subset)
-        )
-        self._state, self._awaited_epoch, self._displaced_epoch = state, state.epoch, None
+        caller = find_caller()
+        if caller.count is None:
+            self._move_to(epoch)
+            self._run.clock.set_by_caller(epoch)
+            return
+        # The loader only counts its passes, from 0 even after a resume. All its ranks come here,
+        # though the first may be the only one to make the passes.
+        caller.count = epoch
+        self._run.check_epoch_is_known(caller)
+        self._move_to(self._coordinator.agreed(self._run.clock.next_epoch(self.epoch, caller)))
+        self._run.clock.rewind()
+        if caller.early_loader is not None:
+            caller.early_loader.load_state_dict({})  # drops the rows that it fetched ahead
+
+    def batches(self, batch_size: int, drop_last: bool = False) -> BatchSampler:
+        """A `BatchSampler` over this sampler that passes on the epoch and the state.
+
+        Returns:
+            Lists of indices, for a loader's `batch_sampler`, or its `sampler` with
+            `batch_size=None`.
+        """
+        return batches_of(self, batch_size, drop_last)
 
     def weights(self, indices: Array) -> Tensor:
         """The factors for the losses of a batch, in the shape and on the device of `indices`.
@@ -203,10 +217,8 @@ class CoresetSampler(DistributedSampler[int]):
         device = indices.device if isinstance(indices, Tensor) else _CPU
         rows = integer_vector("indices", indices, device)
         batch = self._settings.batch(self._coordinator.selector, rows, scores, embeddings)
-        for name, values in batch.items():
-            self._coordinator.note_device(values)
-            if len(rows):
-                self._state.records.add(name, rows, values)
+        self._run.check_state_was_kept("its records")
+        self._coordinator.record(self._state, rows, batch)
 
     def merge_records(self) -> None:
         """Makes `state_dict` hold the records of all ranks, for a checkpoint that one rank saves.
@@ -224,10 +236,12 @@ class CoresetSampler(DistributedSampler[int]):
         Returns:
             Plain values and CPU tensors.
         """
-        return self._state.saved()
+        return self._state._replace(finished=self._run.clock.is_due).saved()
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resumes at the start of the saved epoch. The number of ranks may have changed.
+
+        If that epoch's pass was finished, and `set_epoch` had not begun it, the next one follows.
 
         Raises:
             ValueError: if `state` is not that of such a sampler.
@@ -236,26 +250,26 @@ class CoresetSampler(DistributedSampler[int]):
         if n is not None and loaded.n not in (None, n):
             raise ValueError(f"state is for {loaded.n} rows, not for n={n}; pass n={loaded.n}")
         self._state = loaded if n is None else loaded._replace(n=n)
-        self._displaced_epoch, self._awaited_epoch = self._awaited_epoch, None
-        self._guards.state_loaded()
+        self._run.loaded(finished=loaded.finished)
 
     def __iter__(self) -> Iterator[int]:
-        if self.num_replicas > 1:
-            self._guards.rows_shared_out()
-        return EpochIterator(
-            self._rows(), self.num_replicas, self._pass_started, self._rows_of_later_epoch
-        )
+        return EpochIterator(self._begin_pass, self._return_to_later_epoch)
 
     def __len__(self) -> int:
-        steps = self._steps(None if self._settings.length is not None else self._subset())
-        self._guards.length_read(steps)
+        caller = find_caller()
+        self._run.note_share(caller, self._settings, is_pass=False)
+        is_under_way = self._run.clock.begun and caller.epoch == self.epoch
+        if caller.reads_length and caller.epoch is not None and not is_under_way:
+            self._start_at(caller.epoch)
+        steps = self._steps()
+        if caller.reads_length:
+            self._run.length = steps
         return steps
 
     # A pickle holds the public keywords and the state, and names no internal class.
     def __getstate__(self) -> dict[str, Any]:
-        passing = ("_coordinator", "_guards", "_awaited_epoch", "_displaced_epoch")
-        kept = {name: value for name, value in vars(self).items() if name not in passing}
-        return {**kept, "_settings": self._settings._asdict(), "_state": self._state.saved()}
+        kept = {name: value for name, value in vars(self).items() if name not in _UNPICKLED}
+        return {**kept, "_settings": self._settings._asdict(), "_state": self.state_dict()}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = dict(pickled)
@@ -273,8 +287,24 @@ class CoresetSampler(DistributedSampler[int]):
 
     def _start_at(self, epoch: int) -> None:
         """`set_epoch` for a run whose model is not ready: it selects only once rows are needed."""
-        self._state, self._awaited_epoch = self._at(epoch), epoch
-        self._guards.forget_trainer()
+        self._state = self._at(epoch)
+        self._run.clock.set_by_caller(epoch)
+
+    def _adopt(self) -> None:
+        """Lets a run resume without a state, since an integration saves one from now on."""
+        self._run.clock.has_past = True
+
+    def _is_planned_for(self) -> bool:
+        """Whether a trainer has read the length."""
+        return self._run.length is not None
+
+    def _check_rows(self, rows: int) -> None:
+        n = self._settings.rows() if self._state.n is None else self._state.n
+        if n not in (None, rows):
+            raise ValueError(
+                f"the sampler draws from {n} rows, but the data set has {rows}; pass n={rows}, or "
+                "one embedding for each item"
+            )
 
     def _stop_sharding(self) -> None:
         self._settings = self._settings._replace(shard=False, rank=None, num_replicas=None)
@@ -296,33 +326,47 @@ class CoresetSampler(DistributedSampler[int]):
         # New records, so that the states of the epoch that ends stay as they are.
         return state._replace(epoch=epoch, subset=subset, records=Records(state.records.state))
 
+    def _move_to(self, epoch: int) -> None:
+        if epoch != self.epoch:
+            self.merge_records()
+        state = self._at(epoch)
+        self._state = self._coordinator.selected(state) if state.subset is None else state
+
     def _subset(self) -> Subset:
-        if self._state.subset is None:
-            self._state = self._coordinator.selected(self._state)
+        self._move_to(self.epoch)
         assert self._state.subset is not None
         return self._state.subset
 
     # Iteration.
 
-    def _steps(self, subset: Subset | None) -> int:
+    def _share(self) -> tuple[int, int]:
+        return self._settings.share(self._run.expected_share())
+
+    def _steps(self) -> int:
         length = self._settings.length
-        return -(-(len(subset or ()) if length is None else length) // self.num_replicas)
+        return -(-(len(self._subset()) if length is None else length) // self.num_replicas)
 
-    def _rows(self) -> list[int]:
-        subset, (rank, ranks) = self._subset(), self._settings.share()
+    def _begin_pass(self, continues: bool) -> Pass:
+        caller, run = find_caller(), self._run
+        run.note_share(caller, self._settings, is_pass=True)
+        epoch = self.epoch if continues else run.clock.next_epoch(self.epoch, caller)
+        run.check_loader(caller, self._settings, epoch, moves=epoch != self.epoch)
+        first = 0 if run.clock.begun and epoch == self.epoch else caller.trained_rows
+        self._move_to(epoch)
+        subset, steps, (rank, ranks) = self._subset(), self._steps(), self._share()
+        if caller.rows is not None:
+            self._check_rows(caller.rows)
         self._settings.check_length(len(subset))
-        shuffle = self._state.generator(self.epoch, SHUFFLE) if self.shuffle else None
-        return subset.share(rank, self._steps(subset), ranks, shuffle).tolist()
+        run.check_length(caller, steps, ranks, len(subset))
+        shuffle = self._state.generator(epoch, SHUFFLE) if self.shuffle else None
+        rows = subset.share(rank, steps, ranks, shuffle).tolist()
+        return Pass(rows, ranks, first, run.clock.pass_begins(caller))
 
-    def _pass_started(self) -> None:
-        self._awaited_epoch = self._displaced_epoch = None
-        self._guards.pass_started()
-
-    def _rows_of_later_epoch(self) -> list[int] | None:
+    def _return_to_later_epoch(self) -> bool:
         # A StatefulDataLoader loads its state when a pass begins, and so after `set_epoch`. If it
         # was saved at the end of an epoch, that would bring the finished epoch back.
-        epoch, self._displaced_epoch = self._displaced_epoch, None
+        epoch = self._run.clock.displaced
         if epoch is None or epoch <= self.epoch:
-            return None
-        self._state = self._at(epoch)
-        return self._rows()
+            return False
+        self._start_at(epoch)
+        return True

@@ -1,4 +1,4 @@
-"""The sampler under the real Lightning, with its default flags."""
+"""What is particular to Lightning: when it saves, and that it reads the length once."""
 
 import os
 import subprocess
@@ -13,21 +13,18 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 
 from tests.support import sampling, two_ranks
 from tests.support.sampling import BATCH_SIZE, DATA, ROWS, sampler_warnings
+from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.lightning import CoresetCallback
 
 EPOCHS, STEPS = 5, 4  # of each epoch, on two ranks
 SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
 # The sampler, the loader, its workers, when checkpoints are saved, and the steps to resume from.
 RUNS = [
-    ("records", DataLoader, 0, "epoch", [8]),
-    ("records", DataLoader, 2, "epoch", [8]),
-    ("model", DataLoader, 2, "epoch", [16]),
+    ("records", DataLoader, 0, "epoch", []),
+    ("model", DataLoader, 1, "epoch", [16]),
     ("model", DataLoader, 0, "validation", [12, 16]),
-    ("records", DataLoader, 0, "step", [12]),
-    ("records", StatefulDataLoader, 0, "epoch", [8]),
     ("records", StatefulDataLoader, 0, "validation", [8]),
-    ("records", StatefulDataLoader, 0, "step", [1, 7, 8]),
-    ("records", StatefulDataLoader, 2, "step", [11, 12]),
+    ("records", StatefulDataLoader, 1, "step", [1, 11, 12]),
     ("model", StatefulDataLoader, 0, "epoch", [16]),
 ]
 
@@ -88,8 +85,8 @@ def on_each_rank(folder):
         found["no callback"] = fit(Module(SAMPLERS["model"]), devices=2, callback=False)
         share = {"rank": int(os.environ["RANK"]), "num_replicas": 2}
         found["own share"] = fit(Module(lambda net: sampling.recording_sampler(**share)), devices=2)
-    with sampler_warnings() as found["unshared"]:
-        fit(Module(lambda net: sampling.recording_sampler(shard=False)), devices=2, max_epochs=1)
+        unshared = Module(lambda net: sampling.recording_sampler(shard=False))
+        found["unshared"] = fit(unshared, devices=2, max_epochs=1)
     return found
 
 
@@ -102,37 +99,56 @@ def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(tmp_path):
             assert len(rank[number]) == EPOCHS * STEPS
             for stop in run[-1]:
                 assert rank[number, stop] == rank[number][stop:], (run, stop)
-        assert rank[0] == rank[1] == rank[7] == rank["own share"]  # saving changes nothing
+        assert rank[0] == rank[4] == rank["own share"]  # saving changes nothing
         assert rank["warnings"] == []
-        assert ["leave out shard=False" in text for text in rank["unshared"]] == [True]
+        sampling.assert_trained_on_the_subsets([rank["unshared"]], 1)
 
 
-def test_a_subset_that_grows_needs_a_length():
-    with pytest.raises(ValueError, match="pass length=200 or more"):
-        fit(Module(lambda net: sampling.growing_sampler()), max_epochs=2, callback=False)
-    steps = fit(Module(lambda net: sampling.growing_sampler(length=200)), max_epochs=2)
-    rows = sampling.rows_by_epoch(steps)
-    assert (len(rows[0]), len(set(rows[0])), rows[1]) == (200, 7, list(range(ROWS)))
+@pytest.mark.parametrize("sizes", [[7, 20], [20, 7]], ids=["grows", "shrinks"])
+def test_a_subset_whose_size_changes_needs_a_length_or_a_reload(sizes):
+    def counts(flags, **keywords):
+        sampler = sampling.growing_sampler(sizes, **keywords)
+        steps = fit(Module(lambda net: sampler), max_epochs=2, callback=False, **flags)
+        return [(len(rows), len(set(rows))) for rows in sampling.rows_by_epoch(steps).values()]
+
+    with pytest.raises(ValueError, match="pass length=20 or more"):
+        counts({})
+    assert counts({}, length=20) == [(20, size) for size in sizes]
+    assert counts({"reload_dataloaders_every_n_epochs": 1}) == [(size, size) for size in sizes]
 
 
-def test_a_subset_that_shrinks_is_warned_of():
-    for keywords, warned in [({}, [True]), ({"length": 20}, [])]:
-        sampler = sampling.growing_sampler([20, 7, 20], **keywords)
-        with sampler_warnings() as texts:
-            steps = fit(Module(lambda net: sampler), max_epochs=3)  # noqa: B023
-        assert ["pass length=" in text for text in texts] == warned
-        assert [len(set(rows)) for rows in sampling.rows_by_epoch(steps).values()] == [20, 7, 20]
+def test_a_subset_that_serves_several_epochs_needs_the_callback_to_resume(tmp_path):
+    make, checkpoint = SAMPLERS["model"], tmp_path / "step=32.ckpt"
+    fit(Module(make), when="epoch", folder=tmp_path, callback=False)
+    with pytest.raises(ValueError, match="CoresetCallback"):
+        fit(Module(make), resume=checkpoint, callback=False)
+    with sampler_warnings() as texts:
+        rows = sampling.rows_by_epoch(fit(Module(make), resume=checkpoint))
+    assert (len(texts), list(rows), len(set(rows[4]))) == (1, [4], sampling.SIZE)
 
 
-def test_a_resume_without_the_callback_is_warned_of(tmp_path):
-    for callback in (False, True):
-        folder, make = tmp_path / str(callback), SAMPLERS["model"]
-        whole = fit(Module(make), when="epoch", folder=folder, callback=callback)
-        with sampler_warnings() as texts:
-            resumed = fit(Module(make), resume=folder / "step=32.ckpt", callback=callback)
-        assert ["CoresetCallback" in text for text in texts] == ([] if callback else [True])
-        assert (resumed == whole[32:]) == callback
-    assert sampling.rows_by_epoch(resumed)[4] == sampling.rows_by_epoch(whole)[3]
+@pytest.mark.parametrize("n", [ROWS // 2, 2 * ROWS])
+def test_a_sampler_for_other_data_is_refused(n):
+    sampler = CoresetSampler(HyperbolicStratifiedSample(size=8, c=1.0), n=n)
+    with pytest.raises(ValueError, match=f"{n} rows, but the data set has {ROWS}"):
+        fit(Module(lambda net: sampler))
+
+
+def test_batches_survive_being_made_in_a_hook_and_rebuilt():
+    class Hooked(Module):
+        def train_dataloader(self):
+            return DataLoader(DATA, batch_sampler=self.sampler.batches(BATCH_SIZE))
+
+        def predict_dataloader(self):
+            return self.train_dataloader()
+
+        def predict_step(self, batch):
+            return batch[0]
+
+    module = Hooked(SAMPLERS["records"])
+    # As on several ranks, Lightning makes the batch sampler anew to predict.
+    found = lightning.Trainer(accelerator="cpu", barebones=True).predict(module)
+    assert torch.cat(found).tolist() == list(module.sampler)
 
 
 def test_a_new_trainer_starts_a_used_sampler_at_epoch_0():

@@ -110,6 +110,8 @@ def devices_of_collectives(rank):
     found["function"] = devices(lambda: epochs(CoresetSampler(first_rows, lambda: x), range(2)))
     with mock.patch.object(dist.ProcessGroup, "bound_device_id", OnGpu.device):
         found["group"] = devices(lambda: list(CoresetSampler(first_rows, X)))
+        elsewhere = X.as_subclass(type("Elsewhere", (OnGpu,), {"device": torch.device("cuda", 7)}))
+        found["group first"] = devices(lambda: list(CoresetSampler(first_rows, elsewhere)))
     return found, devices(lambda: list(CoresetSampler(first_rows, X)))
 
 
@@ -120,10 +122,14 @@ def on_each_rank(folder):
         merged_scores(int(os.environ["RANK"]), midway=False)
     rank = two_ranks.join(folder)
     found = {"early": len(loader), **differing_embeddings(rank)}
-    for workers in (0, 2):
+    for workers in (0, 1):
         found[workers], saved = train(workers)
         found[workers, "resumed"], _ = train(workers, saved)
     found["merged"] = [merged_scores(rank, midway=midway) for midway in (False, True)]
+    stray = sampling.recording_sampler()
+    stray.record([rank], embeddings=torch.full((1, 2), 0.1 + rank))
+    with pytest.raises(ValueError, match="on rank 1: the embedding recorded for row 1"):
+        stray.set_epoch(1)
     return {**found, "embedded": embedded(rank), "devices": devices_of_collectives(rank)}
 
 
@@ -131,15 +137,15 @@ def test_two_ranks(tmp_path):
     first, second = ranks = two_ranks.launch(on_each_rank, tmp_path)
     assert first["alone"] != second["alone"]
     assert first["whole"] == second["whole"]
-    for workers in (0, 2):
+    for workers in (0, 1):
         sampling.assert_trained_on_the_subsets([rank[workers] for rank in ranks], EPOCHS)
     for number, rank in enumerate(ranks):
         assert rank["early"] == 13
         assert rank["shares"] == [(rows + rows[:1])[number::2] for rows in first["whole"]]
-        assert rank[0] == rank[2]
-        assert rank[0, "resumed"] == rank[2, "resumed"] == rank[0][STOP:]
+        assert rank[0] == rank[1]
+        assert rank[0, "resumed"] == rank[1, "resumed"] == rank[0][STOP:]
         assert rank["merged"] == [[1, 1, 2, 3]] * 2
         torch.testing.assert_close(rank["embedded"][0], sampling.Net()(FEATURES[:199]))
         assert rank["embedded"][1] == [33, 33, 33, 1]
         with_gpu, without = rank["devices"]
-        assert (list(with_gpu.values()), without) == ([{number + 1}] * 4, {None})
+        assert (list(with_gpu.values()), without) == ([{number + 1}] * 5, {None})

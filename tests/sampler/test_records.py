@@ -6,7 +6,7 @@ import math
 import pytest
 import torch
 
-from tests.support.points import cloud, line, seeded
+from tests.support.points import cloud, line, place, seeded
 from tests.support.sampling import epochs
 from torch_hypcore import (
     CoresetSampler,
@@ -85,16 +85,51 @@ def test_groups_have_their_budgets_before_any_record():
     assert (CoresetSampler(module, n=300).indices % 3).bincount().tolist() == [5, 0, 20]
 
 
-def test_old_records_outlive_a_learned_curvature():
-    c = torch.tensor(1.0)
-    sampler = CoresetSampler(HyperbolicStratifiedSample(size=30, c=c), n=300, reorder_every=1)
-    sampler.record(ALL, embeddings=X + 2)
-    with pytest.raises(ValueError, match="300 of 300 rows are invalid"):
+@pytest.mark.parametrize("coordinates", ["ball", "hyperboloid"])
+@pytest.mark.parametrize("resumed", [False, True])
+def test_old_records_outlive_a_learned_curvature(coordinates, resumed):
+    c = torch.tensor(1.0, requires_grad=True)
+    module = HyperbolicStratifiedSample(size=30, c=c, coordinates=coordinates)
+    sampler = CoresetSampler(module, n=300, reorder_every=1)
+    x = (
+        X
+        if coordinates == "ball"
+        else place(X.norm(dim=1), X / X.norm(dim=1)[:, None], coordinates)
+    )
+    sampler.record(ALL, embeddings=x)
+    c.data.fill_(1.5)
+    assert 100 < (c * X.square().sum(1) > 1).sum() < 300
+    if resumed:
+        sampler.load_state_dict(sampler.state_dict())
+    sampler.record(ALL[:9], embeddings=x[:9] / 1.5**0.5)
+    assert [len(set(rows)) for rows in epochs(sampler, [1, 2])] == [30, 30]
+
+
+@pytest.mark.parametrize(
+    "c", [1.0, torch.tensor(1.0, requires_grad=True)], ids=["fixed", "learned"]
+)
+@pytest.mark.parametrize("outside", [[7], list(range(7, 300))], ids=len)
+def test_a_record_that_never_was_in_the_ball_is_refused(c, outside):
+    sampler = CoresetSampler(HyperbolicStratifiedSample(size=30, c=c), n=300)
+    x = X.index_fill(0, torch.tensor(outside), 0.9)
+    sampler.record(ALL[5:], embeddings=x[5:])
+    with pytest.raises(ValueError, match=f"row 7 .*{len(outside)} of 295 records"):
         sampler.set_epoch(1)
     sampler.record(ALL, embeddings=X)
-    c.fill_(1.5)
-    assert 100 < (c * X.square().sum(1) > 1).sum() < 300
-    assert len(set(epochs(sampler, [1])[0])) == 30
+    assert epochs(sampler, [1]) == epochs(CoresetSampler(MODULE, X), [1])
+
+
+def test_a_bad_record_is_not_hidden_by_a_checkpoint_but_may_be_masked_or_clipped():
+    def drawn(module):
+        sampler = CoresetSampler(module, n=300)
+        sampler.record(ALL, embeddings=X.index_fill(0, ALL[:1], 0.9))
+        sampler.load_state_dict(sampler.state_dict())
+        return len(epochs(sampler, [1])[0])
+
+    with pytest.raises(ValueError, match="row 0"):
+        drawn(MODULE)
+    assert drawn(functools.partial(MODULE, mask=ALL > 0)) == 30
+    assert drawn(HyperbolicStratifiedSample(size=30, c=1.0, on_invalid="clip")) == 30
 
 
 def test_a_compiled_step_is_not_compiled_again():

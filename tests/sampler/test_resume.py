@@ -118,14 +118,23 @@ def test_a_state_is_for_one_number_of_rows():
     assert list(resumed) == list(sampler)
 
 
-def test_version_1_becomes_version_2():
+def test_version_1_becomes_the_present_version():
     old = {"format": "torch_hypcore.CoresetSampler", "version": 1, "seed": 3, "epoch": 5}
     sampler, again = recording_sampler(), recording_sampler()
     sampler.load_state_dict({**old, "indices": torch.tensor([7, 2])})
     state = through_a_file(sampler.state_dict())
     again.load_state_dict(state)
-    assert (state["version"], state["n"], sorted(again)) == (2, ROWS, [2, 7])
+    assert (state["version"], state["n"], sorted(again)) == (3, ROWS, [2, 7])
     assert epochs(again, [6]) == epochs(recording_sampler(seed=3), [6])
+
+
+def test_version_2_starts_its_epoch_again():
+    sampler, resumed = recording_sampler(), recording_sampler()
+    record(sampler, sampler.indices)
+    _, rows = list(sampler), list(sampler)
+    old = {key: value for key, value in sampler.state_dict().items() if key != "finished"}
+    resumed.load_state_dict({**old, "version": 2})
+    assert [list(resumed), list(resumed)] == [rows, list(sampler)]
 
 
 @pytest.mark.parametrize(

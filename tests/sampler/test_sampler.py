@@ -104,7 +104,7 @@ def test_version_1_of_the_state_opens():
     ("state", "message"),
     [
         ({}, "not that of a torch_hypcore.CoresetSampler"),
-        ({**VERSION_1, "version": 3}, "version 3.*upgrade"),
+        ({**VERSION_1, "version": 4}, "version 4.*upgrade"),
         ({**VERSION_1, "version": 2}, "lacks.*records"),
         ({**VERSION_1, "epoch": -1}, "epoch"),
         ({**VERSION_1, "indices": [1]}, "no int64 vector"),
@@ -113,7 +113,7 @@ def test_version_1_of_the_state_opens():
 )
 def test_a_bad_state_changes_nothing(state, message):
     sampler = CoresetSampler(MODULE, X)
-    before = list(sampler)
+    (before,) = epochs(sampler, [1])
     with pytest.raises(ValueError, match=message):
         sampler.load_state_dict(state)
     assert list(sampler) == before

@@ -4,10 +4,10 @@ import functools
 
 import pytest
 import torch
-from torch.utils.data import DistributedSampler
+from torch.utils.data import DataLoader, DistributedSampler
 
 from tests.support.points import cloud
-from tests.support.sampling import epochs, growing_sampler, sampler_warnings
+from tests.support.sampling import epochs, growing_sampler
 from torch_hypcore import CoresetSampler, HyperbolicKCenterCoreset, HyperbolicStratifiedSample
 
 X = cloud(100, 3)
@@ -47,13 +47,21 @@ def test_a_plain_loop_follows_the_size_of_the_subset():
     assert [len(rows) for rows in epochs(growing_sampler([7, 200, 3]), range(3))] == [7, 200, 3]
 
 
-def test_a_forgotten_set_epoch_is_warned_of_once():
+@pytest.mark.parametrize("source", [{"n": 50}, {"embeddings": X[:50]}, {"embeddings": lambda: X}])
+def test_a_sampler_for_other_data_is_refused(source):
+    loader = DataLoader(range(64), 5, sampler=CoresetSampler(STRATIFIED, **source))
+    with pytest.raises(ValueError, match=r"(50|100) rows, but the data set has 64"):
+        next(iter(loader))
+
+
+def test_a_wrapper_of_ones_own_may_renumber_the_rows():
+    class Shifted:
+        def __iter__(self):
+            return (row + 100 for row in sampler)
+
     sampler = CoresetSampler(FARTHEST, X)
-    with sampler_warnings() as texts:
-        passes = [list(sampler) for _ in range(3)]
-    assert ["call sampler.set_epoch(epoch)" in text for text in texts] == [True]
-    assert passes == [list(sampler)] * 3  # warnings are errors here
-    assert len({tuple(rows) for rows in epochs(CoresetSampler(FARTHEST, X), range(5))}) == 5
+    rows = next(iter(DataLoader(range(200), 10, sampler=Shifted())))
+    assert sorted(rows - 100) == sorted(sampler.indices)
 
 
 @pytest.mark.parametrize(

@@ -41,6 +41,34 @@ def test_the_weighted_mean_is_unbiased(keywords):
     assert torch.stack(plain).mean() > truth + 0.1
 
 
+@pytest.mark.parametrize("kind", [HyperbolicStratifiedSample, HyperbolicRepresentatives])
+@pytest.mark.parametrize("scores", [None, SCORES], ids=["plain", "scored"])
+@pytest.mark.parametrize(
+    ("keywords", "drawable"),
+    [
+        ({"mask": MASK}, 240),
+        ({"batch": GROUPS, "size": [5, 0, 5]}, 200),
+        ({"batch": GROUPS, "size": [5, 0, 0], "mask": MASK}, 80),
+    ],
+    ids=["mask", "a group without picks", "both"],
+)
+def test_weights_are_scaled_by_the_rows_that_can_be_drawn(kind, scores, keywords, drawable):
+    module, results = kind(size=10, c=1.0), []
+
+    def function(x, **given):
+        results.append(module.select(x, **keywords, **given))
+        return results[-1]
+
+    sampler = CoresetSampler(function, X, scores=scores)
+    weights = sampler.weights(sampler.indices).double()
+    torch.testing.assert_close(
+        weights, results[0].weights * len(weights) / drawable, rtol=1e-6, atol=0
+    )
+    if scores is None:
+        bound = CoresetSampler(functools.partial(module, **keywords), X)
+        assert bound.weights(bound.indices).mean() == pytest.approx(1)
+
+
 def test_weights_are_those_of_the_module_times_size_over_n():
     module = HyperbolicRepresentatives(size=5, c=1.0)
     expected = module.select(X, scores=SCORES, batch=GROUPS)

@@ -106,4 +106,4 @@ def assert_trained_on_the_subsets(steps_of_ranks, epoch_count, *, padded=False):
         for epoch, _, subset in steps:
             assert len(subset) == SIZE
             assert (sorted(set(rows[epoch])) if padded else rows[epoch]) == subset
-    assert rows[0] != rows[epoch_count - 1]
+    assert epoch_count == 1 or rows[0] != rows[epoch_count - 1]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from operator import itemgetter
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -15,21 +15,30 @@ from .settings import Settings, as_tensor
 from .state import SELECTION, TREE, State
 from .subset import Subset
 
+T = TypeVar("T")
+
 
 class Coordinator:
     def __init__(self, settings: Settings) -> None:
         self._settings, self.selector = settings, Selector(settings.module)
         self._gpu: torch.device | None = None
 
-    def note_device(self, value: Any) -> None:
-        """Collectives go through this rank's GPU, which need not be the current device."""
-        if isinstance(value, Tensor) and value.device.type == "cuda":
-            self._gpu = value.device
+    def agreed(self, value: T) -> T:
+        """The first rank's."""
+        return self._ranks().decide(value, itemgetter(0))
+
+    def record(self, state: State, rows: Tensor, batch: dict[str, Tensor]) -> None:
+        for name, values in batch.items():
+            self._note_device(values)
+            if len(rows):
+                state.records.add(name, rows, values)
+                if name == "embeddings":
+                    state.records.note_curvature(self.selector.curvature(values), len(rows))
 
     def merge(self, state: State) -> None:
         # Before the first selection from `embeddings`, records wait until the rows are counted.
         if self.selector.is_weighted and state.n is not None:
-            state.records.merge(self._ranks(), state.n)
+            state.records.merge(self._ranks(), state.n, self.selector.check_records)
 
     def selected(self, state: State) -> State:
         """`state` with the subset of its epoch."""
@@ -63,8 +72,8 @@ class Coordinator:
 
     def _value_of(self, source: Any, ranks: Ranks) -> Any:
         value = as_tensor(source() if callable(source) else source)
-        self.note_device(value)
-        ranks.gpu = self._gpu or ranks.gpu
+        self._note_device(value)
+        ranks.suggest(self._gpu)
         return value
 
     def _select(self, state: State, x: Any, scores: Any) -> tuple[Subset, Tensor | None]:
@@ -84,7 +93,12 @@ class Coordinator:
         return selector.draw(used, scores, generator), strata
 
     def _ranks(self) -> Ranks:
-        self.note_device(self._settings.embeddings)
+        self._note_device(self._settings.embeddings)
         ranks = Ranks(self._settings.group, torch.device("cpu"))
-        ranks.gpu = self._gpu or ranks.gpu
+        ranks.suggest(self._gpu)
         return ranks
+
+    def _note_device(self, value: Any) -> None:
+        """Collectives go through this rank's GPU, which need not be the current device."""
+        if isinstance(value, Tensor) and value.device.type == "cuda":
+            self._gpu = value.device

@@ -7,7 +7,7 @@ a *log* of this rank's batches since the last merge. No tensor is ever changed i
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import torch
@@ -39,6 +39,7 @@ class Records:
             for name in NAMES
         }
         self._tails = dict.fromkeys(NAMES, 0)
+        self._curvatures: list[Tensor] = []  # at which this process logged each embedding
 
     def table(self, name: str) -> Tensor | None:
         return self.state[name]["table"]
@@ -62,8 +63,15 @@ class Records:
         if self._tails[name] == _LONGEST_TAIL:
             log[-_LONGEST_TAIL:], self._tails[name] = [_joined(log[-_LONGEST_TAIL:])], 0
 
-    def merge(self, ranks: Ranks, n: int) -> None:
-        """Moves the logs of all ranks into the tables. A bad record empties them, and raises."""
+    def note_curvature(self, c: Tensor, rows: int) -> None:
+        """Of the embeddings just added. A learned one will have moved on when they are checked."""
+        self._curvatures.append(c.clone().expand(rows))
+
+    def merge(self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor], None]) -> None:
+        """Moves the logs of all ranks into the tables. A bad record empties them, and raises.
+
+        `check` gets the indices, embeddings and curvatures that this process has logged.
+        """
         for name in NAMES:
             if (table := self.table(name)) is not None and len(table) != n:
                 raise ValueError(
@@ -75,7 +83,17 @@ class Records:
         for name, log in logs.items():
             log.clear()
             self._tails[name] = 0
-        for name, (indices, values) in ranks.decide(offer, _in_order_of_training).items():
+        curvatures, self._curvatures = tuple(self._curvatures), []
+        with ranks.failing_together():
+            if "embeddings" in offer:
+                indices, values = offer["embeddings"]
+                # A loaded state does not say at which curvature its log was made.
+                c = values.new_full((len(values),), math.nan, dtype=torch.float64)
+                if curvatures:
+                    c[-sum(map(len, curvatures)) :] = _on_cpu(curvatures)
+                check(indices, values, c)
+            merged = ranks.decide(offer, _in_order_of_training)
+        for name, (indices, values) in merged.items():
             _check(name, indices, values, n)
             is_finite = values.isfinite().view(len(values), -1).all(1)
             lost = len(values) - int(is_finite.sum())

@@ -7,15 +7,17 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._errors import InvalidRowError
 from .._subset_module import SubsetModule, unpack
+from ..data.conversion import Options
 from ..data.layouts import read_layout
 from ..data.scores import read_scores
 from ..data.source import InMemory
 from ..objectives.stratified import Stratified, draw_from_strata, spanning_order
 from ..objectives.tree_order import MOST_LEAVES, tree_leaves
+from ..objectives.weighted import population_of
 from ..results import Coreset, WeightedSubset
 from ..weighted_modules import HyperbolicStratifiedSample, WeightedModule
 from .subset import Subset
@@ -52,8 +54,32 @@ class Selector:
         else:
             found = self._function(x, **keywords)
         if isinstance(found, WeightedSubset):
-            return Subset(found.indices.cpu(), self._scaled(found.weights.cpu(), len(x)))
+            weights = _scaled(found.weights.cpu(), population_of(found.weights))
+            return Subset(found.indices.cpu(), weights)
         return Subset((found.indices if isinstance(found, Coreset) else found).cpu())
+
+    def curvature(self, x: Tensor) -> Tensor:
+        return unpack(self._module)[1].converter(x).space.c
+
+    def check_records(self, indices: Tensor, x: Tensor, c: Tensor) -> None:
+        """Raises for an embedding that was invalid at its curvature `c` [m], NaN if not known."""
+        options = unpack(self._module)[1]
+        converter, counts, mask = options.converter(x), x.isfinite().all(1), self._mask()
+        if mask is not None:
+            counts &= mask.cpu()[indices.clamp(0, len(mask) - 1)]
+        if _may_change(options):
+            counts &= ~c.isnan()
+        factors = (c / converter.space.c).sqrt().nan_to_num(1.0)
+        if converter.space.coordinates != "polar" and (factors != 1).any():
+            x = x * factors[:, None]  # the same rows at the present curvature
+        try:
+            converter.convert(x, mask=counts, name="embeddings")
+        except InvalidRowError as error:
+            raise ValueError(
+                f"the embedding recorded for row {int(indices[error.index])} {error.fault} "
+                f"({error.count} of {len(x)} records are invalid); record points on the manifold, "
+                f"such as manifold.expmap0(features), or {error.cure}"
+            ) from None
 
     def strata(self, x: Tensor, seen: Tensor | None, generator: torch.Generator) -> Tensor:
         """Int16 [n] on the CPU: each row's leaf in a tree over the valid rows that were `seen`."""
@@ -61,13 +87,9 @@ class Selector:
         if seen is not None:
             mask = seen if mask is None else mask & seen
         converter = unpack(self._module)[1].converter(x)
-        try:
-            converted = converter.convert(x, mask=mask, name="embeddings")
-        except InvalidRowError as error:
-            # A learned curvature can leave old records outside the ball, but not the newest too.
-            if seen is None or mask is None or error.count == mask.sum():
-                raise
-            converted = converter._replace(on_invalid="clip").convert(x, mask=mask)
+        if seen is not None:  # records passed `check_records`, but the curvature may have moved
+            converter = converter._replace(on_invalid="clip")
+        converted = converter.convert(x, mask=mask, name="embeddings", is_stored=seen is not None)
         rows, index = converted.valid()
         leaves = tree_leaves(InMemory(rows.points, rows.backend), generator)
         return unseen_strata(len(x)).index_copy_(0, index.cpu(), leaves.cpu().clamp_max(UNSEEN - 1))
@@ -83,7 +105,7 @@ class Selector:
             scores = read_scores(scores, (n,), strata.device, layout.mask)
         groups = layout.split(layout.column_of(torch.arange(n, device="cpu")))
         picks = [torch.empty(0, dtype=torch.int64, device="cpu")]
-        weights = [picks[0].double()]
+        weights, population = [picks[0].double()], 0
         for rows, size in zip(groups, sizes, strict=True):
             if layout.mask is not None:
                 rows = rows[layout.mask[rows]]
@@ -92,22 +114,30 @@ class Selector:
                 drawn, own_weights = draw_from_strata(strata[rows], own_scores, size, generator)
                 picks.append(rows[drawn])
                 weights.append(own_weights)
+                population += len(rows)
         # One stride over all groups, so that each minibatch holds each in proportion.
         indices = torch.cat(picks)
         stride = spanning_order(len(indices), generator) if len(indices) else indices
         tree_order = torch.empty_like(stride).index_copy_(
             0, stride, torch.arange(len(stride), device="cpu")
         )
-        return Subset(indices[stride], self._scaled(torch.cat(weights)[stride], n), tree_order)
+        return Subset(indices[stride], _scaled(torch.cat(weights)[stride], population), tree_order)
 
     def _mask(self) -> Tensor | None:
         mask = self._keywords.get("mask")
         return None if mask is None else torch.as_tensor(mask)
 
-    def _scaled(self, weights: Tensor, n: int) -> Tensor:
-        # By one constant: dividing by each batch's own sum would bring a bias back.
-        mask = self._mask()
-        return weights * (len(weights) / max(n if mask is None else int(mask.sum()), 1))
+
+def _scaled(weights: Tensor, population: float) -> Tensor:
+    # By one constant: dividing by each batch's own sum would bring a bias back.
+    return weights * (len(weights) / (population or 1))
+
+
+def _may_change(options: Options) -> bool:
+    """Whether the curvature may."""
+    if isinstance(options.manifold, nn.Module):
+        return any(parameter.requires_grad for parameter in options.manifold.parameters())
+    return isinstance(options.c, Tensor) or callable(options.c)
 
 
 def unseen_strata(n: int) -> Tensor:

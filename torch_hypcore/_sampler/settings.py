@@ -12,6 +12,7 @@ from torch import Tensor
 
 from .._checks import check_matrix, whole_number
 from .._ranks import Ranks
+from .callers import WHOLE
 from .selector import Selector
 
 
@@ -25,7 +26,7 @@ class Settings(NamedTuple):
     length: int | None = None
     shuffle: bool = True
     group: dist.ProcessGroup | None = None
-    shard: bool = True
+    shard: bool | None = None
     rank: int | None = None
     num_replicas: int | None = None
 
@@ -35,8 +36,8 @@ class Settings(NamedTuple):
                 f"module is a {type(self.module).__name__}; pass a HyperbolicStratifiedSample, "
                 "HyperbolicRepresentatives or HyperbolicKCenterCoreset"
             )
-        for name in ("shuffle", "shard"):
-            if not isinstance(value := getattr(self, name), bool):
+        for name, kind in (("shuffle", bool), ("shard", bool | None)):
+            if not isinstance(value := getattr(self, name), kind):
                 raise TypeError(f"{name}={value!r} is not a bool; pass True or False")
         least = {"n": 0, "length": 1, "rank": 0, "num_replicas": 1}
         numbers: dict[str, Any] = {
@@ -49,11 +50,30 @@ class Settings(NamedTuple):
         checked._check_share()
         return checked
 
-    def share(self) -> tuple[int, int]:
-        """Which share this process takes, and of how many. A trainer makes its group late."""
+    def rows(self) -> int | None:
+        """Of the data set, unless only a call of `embeddings` would tell."""
+        return (
+            self.n if self.embeddings is None or callable(self.embeddings) else len(self.embeddings)
+        )
+
+    def outlives_model(self) -> bool:
+        """Whether an epoch may use what a function gave in an earlier one."""
+        is_computed = callable(self.embeddings) or callable(self.scores)
+        return (is_computed and self.every > 1) or (
+            callable(self.embeddings) and self.reorder_every > 1
+        )
+
+    def share(self, expected: tuple[int, int] | None) -> tuple[int, int]:
+        """Which share this process takes, and of how many. The trainer may have `expected` one."""
         if self.rank is not None and self.num_replicas is not None:
             return self.rank, self.num_replicas
-        ranks = Ranks(self.group, torch.device("cpu"), joined=self.shard)
+        if (
+            expected is not None
+            and self.shard is None
+            and (self.group is None or expected == WHOLE)
+        ):
+            return expected
+        ranks = Ranks(self.group, torch.device("cpu"), joined=self.shard is not False)
         return ranks.rank, ranks.count
 
     def check_length(self, size: int) -> None:
@@ -140,7 +160,7 @@ class Settings(NamedTuple):
             raise ValueError(
                 f"rank={self.rank} is too large; pass one below num_replicas={self.num_replicas}"
             )
-        if not self.shard:
+        if self.shard is False:
             raise ValueError("shard=False gives every rank all rows; leave it out, or rank")
 
 

@@ -14,7 +14,7 @@ from .records import NAMES, Records
 from .subset import Subset
 
 _FORMAT = "torch_hypcore.CoresetSampler"
-_VERSION = 2
+_VERSION = 3
 _SINCE_VERSION_1 = ("seed", "epoch", "indices")
 _SINCE_VERSION_2 = ("weights", "tree_order", "n", "strata", "strata_epoch", "records")
 
@@ -29,6 +29,7 @@ class State(NamedTuple):
     n: int | None = None  # the rows of the data set, once they are known
     strata: Tensor | None = None  # each row's leaf, for a stratified sample
     strata_epoch: int = 0  # in which they last served
+    finished: bool = False  # as saved: the next pass begins the next epoch
 
     def generator(self, epoch: int, purpose: int) -> torch.Generator:
         # Mixed, so that seed 1 at epoch 0 is not seed 0 at epoch 1.
@@ -48,6 +49,7 @@ class State(NamedTuple):
             "strata": self.strata,
             "strata_epoch": self.strata_epoch,
             "records": self.records.state,
+            "finished": self.finished,
         }
 
 
@@ -55,7 +57,9 @@ def read_state(saved: Mapping[str, Any]) -> State:
     check_state(saved, _FORMAT, _VERSION, _SINCE_VERSION_1)
     if saved["version"] == 1:
         saved = {**State(0, 0, Records()).saved(), **saved}
-    check_state(saved, _FORMAT, _VERSION, _SINCE_VERSION_2)
+    if saved["version"] == 2:
+        saved = {**saved, "finished": False}
+    check_state(saved, _FORMAT, _VERSION, (*_SINCE_VERSION_2, "finished"))
     seed, epoch, strata_epoch = (
         whole_number(f"state[{key!r}]", saved[key], 0) for key in ("seed", "epoch", "strata_epoch")
     )
@@ -65,7 +69,8 @@ def read_state(saved: Mapping[str, Any]) -> State:
         weights = _vector(saved, "weights", None, len(indices))
         subset = Subset(indices, weights, _vector(saved, "tree_order", torch.int64, len(indices)))
     strata = _vector(saved, "strata", torch.int16, n)
-    return State(seed, epoch, _records(saved["records"], n), subset, n, strata, strata_epoch)
+    records = _records(saved["records"], n)
+    return State(seed, epoch, records, subset, n, strata, strata_epoch, bool(saved["finished"]))
 
 
 def _vector(

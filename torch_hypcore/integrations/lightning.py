@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
+
+from torch.utils.data import DistributedSampler
 
 from .._errors import Message, warn
 from ..sampler import CoresetSampler
@@ -26,8 +27,7 @@ __all__ = ["CoresetCallback"]
 class CoresetCallback(Callback):
     """Puts the sampler in Lightning's checkpoints, so that a resumed run sees the same rows.
 
-    A checkpoint holds the subset [m] and the records of all ranks. To resume in mid-epoch, the
-    loader must be a `StatefulDataLoader` from torchdata.
+    A checkpoint then holds the subset [m] and the records of all ranks.
 
     >>> from torch_hypcore import HyperbolicStratifiedSample
     >>> sampler = CoresetSampler(HyperbolicStratifiedSample(ratio=0.2, c=1.0), n=1000)
@@ -40,19 +40,14 @@ class CoresetCallback(Callback):
             raise TypeError(f"sampler is a {type(sampler).__name__}; pass the CoresetSampler")
         self.sampler = sampler
 
-    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        # Lightning reads the length, and has workers fetch rows, before its first `set_epoch`.
-        if stage == "fit":
-            self.sampler._start_at(trainer.current_epoch)
-
-    def on_fit_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        share = getattr(trainer, "distributed_sampler_kwargs", None) or {}
-        if (replicas := share.get("num_replicas", 1)) != self.sampler.num_replicas:
-            text = (
-                "Lightning trains {} replicas, but CoresetSampler makes {} shares; leave out "
-                "shard=False, or pass the sampler rank={} and num_replicas={}"
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        loader = trainer.train_dataloader
+        is_rebuilt = type(getattr(loader, "sampler", None)) is DistributedSampler
+        if is_rebuilt and loader.batch_sampler is None and not self.sampler._is_planned_for():
+            raise ValueError(
+                "Lightning has dropped the BatchSampler, and with it the CoresetSampler; pass the "
+                "loader batch_sampler=sampler.batches(batch_size)"
             )
-            warn(Message(text, replicas, self.sampler.num_replicas, share.get("rank", 0), replicas))
 
     def state_dict(self) -> dict[str, Any]:
         # Every rank makes the checkpoint, and only the first one writes it.
@@ -66,15 +61,6 @@ class CoresetCallback(Callback):
             return
         if (state := checkpoint["callbacks"].get(self.state_key)) is not None:
             self.sampler.load_state_dict(state)
-        if "loops" in checkpoint:
-            self.sampler._start_at(_first_epoch(checkpoint["loops"]["fit_loop"]))
-
-
-def _first_epoch(loop: Mapping[str, Any]) -> int:
-    """The epoch whose rows the resumed `loop` will ask for first."""
-    epochs, batches = loop["epoch_progress"], loop["epoch_loop.batch_progress"]
-    is_counted = epochs["total"]["processed"] == epochs["total"]["started"]
-    saved_in_last_batch = (
-        batches["is_last_batch"] and batches["total"]["completed"] < batches["total"]["processed"]
-    )
-    return epochs["current"]["processed"] + (saved_in_last_batch and not is_counted)
+        else:
+            self.sampler._adopt()
+            warn(Message("the checkpoint holds no CoresetSampler, which goes on without records"))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
+from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._devices import uncompiled
 from .._errors import ArgumentError
@@ -23,6 +24,8 @@ from ..data.source import InMemory, Source
 from ..geometry.precision import working_dtype
 from .budget import Budget
 from .interface import Objective, Selection
+
+_POPULATIONS = WeakTensorKeyDictionary()  # by the weights of a result
 
 
 class Task(NamedTuple):
@@ -77,6 +80,7 @@ class Weighted(Objective):
         if isinstance(layout, Padded) and not layout.is_plain:
             padding = (0, width - indices.shape[1])
             indices, weights = pad(indices, padding, value=-1), pad(weights, padding)
+        _POPULATIONS[weights] = sum(_POPULATIONS[part] for part in parts)
         return Selection(indices, {"weights": weights})
 
     def _select_one(
@@ -131,6 +135,11 @@ class Weighted(Objective):
         if size:
             ordinals, weights = self.pick(task._replace(size=size))
         spare = spare[: task.size - size]
-        return Selection(
-            torch.cat([name(ordinals), spare]), {"weights": pad(weights, (0, len(spare)))}
-        )
+        weights = pad(weights, (0, len(spare)))
+        _POPULATIONS[weights] = task.source.total if size else 0
+        return Selection(torch.cat([name(ordinals), spare]), {"weights": weights})
+
+
+def population_of(weights: Tensor) -> float:
+    """How many rows the picks stand for. After a draw by scores, their sum only estimates that."""
+    return _POPULATIONS[weights] if weights in _POPULATIONS else float(weights.sum())
