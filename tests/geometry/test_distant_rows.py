@@ -1,12 +1,12 @@
 """Hyperboloid and polar rows out to the limit of 300, against mpmath."""
 
 import math
-import warnings
 
 import mpmath
 import pytest
 import torch
 
+from tests.support.clipping import CLIPS
 from tests.support.oracle import exact_distance, exact_distances
 from torch_hypcore import (
     CoresetStream,
@@ -63,14 +63,6 @@ def crowd(form, depth, seed, c=1.0, count=12):
 
 def close(found, right):
     return torch.allclose(found, torch.as_tensor(right, dtype=torch.float64), rtol=1e-9, atol=0)
-
-
-def watched(call, *arguments, **keywords):
-    """The result, and whether a warning named the limit."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        result = call(*arguments, **keywords)
-    return result, any(LIMIT in str(warning.message) for warning in caught)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -189,6 +181,7 @@ def test_picks_and_radii_are_right(form, depth, backend, monkeypatch):
     check_figures(distributed.select(module, x), right)
 
 
+@CLIPS
 @pytest.mark.parametrize("layout", ["padded", "ragged", "pool"])
 def test_radii_are_right_in_every_layout(layout, backend):
     sets = [crowd("angle", depth, 2)[0] for depth in (2, 60, 200)]
@@ -196,10 +189,10 @@ def test_radii_are_right_in_every_layout(layout, backend):
     options = {"size": 7, "backend": backend, "on_invalid": "clip", **POLAR}
     module = HyperbolicKCenterCoreset(**options, pool=1.2 if layout == "pool" else None)
     if layout == "ragged":
-        found = watched(module.select, torch.cat(sets), batch=torch.arange(36) // 12)[0]
+        found = module.select(torch.cat(sets), batch=torch.arange(36) // 12)
         found = found._replace(indices=found.indices.view(3, 7) % 12, radii=found.radii.view(3, 7))
     else:
-        found = watched(module.select, torch.stack(sets))[0]
+        found = module.select(torch.stack(sets))
     for place, x in enumerate(sets):
         finite = x.isfinite().all(1)
         x = x.where(finite[:, None], x[found.indices[place, 0]])
@@ -253,12 +246,21 @@ def test_every_other_radius_is_right_and_no_lower_bound_is_too_high(form, depth,
     right, options = exact_distances(x, x, **space), {"backend": backend, **space}
     assert close(assign(x, x[[1, 4, 9]], **options).distances, right[:, [1, 4, 9]].amin(1))
 
+    def fitted(call, *arguments):
+        """No result only where a search cannot tell the rows apart."""
+        try:
+            return call(x, *arguments, **options)
+        except ValueError as error:
+            if depth < 35 or LIMIT not in str(error):
+                raise
+
     for discrete in (False, True):
-        found = watched(kcenter, x, 7, discrete, **options)[0]
-        assert close(found.radius, exact_distances(x, found.centers, **space).amin(1).max())
-        assert found.lower_bound <= found.radius
-    found = watched(kmeans, x, 3, **options)[0]
-    assert close(found.inertia, exact_distances(x, found.centers, **space).amin(1).square().sum())
+        if found := fitted(kcenter, 7, discrete):
+            assert close(found.radius, exact_distances(x, found.centers, **space).amin(1).max())
+            assert found.lower_bound <= found.radius
+    if found := fitted(kmeans, 3):
+        nearest = exact_distances(x, found.centers, **space).amin(1)
+        assert close(found.inertia, nearest.square().sum())
 
     stream = CoresetStream(size=9, **options)
     for chunk in x.split(5):
@@ -276,9 +278,7 @@ def test_an_enclosing_ball_is_right_or_names_the_limit(depth):
         with pytest.raises(ValueError, match=LIMIT):
             enclosing_ball(x, **POLAR)
     else:
-        ball, is_warned = watched(enclosing_ball, x, **POLAR)
-        assert ball.radius >= 0.5 if is_warned else close(ball.radius, 0.5)
-        assert is_warned == (depth > 10)
+        assert close(enclosing_ball(x, **POLAR).radius, 0.5)
     # The cure that the message gives.
     assert close(enclosing_ball(geometry.to_origin(x[0], x, **POLAR), **POLAR).radius, 0.5)
     assert torch.equal(enclosing_ball(x[:1], **POLAR).center, x[0])
@@ -290,22 +290,18 @@ def test_an_enclosing_ball_is_right_or_names_the_limit(depth):
         lambda x: kcenter(x, 2, **POLAR),
         lambda x: kmeans(x, 2, **POLAR),
         lambda x: frechet_mean(x, **POLAR),
+        lambda x: isolation(x, **POLAR),
+        HyperbolicRepresentatives(size=2, **POLAR),
     ],
-)
-def test_a_search_among_unresolved_rows_warns(call):
-    x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
-    assert watched(call, x)[1]
-    assert not watched(call, geometry.to_origin(x[0], x, **POLAR))[1]
-
-
-@pytest.mark.parametrize(
-    "call", [lambda x: isolation(x, **POLAR), HyperbolicRepresentatives(size=2, **POLAR)]
 )
 def test_work_that_rounding_would_decide_is_refused(call):
     x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
     with pytest.raises(ValueError, match=LIMIT):
         call(x)
     call(geometry.to_origin(x[0], x, **POLAR))
-    # Rows that nearly repeat each other change nothing where they are placed finely enough.
+
+
+def test_near_copies_are_no_obstacle_where_rows_are_placed_finely_enough():
     x = torch.stack([torch.full((20,), 23), torch.linspace(0, 6, 20)], 1).double()
-    call(torch.cat([x, x.nextafter(x + 1)]))
+    picks = HyperbolicRepresentatives(size=5, **POLAR)(torch.cat([x, x.nextafter(x + 1)]))
+    assert len((picks % 20).unique()) == 5

@@ -17,8 +17,7 @@ from torch.nn.functional import pad
 
 from .. import ops
 from .._devices import uncompiled
-from .._errors import Message, warn
-from ..geometry.close_rows import chord_error, exact_s, least_chord, refined, relative_tolerance
+from ..geometry.close_rows import chord_error, exact_s, least_chord, refined
 from ..geometry.invalid import RESOLUTION_LIMIT
 from ..geometry.points import Points, chords
 from ..ops.chunks import chunks
@@ -26,7 +25,6 @@ from .point_set import VALID, PointSet
 
 _FEW_PAIRS = 2**18  # up to here, measuring all pairs is quicker than finding the close ones
 _FRONT = 512  # rows, among which one round of an exact traversal picks
-_NOTICEABLE = 2000  # times the tolerance of a distance: what makes a centre wrong
 _BLURRED = 0.01  # the share of an s that rounding may be, in work that reports no distance
 _MOST_CROWDED = 0.1  # as a share of the rows
 
@@ -43,10 +41,6 @@ def least_resolved_s(rows: PointSet) -> float:
 
 def rounding_of_s(rows: PointSet, w: Tensor, other_w: Tensor) -> Tensor:
     return chord_error(rows.z, float(w.maximum(other_w).max())) * w.sqrt() * other_w.sqrt()
-
-
-def noticeable(rows: PointSet) -> float:
-    return min(0.01, _NOTICEABLE * relative_tolerance(rows.w.dtype))
 
 
 def nearest(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
@@ -151,15 +145,6 @@ def unresolved(results: str) -> ValueError:
     return ValueError(
         f"some rows are too close for their distance from the origin to find {results}: "
         f"{RESOLUTION_LIMIT}"
-    )
-
-
-def warn_unresolved(results: str) -> None:
-    warn(
-        Message(
-            "some rows are too close for their distance from the origin, so {} may be off: {}",
-            *(results, RESOLUTION_LIMIT),
-        )
     )
 
 
