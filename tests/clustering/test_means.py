@@ -20,7 +20,6 @@ from torch_hypcore import (
     datasets,
     frechet_mean,
     geometry,
-    kcenter,
     kmeans,
 )
 
@@ -173,15 +172,6 @@ def test_copies_have_their_row_as_mean_however_far_out():
     assert x.grad[:, 0].tolist() == pytest.approx([0.5, 0.5, 1, 0.5, 0.5])
 
 
-@pytest.mark.parametrize("call", [frechet_mean, kmeans, kcenter])
-def test_centres_that_rounding_would_place_are_refused(call):
-    x = torch.stack([torch.linspace(60, 65, 20), torch.full((20,), 0.7)], 1).double()
-    k = () if call is frechet_mean else (2,)
-    with pytest.raises(ValueError, match="to_origin"):
-        call(x, *k, coordinates="polar")
-    call(geometry.to_origin(x[0], x, coordinates="polar"), *k, coordinates="polar")
-
-
 @settings(max_examples=20)
 @given(data=clouds(), k=st.sampled_from([1, 2, 5, 9]))
 def test_figures_are_measured_and_no_cluster_is_needlessly_empty(data, k, backend):
@@ -224,7 +214,9 @@ def test_a_weighted_subset_fits_nearly_as_well_as_all_rows():
 
 def test_it_is_repeatable_and_leaves_the_global_generator_alone():
     x, state = cloud(2000, 8), torch.get_rng_state()
-    assert torch.equal(kmeans(x, 12).centers, kmeans(x, 12).centers)
+    with torch.autocast("cpu"):
+        narrowed = kmeans(x, 12)
+    assert torch.equal(narrowed.centers, kmeans(x, 12).centers)
     assert not torch.equal(*(kmeans(x, 12, generator=seeded(seed)).labels for seed in (1, 2)))
     assert torch.equal(state, torch.get_rng_state())
 

@@ -54,9 +54,9 @@ def _seed(z: Tensor, weights: Tensor, k: int, starts: int, generator: torch.Gene
         running = (weights * squares if step else weights.expand(starts, -1)).cumsum(1)
         marks = (own if step else own[:, :1]) * running[:, -1:]
         trials = torch.searchsorted(running, marks, right=True).clamp_max_(len(z) - 1)
-        table = (-2 * z[trials] @ z.T).add_(norms).add_(norms[trials, None])
+        table = _product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None])
         table = table.clamp_min_(0).clamp_max_(squares[:, None])
-        best = table[each, (table @ weights).argmin(1)]
+        best = table[each, _product(table, weights).argmin(1)]
         squares, labels = best, labels.masked_fill_(best < squares, step)
     return labels
 
@@ -66,8 +66,14 @@ def _take_turns(z: Tensor, weights: Tensor, k: int, labels: Tensor) -> tuple[Ten
     members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
     weighted, tiny = weights[:, None] * z, torch.finfo(z.dtype).tiny
     for _ in range(_TURNS):
-        means = members @ weighted / (members @ weights).clamp_min_(tiny)[..., None]
-        table = (-2 * means @ z.T).add_(means.square().sum(2, keepdim=True))
+        totals = _product(members, weights).clamp_min_(tiny)
+        means = _product(members, weighted).div_(totals[..., None])
+        table = _product(-2 * means, z.T).add_(means.square().sum(2, keepdim=True))
         least = table.amin(1, keepdim=True)
         members = table.eq_(least)  # far quicker than argmin, and a tie does no harm
-    return members.max(1).indices, least[:, 0] @ weights
+    return members.max(1).indices, _product(least[:, 0], weights)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """With `out`, which keeps autocast from narrowing it."""
+    return torch.matmul(a, b, out=a.new_empty(*a.shape[:-1], *b.shape[1:]))
