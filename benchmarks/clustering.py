@@ -7,7 +7,14 @@ from functools import partial
 
 import torch
 
-from torch_hypcore import HyperbolicKCenterCoreset, enclosing_ball, kcenter, kmeans
+from torch_hypcore import (
+    HyperbolicKCenterCoreset,
+    enclosing_ball,
+    frechet_mean,
+    geometry,
+    kcenter,
+    kmeans,
+)
 
 from . import inputs
 from .memory import extra_bytes
@@ -22,12 +29,15 @@ _LABELLED = {
     "fashion_d16": "fashion.classes",
     "fashion_clipped_d128": "fashion_clipped.classes",
 }
-_SEEDS = 5
+_OTHERS = ("wordnet_mammals_d10", "internet_polar", "wordnet_text_d384")
+_SEEDS, _COUNTS = 5, (2, 6, 26, 100)
 
 
 def run() -> None:
     header = ["data", "k", "mean d²", "NMI", "scikit-learn's", "`kcenter`'s", "time"]
     table("k-means", [*header, "scikit-learn's", "speed"], _means())
+    header = ["data", *(f"k = {k}" for k in _COUNTS)]
+    table("k-means: cost over that of scikit-learn's labels", header, _costs())
     header = ["data", "k", "farthest-first", "`kcenter`", "`discrete=True`", "lower bound"]
     table("k-center: radius", header, _radii())
     table("k-center: time", ["call", "rows", "time", "in float64 `x @ x.T`s"], _times())
@@ -55,6 +65,22 @@ def _means() -> Iterator[list[object]]:
             f"{nmi(classes, kcenter(x, k).labels):.2f}",
             *(duration(own), duration(other), ratio(other / own)),
         ]
+
+
+def _costs() -> Iterator[list[str]]:
+    from sklearn.cluster import KMeans
+
+    for name in sorted({*_SETS, *_LABELLED, *_OTHERS}):
+        if (x := inputs.real(name)) is None:
+            continue
+        space, ratios = inputs.space_of(name), []
+        ball = (x[:, :1] / 2).tanh() * x[:, 1:] if name.endswith("polar") else x
+        for k in _COUNTS:
+            labels = torch.from_numpy(KMeans(k, n_init=3, random_state=0).fit_predict(ball.numpy()))
+            means = frechet_mean(x, batch=labels, **space)[labels]
+            theirs = geometry.distance(x.double(), means.double(), **space).square().sum()
+            ratios.append(kmeans(x, k, **space).inertia / theirs)
+        yield [name, *(f"{value:.4f}" for value in ratios)]
 
 
 def _radii() -> Iterator[list[object]]:
