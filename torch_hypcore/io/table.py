@@ -5,13 +5,16 @@ from __future__ import annotations
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .blocks import Blocks, FileError
+
+if TYPE_CHECKING:
+    import pyarrow
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,7 @@ class Options:
     columns: str | None = None
     labels_from: str | None = None
     groups_from: str | None = None
+    other_columns: tuple[str, ...] = ()  # of scores or weights, so neither coordinates nor labels
     skip_lines: int | None = None
     delimiter: str | None = None
     comment: str | None = None
@@ -41,6 +45,15 @@ class Options:
 Labels = Sequence[str] | Blocks
 
 
+class Records(Protocol):
+    """The file's own rows, with all their columns."""
+
+    names: list[str]
+
+    def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pyarrow.Table:
+        """Those rows in the order asked, with all columns or those named."""
+
+
 @dataclass(frozen=True)
 class Table:
     """One point a row. `rows` may be in any layout and byte order."""
@@ -55,6 +68,7 @@ class Table:
     titles: tuple[str, ...] = ()  # of the coordinates, where each has a column
     groups: Labels | None = None
     choices: dict[str, str] = field(default_factory=dict)  # how it was read, for the user to check
+    records: Records | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
