@@ -49,8 +49,8 @@ def misfit(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Inva
     is_off, curvature = is_off_sheet(x, w, c, is_learned), c.item()
     if not is_off.any():
         # The innermost row says most. It settles the usual case, in which nothing is wrong.
-        inner = x.reshape(-1, x.shape[-1])[w.where(counts, math.inf).argmin()].cpu().double()
-        time, length = inner[0].item(), inner[1:].norm().item()
+        time, *space = x.reshape(-1, x.shape[-1])[w.where(counts, math.inf).argmin()].tolist()
+        length = math.hypot(*space)
         gap = abs((time - length) * (time + length) - 1 / curvature)
         if not gap > 8 * unit_roundoff(x.dtype) * time * time + _leeway(is_learned) / curvature:
             return None
