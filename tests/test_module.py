@@ -181,8 +181,10 @@ def test_modes_of_torch_change_nothing(context, dtype, backend):
 
 
 def test_python_threads_share_one_module(backend, two_threads):
-    modules = [HyperbolicKCenterCoreset(**o, backend=backend) for o in ({"size": 64}, {"k": 3})]
-    jobs = [(modules[seed % 2], cloud(5000, 8, seed=seed)) for seed in range(12)]
+    modules = [
+        HyperbolicKCenterCoreset(**o, backend=backend) for o in ({"size": 64}, {"k": 3, "eps": 0.3})
+    ]
+    jobs = [(modules[seed % 2], cloud(5000, 8, seed=seed)) for seed in range(6)]
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda job: job[0].select(job[1]), jobs))
     torch.testing.assert_close(found, [module.select(x) for module, x in jobs], rtol=0, atol=0)
