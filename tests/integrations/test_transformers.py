@@ -7,8 +7,7 @@ import torch
 import transformers
 from torch.nn.functional import cross_entropy
 
-from tests.integrations import test_transformers_loss as losses
-from tests.support import sampling, two_ranks
+from tests.support import sampling, tiny_models, two_ranks
 from tests.support.sampling import BATCH_SIZE, FEATURES, LABELS, ROWS, SIZE, sampler_warnings
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.transformers import CoresetTrainer
@@ -84,7 +83,7 @@ def on_each_rank(folder):
             folder,
             kind=TrainerWithOnlyTheSampler,
         )
-    found["updates"] = losses.updates_on_a_rank(folder)
+    found["updates"] = tiny_models.updates_on_a_rank(folder)
     return found
 
 
@@ -94,7 +93,7 @@ def ranks(tmp_path_factory):
 
 
 def test_two_ranks_make_the_update_of_trainer_and_weight_it(ranks, tmp_path):
-    losses.assert_right_on_two_ranks([rank["updates"] for rank in ranks], tmp_path)
+    tiny_models.assert_right_on_two_ranks([rank["updates"] for rank in ranks], tmp_path)
 
 
 def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(ranks):
@@ -115,7 +114,7 @@ def test_it_mixes_into_another_trainer_records_and_evaluates(tmp_path):
             return outputs.encoder_last_hidden_state[:, 0].renorm(2, 0, 0.9)
 
     options = {"use_cpu": True, "report_to": "none", "save_strategy": "no", "num_train_epochs": 1}
-    (t5, data, _), rows = losses.TASKS["T5"], losses.ROWS
+    (t5, data, _), rows = tiny_models.TASKS["T5"], tiny_models.ROWS
     sampler = CoresetSampler(HyperbolicStratifiedSample(size=16, c=1.0), n=rows)
     args = transformers.Seq2SeqTrainingArguments(tmp_path, **options)
     trainer = Mixed(t5(), args, train_dataset=data, sampler=sampler)
