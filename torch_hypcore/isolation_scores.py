@@ -13,7 +13,7 @@ from ._progress import Progress
 from .data.conversion import OnInvalid, Options
 from .data.layouts import read_layout, split_rows
 from .data.repairs import Repairs
-from .data.resolution import warn_if_crowded
+from .data.resolution import check_resolved
 from .data.source import InMemory
 from .geometry.space import Coordinates, Curvature
 from .objectives.outliers import isolations
@@ -61,7 +61,7 @@ def isolation(
     with Progress("measuring", wanted=progress):
         for own in split_rows(layout, rows):
             valid, index = own.valid()
-            warn_if_crowded(valid, "their isolation")
+            check_resolved(valid, "their isolation")
             parts.append(torch.zeros_like(own.w))
             for place, values in isolations(InMemory(valid.points, backend)):
                 parts[-1][index[place]] = values.to(own.w.dtype)

@@ -58,7 +58,7 @@ class HyperbolicRepresentatives(WeightedModule):
         c: in place of `manifold`, minus the curvature: a float, a tensor, or a function.
         coordinates: "ball", "hyperboloid", "hyperboloid-space" or "polar".
         on_invalid: "raise", or "clip" to move outside rows in and pick non-finite rows last.
-            `select` then warns of them.
+            A call then warns of them.
         backend: "auto", "native" or "torch".
 
     Shapes: `x` [n, D] gives int64 indices [m]. `x` [B, n, D] gives [B, m], padded with −1.

@@ -122,7 +122,7 @@ def _next_picks(rows: PointSet, min_dists: Tensor, most: int) -> tuple[Tensor, T
     return index[places], min_dists.new_tensor(radii)
 
 
-def warn_if_crowded(rows: PointSet, results: str) -> None:
+def check_resolved(rows: PointSet, results: str) -> None:
     """Raises if rounding would decide work that compares many distances between valid `rows`."""
     if not is_rounded(rows) or len(rows) < 2:
         return

@@ -18,7 +18,7 @@ from ..data.layouts import Padded, split_rows
 from ..data.on_disk import OnDisk
 from ..data.point_set import NOT_FINITE, PointSet
 from ..data.request import Request
-from ..data.resolution import warn_if_crowded
+from ..data.resolution import check_resolved
 from ..data.shard import Shard
 from ..data.source import InMemory, Source
 from ..geometry.precision import working_dtype
@@ -87,7 +87,7 @@ class Weighted(Objective):
         self, request: Request, rows: PointSet, size: int, scores: Tensor | None, is_initial: Tensor
     ) -> Selection:
         valid, index = rows.valid()
-        warn_if_crowded(valid, "the picks")
+        check_resolved(valid, "the picks")
         spare = (rows.has(NOT_FINITE) & ~is_initial).nonzero()[:, 0]
         if len(valid) < len(rows):
             scores, is_initial = None if scores is None else scores[index], is_initial[index]
