@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 
 import geoopt
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from hypll.manifolds.euclidean import Euclidean
@@ -55,14 +56,8 @@ SHOWN = torch.tensor([True, False, True, True])
 BALL = PoincareBall(Curvature(1.0, constraining_strategy=torch.abs))
 TANGENTS = TangentTensor(DEPTHS[:, None] * AXIS / 2, manifold=BALL)
 NUMPY_MASKED = np.ma.masked_invalid(WITH_NAN.numpy())
+TABLE = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "vector": X.tolist()})
 SIDEWAYS = ManifoldTensor(X.T, BALL, 0)
-
-
-class Frame:
-    """As a data frame is: it only converts to an array."""
-
-    def __array__(self, dtype=None, copy=None):
-        return X.numpy()
 
 
 class Cure(NamedTuple):
@@ -169,7 +164,6 @@ ARGUMENTS = [
     Cure("pass 2 or more", lambda: pick(k=1, max_size=1), lambda: pick(k=1, max_size=2), PROVED),
     Cure("pass a float", lambda: pick(ratio="0.75"), lambda: pick(ratio=0.75)),
     Cure("above 0 and at most 1", lambda: pick(ratio=75), lambda: pick(ratio=0.75)),
-    Cure("pass integers", lambda: called(batch="abab"), lambda: called(batch=[0] * 4)),
     Cure("pass integers", lambda: called(batch=0.0 * DEPTHS), lambda: called(batch=[0] * 4)),
     Cure(
         "the places where it is True",
@@ -180,33 +174,46 @@ ARGUMENTS = [
     Cure("pass a flat list", lambda: certify(X, [[0]], 1), lambda: certify(X, range(4), 1), 0),
     Cure("indices in [0, 4)", lambda: called(initial=[-1]), lambda: called(initial=[3]), [0, 2, 1]),
     Cure("in shape (4,)", lambda: called(mask=SHOWN[:3]), lambda: called(mask=SHOWN)),
-    Cure("pass a bool tensor", lambda: called(mask=SHOWN.long()), lambda: called(mask=SHOWN)),
+    Cure("pass bools", lambda: called(mask=SHOWN.long()), lambda: called(mask=SHOWN)),
     Cure(
         "pass torch.Generator().manual_seed(",
         lambda: called(generator=0, start=3),
         lambda: called(generator=torch.Generator().manual_seed(0), start=3),
     ),
-    Cure("pass real numbers", lambda: served(scores="abcd"), lambda: served(scores=DEPTHS), 4),
+    Cure(
+        "pass real numbers", lambda: served(scores=list("abcd")), lambda: served(scores=DEPTHS), 4
+    ),
     Cure("pass real numbers", lambda: served(scores=1j * DEPTHS), lambda: served(scores=DEPTHS), 4),
     Cure("finite, and 0 or", lambda: served(scores=-DEPTHS), lambda: served(scores=DEPTHS), 4),
 ]
 
 ROWS = [
-    Cure("torch.as_tensor(x)", lambda: pick(X.tolist()), lambda: pick(torch.as_tensor(X.tolist()))),
-    Cure("torch.stack(x)", lambda: pick(list(X)), lambda: pick(torch.stack(list(X)))),
-    Cure("numpy.asarray(x)", lambda: pick(Frame()), lambda: pick(np.asarray(Frame()))),
+    Cure("pass a tensor, an array, a table", lambda: pick(iter(X)), lambda: pick(list(X))),
+    Cure("vectors of one length", lambda: pick([*X.tolist(), [0.5]]), lambda: pick(X.tolist())),
+    Cure(
+        "pass numpy.asarray(x)",
+        lambda: pick(pd.DataFrame(X, columns=["x", "x"])),
+        lambda: pick(np.asarray(pd.DataFrame(X, columns=["x", "x"]))),
+    ),
+    Cure(
+        "pass only the columns of coordinates, or only the column of vectors",
+        lambda: pick(TABLE),
+        [lambda: pick(TABLE[["x", "y"]]), lambda: pick(TABLE["vector"])],
+    ),
+    Cure(
+        "pass a name for every row",
+        lambda: called(batch=["a", None, "a", "a"]),
+        lambda: called(batch=["a"] * 4),
+    ),
     Cure(
         "x.float()",
         lambda: pick(POLAR.long(), coordinates="polar"),
         lambda: pick(POLAR.long().float(), coordinates="polar"),
     ),
-    *(
-        Cure(
-            "x.astype('float64')",
-            lambda x=x: pick(x, coordinates="polar"),
-            lambda x=x: pick(x.astype("float64"), coordinates="polar"),
-        )
-        for x in (POLAR.numpy().astype(int), POLAR.numpy().astype(object))
+    Cure(
+        "numpy.asarray(x, float)",
+        lambda: pick(POLAR.numpy().astype(int), coordinates="polar"),
+        lambda: pick(np.asarray(POLAR.numpy().astype(int), float), coordinates="polar"),
     ),
     Cure(
         "x.filled(numpy.nan), and hide or drop those rows",

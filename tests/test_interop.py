@@ -174,7 +174,7 @@ def test_a_model_can_still_be_exported():
 
 def test_a_mapped_file_is_not_copied_and_outlives_its_name(tmp_path):
     array = mapped(X.numpy(), tmp_path)
-    tensor, address = to_tensor(array), array.ctypes.data
+    tensor, address = to_tensor("x", array), array.ctypes.data
     del array
     assert tensor.data_ptr() == address
     assert torch.equal(tensor, X)

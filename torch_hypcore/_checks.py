@@ -6,13 +6,12 @@ import operator
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ._devices import send
 from ._errors import ArgumentError, Keyword
-from ._interop import is_tangent
+from ._interop import is_tangent, to_tensor
 
 _FLOAT_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
@@ -38,7 +37,8 @@ def whole_number(name: str, value: Any, minimum: int) -> int:
 
 def is_one_number(value: Any) -> bool:
     """Whether `value` is meant as a single number, and not as a list of them."""
-    return not isinstance(value, (list, tuple, range)) and getattr(value, "ndim", 0) == 0
+    is_list = hasattr(value, "__len__") and not isinstance(value, str)
+    return getattr(value, "ndim", int(is_list)) == 0
 
 
 def real_number(name: str, value: Any) -> float:
@@ -58,9 +58,14 @@ def fraction(name: str, value: Any, *, one_allowed: bool) -> float:
     return number
 
 
-def check_float_tensor(name: str, value: object) -> None:
+def check_float_tensor(name: str, value: Any) -> None:
+    if is_tangent(value):
+        raise TypeError(
+            f"{name} holds hypll's tangent vectors; pass {name}.manifold.expmap({name})"
+        )
     if not isinstance(value, Tensor):
-        raise TypeError(_why_no_tensor(name, value))
+        to_tensor(name, value, holds="coordinates")  # says why a public call could not read it
+        raise TypeError(f"{name} is a {type(value).__name__}, not a tensor")
     if value.dtype not in _FLOAT_DTYPES:
         raise TypeError(
             f"{name} has dtype {value.dtype}; pass float16, bfloat16, float32 or float64 "
@@ -68,26 +73,6 @@ def check_float_tensor(name: str, value: object) -> None:
         )
     if value.layout != torch.strided or value.is_nested:
         raise TypeError(f"{name} is sparse or nested; pass a dense tensor")
-
-
-def _why_no_tensor(name: str, value: Any) -> str:
-    if is_tangent(value):
-        return f"{name} holds hypll's tangent vectors; pass {name}.manifold.expmap({name})"
-    if np.ma.is_masked(value):
-        return (
-            f"{name} is an array with masked entries; pass {name}.filled(numpy.nan), and hide or "
-            "drop those rows"
-        )
-    if isinstance(value, np.ndarray) and (value.dtype.kind != "f" or value.itemsize > 8):
-        return (
-            f"{name} has dtype {value.dtype}; pass float16, float32 or float64 coordinates, such "
-            f"as {name}.astype('float64')"
-        )
-    is_array_like = hasattr(value, "__array__") and not isinstance(value, np.ndarray)
-    maker = "numpy.asarray" if is_array_like else "torch.as_tensor"
-    if isinstance(value, list | tuple) and value and isinstance(value[0], Tensor):
-        maker = "torch.stack"
-    return f"{name} is a {type(value).__name__}, not a tensor; pass {maker}({name})"
 
 
 def check_matrix(name: str, value: Tensor) -> None:
@@ -112,12 +97,9 @@ def check_alike(name: str, value: Tensor, other_name: str, other: Tensor) -> Non
         )
 
 
-def integer_vector(name: str, value: Any, device: torch.device) -> Tensor:
-    """A tensor, array or sequence of integers, as an int64 tensor on `device`."""
-    try:
-        vector = value if isinstance(value, Tensor) else torch.as_tensor(value, device="cpu")
-    except (TypeError, ValueError, RuntimeError):
-        raise TypeError(f"{name}={value!r} is not a list of integers; pass integers") from None
+def integer_vector(name: str, value: Any, device: torch.device, *, named: bool = False) -> Tensor:
+    """Integers, as an int64 tensor on `device`. If they may be `named`, strings count too."""
+    vector = to_tensor(name, value, holds="groups" if named else "numbers")
     inexact = vector.is_floating_point() or vector.is_complex() or vector.dtype == torch.bool
     if inexact and vector.numel():
         # As integers, a mask would name rows 0 and 1.

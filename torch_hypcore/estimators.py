@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import reprlib
 from collections.abc import Callable
+from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
 
@@ -12,7 +13,7 @@ import torch
 
 from . import geometry
 from ._checks import whole_number
-from ._interop import to_numpy, to_tensor
+from ._interop import column_names, to_array, to_numpy, to_tensor
 from .clustering.assign import assign
 from .clustering.kcenter import kcenter
 from .clustering.kmeans import kmeans, warn_few_rows
@@ -70,7 +71,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
     def _begin_fit(self, X: Any) -> Any:
         self.__dict__.pop("cluster_centers_", None)  # if this fit fails, they would not match X
         self._carried_manifold = getattr(X, "manifold", None) if _is_tensor(X) else None
-        self._columns = _columns_of(X)
+        self._columns = column_names(X)
         return self._read(X, is_fit=True)
 
     def _end_fit(self, centers: Any, labels: Any) -> None:
@@ -83,6 +84,12 @@ class _Estimator(*_BASES):  # type: ignore[misc]
             if is_fit:
                 self.__dict__.pop("feature_names_in_", None)
             return X
+        columns = column_names(X)
+        with suppress(TypeError):  # scikit-learn has its own words for what cannot be read
+            array = to_array("X", X)
+            X = (
+                X if getattr(X, "shape", None) == array.shape else array
+            )  # as for a column of vectors
         if _validate_data is None:
             rows = np.asarray(X)
             rows = rows.astype(np.float64) if rows.dtype.kind in "biuO" else rows
@@ -95,7 +102,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
                 ensure_all_finite=False,  # our error names the row
                 ensure_min_samples=int(is_fit),
             )
-        _check_columns(_columns_of(X), self._columns)
+        _check_columns(columns, self._columns)
         if rows.ndim == 2 and rows.dtype.kind == "f" and not np.isfinite(rows).all():
             row = np.isfinite(rows).all(1).argmin()
             raise ValueError(f"row {row} of X is not finite: it holds NaN or infinity")
@@ -115,7 +122,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         rows, centers = self._read(X, is_fit=False), self.cluster_centers_
         if isinstance(rows, np.ndarray):
             return rows, to_numpy(centers)
-        centers = to_tensor(centers) if isinstance(centers, np.ndarray) else centers
+        centers = to_tensor("centers", centers)
         return rows, centers.to(getattr(rows, "tensor", rows).device)
 
     def _distances(self, X: Any) -> torch.Tensor:
@@ -168,7 +175,7 @@ class HyperbolicKMeans(_Estimator):
         found = kmeans(
             rows,
             k,
-            sample_weight=_as_array(sample_weight),
+            sample_weight=sample_weight,
             n_init=self.n_init,
             generator=_generator(self.random_state),
             backend=self.backend,
@@ -184,8 +191,7 @@ class HyperbolicKMeans(_Estimator):
         """Minus the weighted sum of squared distances from the rows to their nearest centres."""
         costs = self._distances(X).square()
         if sample_weight is not None:
-            weights = _as_array(sample_weight)
-            costs *= read_scores(weights, costs.shape, costs.device, name="sample_weight")
+            costs *= read_scores(sample_weight, costs.shape, costs.device, name="sample_weight")
         return -float(costs.sum())
 
 
@@ -252,11 +258,6 @@ def _is_tensor(X: Any) -> bool:
     return isinstance(X, torch.Tensor) or hasattr(X, "man_dim")
 
 
-def _columns_of(X: Any) -> tuple[Any, ...]:
-    """The names of a table's columns. In Arrow, `columns` holds their values."""
-    return tuple(getattr(X, "column_names" if hasattr(type(X), "column_names") else "columns", ()))
-
-
 def _check_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> None:
     """scikit-learn may be absent, and it ignores names that are not strings."""
     if not given or not fitted or given == fitted:
@@ -266,13 +267,6 @@ def _check_columns(given: tuple[Any, ...], fitted: tuple[Any, ...]) -> None:
             f"X has the columns {reprlib.repr(given)}, but the feature names should match those "
             f"that were passed during fit, in the same order: {reprlib.repr(fitted)}"
         )
-
-
-def _as_array(values: Any) -> Any:
-    """What only converts to an array, such as a Series, is read by position."""
-    return (
-        np.asanyarray(values) if hasattr(values, "__array__") and not _is_tensor(values) else values
-    )
 
 
 def _count_clusters(labels: Any) -> int:

@@ -6,11 +6,10 @@ import sys
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 from torch import Tensor
 
 from ._checks import whole_number
-from ._interop import read_points, to_numpy
+from ._interop import device_of, read_points, to_numpy
 from .data.conversion import OnInvalid, Options
 from .geometry.space import Coordinates, Curvature
 from .objectives.modes import choose_mode
@@ -111,7 +110,7 @@ class CoresetStream:
         rows = read_points(chunk)
         state, repairs = stream.update(self._objective, self._options, self._state, rows)
         repairs.warn()  # first, as a filter may make it an error
-        self._state, self._gives_numpy = state, isinstance(chunk, np.ndarray)
+        self._state, self._gives_numpy = state, device_of([chunk]) is None
 
     def result(self) -> Coreset:
         """The coreset of the rows so far, which are numbered as they arrived. Updates may go on.

@@ -84,7 +84,7 @@ def with_row(*values):
         (X[0], "ball", ValueError, r"x has shape \(4,\)"),
         (X[None, None], "ball", ValueError, r"x has shape \(1, 1, 50, 4\)"),
         (X.long(), "ball", TypeError, "x has dtype torch.int64"),
-        (X.tolist(), "ball", TypeError, "x is a list.*as_tensor"),
+        ("rows.npy", "ball", TypeError, "x is a str"),
         (X.to_sparse(), "ball", TypeError, "x is sparse"),
     ],
 )

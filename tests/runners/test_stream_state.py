@@ -136,7 +136,7 @@ def test_a_bad_state_changes_nothing(change, message):
         (X[-5:] * 2, ValueError, "row 0 of chunk is not inside the ball"),
         (X[:5, :2], ValueError, "chunk has 2 columns and the earlier rows have 3"),
         (X[0], ValueError, r"chunk has shape \(3,\)"),
-        (X.tolist(), TypeError, "chunk is a list"),
+        (None, TypeError, "chunk is a NoneType"),
     ],
 )
 def test_a_rejected_chunk_changes_nothing(mode, chunk, error, message):

@@ -122,7 +122,7 @@ def test_a_bad_state_changes_nothing(state, message):
 def test_bad_arguments():
     with pytest.raises(ValueError, match="every=0"):
         CoresetSampler(MODULE, X, every=0)
-    with pytest.raises(TypeError, match="embeddings is a list"):
-        CoresetSampler(MODULE, X.tolist())
+    with pytest.raises(TypeError, match="embeddings is a str"):
+        CoresetSampler(MODULE, "rows.npy")
     with pytest.raises(ValueError, match=r"embeddings has shape \(1, 500, 4\)"):
         CoresetSampler(MODULE, lambda: X[None]).set_epoch(0)

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from .._checks import check_matrix
+from .._interop import to_tensor
 from .._ranks import Ranks
 from .selector import Selector, unseen_strata
-from .settings import Settings, as_tensor
+from .settings import Settings
 from .state import SELECTION, TREE, State
 from .subset import Subset
 
@@ -63,15 +64,18 @@ class Coordinator:
         # On every rank, since the functions may hold collectives of their own.
         with ranks.all_succeeding(), torch.no_grad():
             if wants_embeddings and self._settings.embeddings is not None:
-                x = self._value_of(self._settings.embeddings, ranks)
+                x = self._value_of("embeddings", ranks)
                 if ranks.rank == 0:
                     check_matrix("embeddings", x)
                     n = len(x)
-            scores = self._value_of(self._settings.scores, ranks)
+            scores = self._value_of("scores", ranks)
         return x, scores, ranks.decide(n, itemgetter(0))
 
-    def _value_of(self, source: Any, ranks: Ranks) -> Any:
-        value = as_tensor(source() if callable(source) else source)
+    def _value_of(self, name: str, ranks: Ranks) -> Any:
+        source = getattr(self._settings, name)
+        value = source() if callable(source) else source
+        if value is not None:
+            value = to_tensor(name, value, "coordinates" if name == "embeddings" else "numbers")
         self._note_device(value)
         ranks.suggest(self._gpu)
         return value
@@ -81,7 +85,7 @@ class Coordinator:
         generator = state.generator(first_epoch, SELECTION)
         if scores is None:
             bound = selector.bound_scores
-            scores = state.records.scores() if bound is None else as_tensor(bound)
+            scores = state.records.scores() if bound is None else bound
         if not selector.is_stratified:
             return selector.select(x, scores, generator), None
         strata, seen, recorded = state.strata, None, state.records.table("embeddings")

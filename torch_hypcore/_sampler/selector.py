@@ -10,6 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from .._errors import InvalidRowError
+from .._interop import to_tensor
 from .._subset_module import SubsetModule, unpack
 from ..data.conversion import Options
 from ..data.layouts import read_layout
@@ -125,7 +126,7 @@ class Selector:
 
     def _mask(self) -> Tensor | None:
         mask = self._keywords.get("mask")
-        return None if mask is None else torch.as_tensor(mask)
+        return None if mask is None else to_tensor("mask", mask)
 
 
 def _scaled(weights: Tensor, population: float) -> Tensor:

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
 from .._checks import check_matrix, whole_number
+from .._interop import to_tensor
 from .._ranks import Ranks
 from .callers import WHOLE
 from .selector import Selector
@@ -112,7 +112,7 @@ class Settings(NamedTuple):
             raise ValueError("there is nothing to record; pass scores= or embeddings=")
         batch = {}
         if scores is not None:
-            batch["scores"] = scores = torch.as_tensor(scores)
+            batch["scores"] = scores = to_tensor("scores", scores)
             if scores.is_complex():
                 raise TypeError(f"scores has dtype {scores.dtype}; pass real numbers")
             if scores.shape != indices.shape:
@@ -121,7 +121,7 @@ class Settings(NamedTuple):
                     'score a row, as a loss with reduction="none" gives'
                 )
         if embeddings is not None:
-            batch["embeddings"] = embeddings = as_tensor(embeddings)
+            batch["embeddings"] = embeddings = to_tensor("embeddings", embeddings, "coordinates")
             check_matrix("embeddings", embeddings)
             if len(embeddings) != len(indices) or not embeddings.shape[1]:
                 raise ValueError(
@@ -137,7 +137,7 @@ class Settings(NamedTuple):
         if (self.embeddings is None) == (self.n is None):
             raise TypeError("pass either embeddings, or n= to select from what is recorded")
         if self.embeddings is not None and not callable(self.embeddings):
-            check_matrix("embeddings", as_tensor(self.embeddings))
+            check_matrix("embeddings", to_tensor("embeddings", self.embeddings, "coordinates"))
         if self.n is not None and not selector.is_stratified:
             raise TypeError(
                 f"{selector.name} would never pick a row that has no embedding yet; pass "
@@ -162,11 +162,3 @@ class Settings(NamedTuple):
             )
         if self.shard is False:
             raise ValueError("shard=False gives every rank all rows; leave it out, or rank")
-
-
-def as_tensor(value: Any) -> Any:
-    """A NumPy array as a tensor, and anything else as it is."""
-    if not isinstance(value, np.ndarray):
-        return value
-    # torch shares neither read-only memory nor negative strides.
-    return torch.as_tensor(np.require(value, requirements=["C", "W"]), device="cpu")

@@ -120,7 +120,7 @@ def read_weights(sample_weight: Any, like: Tensor, *, is_needed: bool = True) ->
 def _read_groups(batch: Any, x: Tensor) -> tuple[Tensor, int]:
     if batch is None:
         return torch.zeros(len(x), dtype=torch.int64, device=x.device), 1
-    labels = integer_vector("batch", batch, x.device)
+    labels = integer_vector("batch", batch, x.device, named=True)
     check_column("batch", labels, x.shape[:1])
     stray = labels[(labels < 0) | (labels >= MOST_IDS_WITH_VALUES)]
     if len(stray):

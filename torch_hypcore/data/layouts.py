@@ -20,6 +20,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 from .._checks import check_column, check_float_tensor, integer_vector
 from .._devices import send
+from .._interop import to_tensor
 from .conversion import Converter
 from .point_set import PointSet
 
@@ -219,16 +220,15 @@ def read_layout(x: Tensor, mask: Any, batch: Any) -> Layout:
             f"x has shape {tuple(x.shape)}; pass one point a row, in shape [n, D] or [B, n, D]"
         )
     if mask is not None:
-        if not isinstance(mask, Tensor) or mask.dtype != torch.bool:
-            kind = mask.dtype if isinstance(mask, Tensor) else type(mask).__name__
-            raise TypeError(f"mask is of type {kind}; pass a bool tensor, True for real rows")
+        if (mask := to_tensor("mask", mask)).dtype != torch.bool:
+            raise TypeError(f"mask has dtype {mask.dtype}; pass bools, True for real rows")
         check_column("mask", mask, x.shape[:-1])
         mask = send(mask, x.device)
     if batch is None:
         return Padded(x, mask)
     if x.dim() == 3:
         raise ValueError(f"batch needs a flat x, not shape {tuple(x.shape)}; pass [n, D], or mask")
-    batch = integer_vector("batch", batch, x.device)
+    batch = integer_vector("batch", batch, x.device, named=True)
     check_column("batch", batch, x.shape[:-1])
     return Ragged(batch, mask)
 

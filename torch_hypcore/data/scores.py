@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import check_column
 from .._devices import send
 from .._errors import InvalidRowError, Message
+from .._interop import to_tensor
 from ..geometry.precision import working_dtype
 
 
@@ -23,14 +24,7 @@ def read_scores(
     name: str = "scores",
 ) -> Tensor:
     """In the working precision on `device`. Where `mask` is False they may hold anything."""
-    if not isinstance(scores, Tensor):
-        try:
-            scores = torch.tensor(scores, dtype=torch.float64, device="cpu")
-        except (TypeError, ValueError, RuntimeError):
-            kind = type(scores).__name__
-            raise TypeError(
-                f"{name} is a {kind} that holds no numbers; pass real numbers"
-            ) from None
+    scores = to_tensor(name, scores)
     if scores.is_complex():
         raise TypeError(f"{name} has dtype {scores.dtype}; pass real numbers")
     check_column(name, scores, shape)

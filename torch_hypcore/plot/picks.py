@@ -23,7 +23,7 @@ from .._checks import (
     real_number,
     row_indices,
 )
-from .._interop import accepts_arrays
+from .._interop import accepts_arrays, to_tensor
 from ..data.conversion import OnInvalid, Options
 from ..data.point_set import PointSet
 from ..geometry.space import Coordinates, Curvature
@@ -191,7 +191,7 @@ def _read_radius(radius: Any) -> float | None:
 
 
 def _read_labels(labels: Any, x: Tensor) -> Tensor:
-    vector = integer_vector("labels", labels, x.device)
+    vector = integer_vector("labels", labels, x.device, named=True)
     if vector.shape != x.shape[:1]:
         raise ValueError(
             f"labels has shape {tuple(vector.shape)}, but x has {len(x)} rows; pass one for each"
@@ -200,7 +200,7 @@ def _read_labels(labels: Any, x: Tensor) -> Tensor:
 
 
 def _relative_areas(weights: Any, indices: Tensor) -> np.ndarray:
-    values = torch.as_tensor(weights).detach().cpu().double().numpy()
+    values = to_tensor("weights", weights).detach().cpu().double().numpy()
     if values.shape != tuple(indices.shape):
         raise ValueError(
             f"weights has shape {values.shape}, for {len(indices)} picks; pass one for each"
