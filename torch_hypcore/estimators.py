@@ -87,9 +87,8 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         columns = column_names(X)
         with suppress(TypeError):  # scikit-learn has its own words for what cannot be read
             array = to_array("X", X)
-            X = (
-                X if getattr(X, "shape", None) == array.shape else array
-            )  # as for a column of vectors
+            if not hasattr(X, "__array__") or getattr(X, "shape", None) != array.shape:
+                X = array  # such as a column of vectors
         if _validate_data is None:
             rows = np.asarray(X)
             rows = rows.astype(np.float64) if rows.dtype.kind in "biuO" else rows
