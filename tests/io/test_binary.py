@@ -3,9 +3,15 @@
 import argparse
 import bz2
 import collections
+import contextlib
+import dataclasses
+import gc
 import gzip
 import lzma
+import os
 import pickle
+import subprocess
+import tempfile
 import zipfile
 from pathlib import Path
 
@@ -24,6 +30,14 @@ NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "bee"]
 
 class AttributeDict(dict):
     pass
+
+
+class Runs:
+    def __init__(self, function, *arguments):
+        self.call = function, arguments
+
+    def __reduce__(self):
+        return self.call
 
 
 @pytest.fixture
@@ -162,8 +176,8 @@ def test_two_lists_of_labels_are_a_choice(path, save):
 
 @pytest.mark.parametrize("kind", [geoopt.ManifoldParameter, geoopt.ManifoldTensor])
 @pytest.mark.parametrize("wrap", [lambda ball: ball, geoopt.Scaled], ids=["plain", "scaled"])
-def test_a_geoopt_tensor_brings_its_manifold(path, save, kind, wrap):
-    save({"model": {"x": kind(X, manifold=wrap(geoopt.PoincareBall(0.5)))}})
+def test_a_geoopt_tensor_brings_its_manifold(path, kind, wrap):
+    torch.save({"model": {"x": kind(X, manifold=wrap(geoopt.PoincareBall(0.5)))}}, path)
     table = load(path, key="model.x")
     assert table.take(slice(None)).equal(X)
     assert table.space == {"c": geoopt.PoincareBall(0.5).c.item(), "coordinates": "ball"}
@@ -173,8 +187,30 @@ def test_a_whole_model_has_the_keys_of_its_state_dict(path):
     model = torch.nn.Sequential(torch.nn.Embedding.from_pretrained(X), torch.nn.Linear(3, 2))
     torch.save(model, path)
     assert rows(path, key="0.weight").equal(X)
-    torch.save(model, path, _use_new_zipfile_serialization=False)
-    assert rows(path, key="0.weight").equal(X)
+
+
+@pytest.mark.parametrize(
+    ("value", "how"),
+    [
+        (torch.nn.Embedding.from_pretrained(X), {"_use_new_zipfile_serialization": False}),
+        (X, {"pickle_protocol": 4}),
+        (X, {"pickle_protocol": 5, "_use_new_zipfile_serialization": False}),
+        ({"x": X, "bytes": b"1"}, {"pickle_protocol": 3}),
+    ],
+    ids=range(4),
+)
+def test_what_torch_cannot_load_safely_is_refused(path, value, how):
+    torch.save(value, path, **how)
+    with pytest.raises(FileError, match="cannot load it safely") as caught:
+        load(path)
+    assert "weights_only" not in str(caught.value)
+
+
+def test_an_old_torch_loads_no_pickle(path, save, monkeypatch):
+    save(X)
+    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.9.1+cpu"))
+    with pytest.raises(FileError, match=r"torch>=2\.10"):
+        load(path)
 
 
 def test_a_checkpoint_runs_no_code(path, save, tmp_path):
@@ -187,6 +223,46 @@ def test_a_checkpoint_runs_no_code(path, save, tmp_path):
     save({"x": X, "extra": Touch()})
     assert rows(path).equal(X)
     assert not marker.exists()
+
+
+def test_what_the_program_allows_for_its_own_files_is_not_run(path, save, tmp_path):
+    save({"x": X, "extra": Runs(Path.touch, tmp_path / "marker")})
+    with torch.serialization.safe_globals([Path.touch, type(tmp_path), getattr]):
+        allowed = set(torch.serialization.get_safe_globals())
+        assert rows(path).equal(X)
+        assert set(torch.serialization.get_safe_globals()) == allowed
+    assert not (tmp_path / "marker").exists()
+
+
+@pytest.mark.parametrize("function", [os.system, subprocess.getoutput, exec])
+def test_no_pickle_runs_a_command(path, save, tmp_path, function):
+    from gensim.models import KeyedVectors
+
+    marker = tmp_path / "marker"
+    extra = Runs(function, f"open({str(marker)!r}, 'w')" if function is exec else f"touch {marker}")
+    save({"x": X, "extra": extra})
+    with contextlib.suppress(FileError):  # torch refuses whatever names the module os
+        assert rows(path).equal(X)
+    vectors = KeyedVectors(3)
+    vectors.add_vectors(NAMES, X.numpy())
+    vectors.extra = extra
+    vectors.save(str(path))
+    assert rows(path).equal(X)
+    assert not marker.exists()
+
+
+def test_a_temporary_copy_lasts_as_long_as_its_table(path, tmp_path, monkeypatch):
+    (scratch := tmp_path / "scratch").mkdir()
+    monkeypatch.setattr(tempfile, "tempdir", str(scratch))
+    WRITERS["npy"](path)
+    path.write_bytes(gzip.compress(path.read_bytes()))
+    table = dataclasses.replace(load(path), labels=NAMES)
+    gc.collect()
+    assert table.take(slice(None)).equal(X)
+    del table
+    with pytest.raises(FileError):
+        load(path, columns="1")
+    assert not list(scratch.iterdir())
 
 
 def test_a_cycle_ends(path, save):

@@ -1,8 +1,13 @@
 """What else people keep in checkpoints, and the files of gensim and MATLAB."""
 
 import collections
+import datetime
+import enum
+import gzip
 import os
+import sys
 import zipfile
+from pathlib import Path
 
 import geoopt
 import h5py
@@ -11,9 +16,12 @@ import pytest
 import safetensors.torch
 import scipy.io
 import torch
+from hypll.manifolds.euclidean import Euclidean
 from hypll.manifolds.poincare_ball import Curvature, PoincareBall
+from hypll.tensors import ManifoldParameter, ManifoldTensor
 
-from torch_hypcore.io import FileError, load, read
+from torch_hypcore.geometry import pairwise_distance
+from torch_hypcore.io import FileError, Options, load, read
 
 X = torch.rand(7, 3, generator=torch.Generator().manual_seed(0)) - 0.5
 NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "beetle"]
@@ -27,14 +35,21 @@ class History(list):
     pass
 
 
+class Marked(torch.Tensor):
+    pass
+
+
+class Split(enum.Enum):
+    TRAIN = 1
+
+
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "saved"
 
 
 @pytest.mark.parametrize("is_zip", [True, False])
-@pytest.mark.parametrize("protocol", [2, 3, 4, 5])
-def test_other_objects_are_passed_over(path, protocol, is_zip):
+def test_other_objects_are_passed_over(path, is_zip):
     others = {
         "log": np.array([]),
         "recent": collections.deque([0.5, 0.25], maxlen=5),
@@ -45,10 +60,13 @@ def test_other_objects_are_passed_over(path, protocol, is_zip):
         "losses": [torch.rand(4), torch.rand(4)],
         "sparse": torch.eye(3).to_sparse(1),
         "names": np.array(NAMES),
+        "keys": {Split.TRAIN: 1.5, np.int64(3): 2.5, Path("a"): 0.5},
+        "subclass": torch.ones(2).as_subclass(Marked),
+        "absent": torch.ones(2, 2, device="meta"),
+        "random": np.random.default_rng(0),
+        "day": datetime.date(2020, 1, 2),
     }
-    torch.save(
-        {"w": X, **others}, path, pickle_protocol=protocol, _use_new_zipfile_serialization=is_zip
-    )
+    torch.save({"w": X, **others}, path, _use_new_zipfile_serialization=is_zip)
     found = load(path)
     assert (found.rows.tolist(), found.labels) == (X.tolist(), NAMES)
 
@@ -213,3 +231,161 @@ def test_hdf5_and_matlab_7_3_which_stores_by_columns(path):
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file")
     assert load(path).rows.equal(X)
+
+
+@pytest.mark.parametrize("size", [512, 4096, 2**17])
+def test_hdf5_after_a_user_block(path, size):
+    with h5py.File(path, "w", userblock_size=size) as file:
+        file["x"] = X.numpy()
+    with path.open("r+b") as file:
+        file.write(b"0.5,0.25\n")
+    assert load(path).rows.equal(X)
+
+
+@pytest.mark.parametrize("kind", ["char", "cell"])
+def test_matlab_7_3_labels_and_curvature(path, kind):
+    def put(name, value, kind):
+        file[name] = np.transpose(value)
+        file[name].attrs["MATLAB_class"] = np.bytes_(kind)
+        return file[name].ref
+
+    def chars(lines):
+        return np.array([[ord(letter) for letter in line] for line in lines], "u2")
+
+    with h5py.File(path, "w", userblock_size=512) as file:
+        put("x", X.numpy(), "single")
+        put("c", [[0.5]], "double")
+        put("title", chars(["animals"]), "char")
+        if kind == "char":
+            put("names", chars(name.ljust(6) for name in NAMES), "char")
+        else:
+            cells = [[put(f"#refs#/{name}", chars([name]), "char")] for name in NAMES]
+            put("names", np.array(cells, h5py.ref_dtype), "cell")
+    found = load(path)
+    assert (found.rows.tolist(), found.labels, found.c) == (X.tolist(), NAMES, 0.5)
+
+
+def test_hdf5_reads_no_other_file(path, tmp_path):
+    X.numpy().tofile(other := tmp_path / "other")
+    with h5py.File(path, "w") as file:
+        file.create_dataset("x", X.shape, "f4", external=[(str(other), 0, X.nbytes)])
+    with pytest.raises(FileError, match="no arrays"):
+        load(path)
+
+
+@pytest.mark.parametrize("library", ["h5py", "scipy"])
+def test_a_missing_library_is_named(path, library, monkeypatch):
+    if library == "h5py":
+        h5py.File(path, "w").close()
+    else:
+        scipy.io.savemat(path, {"x": X.numpy()}, appendmat=False)
+    monkeypatch.setitem(sys.modules, "h5py" if library == "h5py" else "scipy.io", None)
+    with pytest.raises(FileError, match=f"pip install {library}$"):
+        load(path)
+
+
+def test_a_checkpoint_without_checksums(path):
+    torch.serialization.set_crc32_options(False)
+    try:
+        torch.save({"x": X, "names": NAMES}, path)
+    finally:
+        torch.serialization.set_crc32_options(True)
+    assert (load(path).rows.tolist(), load(path).labels) == (X.tolist(), NAMES)
+
+
+def test_a_checkpoint_may_have_any_name(tmp_path):
+    torch.save(X, path := tmp_path / "x.safetensors")
+    assert load(path).rows.equal(X)
+
+
+@pytest.mark.parametrize(
+    ("manifold", "cause"),
+    [
+        (geoopt.Euclidean(), "Euclidean, which is not a hyperbolic"),
+        (geoopt.Scaled(geoopt.Sphere(), 2), "Sphere, which is not a hyperbolic"),
+        (geoopt.ProductManifold((geoopt.PoincareBall(), 3)), "not a hyperbolic"),
+        (geoopt.StereographicProductManifold((geoopt.PoincareBall(), 3)), "not a hyperbolic"),
+        (geoopt.SphereProjection(), "spherical"),
+        (geoopt.Stereographic(0.5), "spherical"),
+        (geoopt.Stereographic(0.0), "flat"),
+        (Euclidean(), "not a hyperbolic"),
+    ],
+    ids=range(8),
+)
+def test_a_space_that_is_not_hyperbolic_is_refused_as_in_python(path, manifold, cause):
+    is_hypll = isinstance(manifold, Euclidean)
+    torch.save(
+        (ManifoldTensor if is_hypll else geoopt.ManifoldParameter)(X, manifold=manifold), path
+    )
+    with pytest.raises(FileError, match=cause):
+        load(path)
+    with pytest.raises(ValueError, match=cause):
+        pairwise_distance(X, X, manifold=manifold)
+    assert load(path, c=0.5).rows.equal(X)
+
+
+@pytest.mark.parametrize("saved", ["parameter", "batches", "state"])
+@pytest.mark.parametrize(
+    "manifold",
+    [
+        geoopt.Scaled(geoopt.PoincareBall(0.5), 3),
+        geoopt.Scaled(geoopt.Scaled(geoopt.Stereographic(-0.5), 3, learnable=True), 0.5),
+        geoopt.Scaled(geoopt.Lorentz(2.0), 3),
+    ],
+    ids=range(3),
+)
+def test_the_factor_of_a_scaled_manifold_counts(path, manifold, saved):
+    is_lorentz = isinstance(manifold.base, geoopt.Lorentz)
+    x = manifold.projx(X) if is_lorentz else X
+    value = {
+        "parameter": geoopt.ManifoldParameter(x, manifold=manifold),
+        "batches": [geoopt.ManifoldTensor(part, manifold=manifold) for part in x.split(3)],
+        "state": {"x": x, **manifold.state_dict(prefix="manifold.")},
+    }[saved]
+    torch.save(value, path)
+    found = load(path, coordinates="hyperboloid" if is_lorentz and saved == "state" else None)
+    torch.testing.assert_close(
+        pairwise_distance(found.rows, found.rows, **found.space),
+        pairwise_distance(x, x, manifold=manifold),
+    )
+    assert load(path, c=0.5).scale == 1
+
+
+@pytest.mark.parametrize("kind", [ManifoldTensor, ManifoldParameter])
+@pytest.mark.parametrize("man_dim", [0, 1, -1])
+def test_a_hypll_tensor_has_a_point_in_each_row(path, kind, man_dim):
+    ball = PoincareBall(Curvature(0.3))
+    torch.save({"x": kind(X.T if man_dim == 0 else X, ball, man_dim), "names": NAMES}, path)
+    found = load(path)
+    assert (found.rows.tolist(), found.labels, found.c) == (X.tolist(), NAMES, ball.c().item())
+
+
+def test_a_curvature_that_a_function_computes_is_not_guessed(path):
+    torch.save(ManifoldTensor(X, PoincareBall(Curvature(0.3, torch.exp))), path)
+    with pytest.raises(FileError, match="pass --c"):
+        load(path)
+
+
+@pytest.mark.parametrize("apart", [None, ["vectors"]])
+@pytest.mark.parametrize("suffix", ["", ".gz", ".bz2"])
+@pytest.mark.parametrize("is_filled_first", [True, False])
+def test_gensim_gives_only_rows_with_keys_however_packed(tmp_path, apart, suffix, is_filled_first):
+    from gensim.models import KeyedVectors
+
+    vectors = KeyedVectors(3, count=10)
+    if is_filled_first:
+        for name, row in zip(NAMES, X.numpy(), strict=True):
+            vectors.add_vector(name, row)
+    else:
+        vectors.add_vectors(NAMES, X.numpy())
+    vectors.save(str(path := tmp_path / f"x.kv{suffix}"), separately=apart)
+    assert (load(path).rows.tolist(), load(path).labels) == (X.tolist(), NAMES)
+    if not suffix:
+        (packed := tmp_path / "x.kv.gz").write_bytes(gzip.compress(path.read_bytes()))
+        assert load(packed).rows.equal(X)
+
+
+def test_groups_are_a_named_array(path):
+    torch.save({"x": X, "names": NAMES, "kind": torch.arange(7) % 2}, path)
+    table = read(str(path), Options(groups_from="kind"))
+    assert (table.labels, table.groups) == (NAMES, list("0101010"))

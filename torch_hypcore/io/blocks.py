@@ -9,16 +9,15 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from io import FileIO
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
 
-_VALUES_EACH_READ = 2**20  # when scattered rows are gathered
-_NUMPY_TWINS = {
-    **{torch.float16: "f2", torch.float32: "f4", torch.float64: "f8", torch.bool: "b1"},
-    **{torch.int8: "i1", torch.int16: "i2", torch.int32: "i4", torch.int64: "i8"},
-    **{torch.uint8: "u1", torch.uint16: "u2", torch.uint32: "u4", torch.uint64: "u8"},
-}
+Array = np.ndarray | torch.Tensor
+
+_VALUES_EACH_READ = 2**20
+_BYTES_EACH_MAPPING = 2**24
 
 
 class FileError(ValueError):
@@ -35,9 +34,14 @@ def naming(name: str) -> Iterator[None]:
         raise (error if is_named else FileError(f"{name}: {error}")) from error.__cause__
     except MemoryError as error:
         raise FileError(f"{name}: memory ran out while it was read") from error
+    except ModuleNotFoundError as error:
+        library = str(error.name).partition(".")[0]
+        raise FileError(f"{name}: its format needs {library}; pip install {library}") from error
     # The parsers of other libraries raise errors of every type for a damaged file.
     except Exception as error:
         reason = getattr(error, "strerror", None) or f"it is damaged or cut short ({error})"
+        if str(error).startswith("unable to mmap"):  # torch maps a file as writable memory
+            reason = "it is larger than memory, which is the limit; save it as shards or as .npy"
         raise FileError(f"{name}: {reason}") from error
 
 
@@ -79,7 +83,6 @@ class Blocks(ABC):
     """Indexed along its first axis, by a slice or an array of row numbers."""
 
     shape: tuple[int, ...]
-    viewed: torch.dtype | None = None  # what its integers are the bits of, where NumPy has no dtype
 
     @abstractmethod
     def read(self, start: int, stop: int) -> np.ndarray:
@@ -103,45 +106,63 @@ class Blocks(ABC):
         return np.concatenate(parts)[order.argsort()] if parts else self.read(0, 0)
 
 
-class StoredArray(Blocks):
-    """An array that lies in a file as it would in memory. `strides` count its elements."""
+class Mapped(Blocks):
+    """A matrix in a file that `load` maps.
+
+    Pages that were read count as memory in use, so the mapping is renewed after `budget` bytes.
+    """
 
     def __init__(
         self,
-        read: Callable[[int, int], np.ndarray],
-        offset: int,
-        shape: tuple[int, ...],
-        dtype: np.dtype | torch.dtype,
-        strides: tuple[int, ...] | None = None,
-        byte_order: str = "<",
+        name: str,
+        path: Path,
+        written: object,
+        load: Callable[[Path], Array],
+        rows: Any,
+        budget: int = 0,
     ) -> None:
-        if isinstance(dtype, torch.dtype):
-            twin = _NUMPY_TWINS.get(dtype)
-            self.viewed = None if twin else dtype
-            dtype = np.dtype(byte_order + (twin or f"i{dtype.itemsize}"))
-        self._read, self._offset, self.shape, self.dtype = read, offset, shape, dtype
-        self.strides = strides or tuple(int(np.prod(shape[i + 1 :])) for i in range(len(shape)))
-        self.identity = (read, offset, shape, self.strides)
+        self._name, self._path, self._written, self._load = name, path.absolute(), written, load
+        self.shape, self.dtype, self._held_as = (
+            tuple(rows.shape),
+            rows.dtype,
+            as_numpy(rows[:0]).dtype,
+        )
+        row_bytes = max(1, path.stat().st_size // max(1, len(rows)))
+        self._step = max(1, max(budget, _BYTES_EACH_MAPPING) // row_bytes)
+        self.release()
 
-    @property
-    def is_float(self) -> bool:
-        return self.dtype.kind == "f" or (self.viewed is not None and self.viewed.is_floating_point)
+    def release(self) -> None:
+        self._rows: Array | None = None
+        self._touched = 0
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        shape = (stop - start, *self.shape[1:])
-        if len(shape) == 2 and shape[1] > 1 and self.strides[0] < self.strides[1]:  # by columns
-            firsts = (start * self.strides[0] + j * self.strides[1] for j in range(shape[1]))
-            return np.stack([self._span(first, shape[:1]) for first in firsts], 1)
-        return self._span(start * self.strides[0], shape)
+        part = np.empty((stop - start, *self.shape[1:]), self._held_as)
+        with naming(self._name):
+            for first in range(start, stop, self._step):
+                last = min(stop, first + self._step)
+                self._check()  # before, since touching a page that was cut off ends the process
+                self._rows = self._load(self._path) if self._rows is None else self._rows
+                part[first - start : last - start] = as_numpy(self._rows[first:last])
+                self._touched += last - first
+                if self._touched >= self._step:
+                    self.release()
+            self._check()
+        return part
 
-    def whole(self) -> np.ndarray:
-        return self._span(0, self.shape)
+    def _check(self) -> None:
+        if stamp(self._path) != self._written:
+            raise FileError("it changed while it was read; wait until it is written")
 
-    def _span(self, first: int, shape: tuple[int, ...]) -> np.ndarray:
-        if 0 in shape:
-            return np.empty(shape, self.dtype)
-        size, strides = self.dtype.itemsize, self.strides[: len(shape)]
-        count = 1 + sum((length - 1) * step for length, step in zip(shape, strides, strict=True))
-        data = self._read(self._offset + first * size, count * size)
-        # Unlike as_strided, this checks that the strides stay within the data.
-        return np.ndarray(shape, self.dtype, data, strides=[step * size for step in strides])
+
+def stamp(path: Path) -> object:
+    """Differs once the file is written again."""
+    status = path.stat()
+    return status.st_ino, status.st_size, status.st_mtime_ns
+
+
+def as_numpy(array: Array) -> np.ndarray:
+    """The floats that NumPy lacks become float32, which holds them exactly."""
+    if not isinstance(array, torch.Tensor):
+        return array
+    is_lacking = array.is_floating_point() and array.itemsize < 4 and array.dtype != torch.float16
+    return (array.float() if is_lacking else array).numpy(force=True)

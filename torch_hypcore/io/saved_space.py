@@ -7,16 +7,17 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from torch import Tensor
+import torch
 from torch.nn.functional import softplus
 
-from .blocks import FileError
-from .table import Table
+from ..geometry.space import check_curvature_value
+from .blocks import Array, FileError, as_numpy
+from .table import Table, as_tensor
 
 # The keys under which geoopt, hypll and training scripts keep a curvature.
-CURVATURE_KEY = re.compile(
-    r"(?:.*\.)?(?:(?P<softplus>isp_c|c\.value)|(?P<plain>_?c|curvature)|(?P<log>log_c))"
-    r"|(?:.*(?:manifold|ball|lorentz|hyperboloid)\w*\.(?:base\.)?)(?P<k>k)",
+_CURVATURE_KEY = re.compile(
+    r"(?:.*\.)?(?:isp_[ck]|c\.value|_?c|curvature|log_c)"
+    r"|(?:.*(?:manifold|ball|lorentz|hyperboloid)\w*\.(?:base\.)*)(?P<k>k)",
     re.I,
 )
 _ANGLE = re.compile(r"(?:.*[._ ])?(?:theta|phi|angle|θ|φ)", re.I)
@@ -25,42 +26,81 @@ _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
 _TIME = re.compile(r"t|time", re.I)
 
 
-def curvature_of(key: str, number: Tensor) -> float | None:
-    """The c that a number of that name means."""
-    match = CURVATURE_KEY.fullmatch(key)
-    if match is None:
-        return None
-    if match["softplus"] or match["log"]:  # rounded as the model rounds it
-        number = number if number.is_floating_point() else number.double()
-        number = softplus(number) if match["softplus"] else number.exp()
-    value = float(number)
-    # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
-    c = 1 / value if match["k"] and value > 0 else abs(value)
-    return c if 0 < c < math.inf else None
+def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
+    """The space that a file's named numbers agree on, if any, and each curvature among them."""
+    curvatures = {}
+    for key, value in entries.items():
+        match = _CURVATURE_KEY.fullmatch(key)
+        if match and value.shape in ((), (1,)) and as_numpy(value).dtype.kind in "iuf":
+            c = _number(key, value)
+            # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
+            c = 1 / c if match["k"] and c > 0 else abs(c)
+            if 0 < c < math.inf:
+                curvatures[key] = -c if key.endswith("isp_k") else c
+    spaces = [{"c": c, **_scale(key, entries)} for key, c in curvatures.items()]
+    agree = all(s.keys() == spaces[0].keys() and _is_same(s["c"], spaces[0]["c"]) for s in spaces)
+    return spaces[0] if spaces and agree else {}, curvatures
 
 
-def is_same(c: float, other: float) -> bool:
+def space_of(kind: str, prefix: str, entries: Mapping[str, Array]) -> dict[str, Any]:
+    """From a manifold's class and its state, whose keys start with `prefix` inside a `Scaled`."""
+    for name, sign in (("isp_c", 1), ("c.value", 1), ("isp_k", -1), ("k", -1)):
+        if (key := prefix + name) in entries and math.prod(entries[key].shape) == 1:
+            value, scale = _number(key, entries[key]), _scale(key, entries)
+            if kind == "Lorentz":
+                return {"c": 1 / value, "coordinates": "hyperboloid", **scale}
+            if name == "isp_c" or kind.startswith(("Poincare", "Stereographic", "SphereProj")):
+                return {"c": sign * value, "coordinates": "ball", **scale}
+    return {"fault": f"its manifold is a {kind}, which is not a hyperbolic manifold"}
+
+
+def _number(key: str, value: Array) -> float:
+    """What a model computes from the parameter of that name, rounded as the model rounds it."""
+    number = as_tensor(value)
+    number = number if number.is_floating_point() else number.double()
+    if key.lower().endswith(("isp_c", "isp_k", "c.value")):
+        return float(softplus(number))
+    return float(number.exp() if key.lower().endswith(("log_c", "_log_scale")) else number)
+
+
+def _scale(key: str, entries: Mapping[str, Array]) -> dict[str, float]:
+    """The factor of the `Scaled` manifolds around a curvature. Each holds the next as `base`."""
+    outer = [key[: base.start()] for base in re.finditer(r"\bbase\.", key)]
+    keys = [prefix + name for prefix in outer for name in ("_scale", "_log_scale")]
+    scale = math.prod(_number(key, entries[key]) for key in keys if key in entries)
+    return {} if scale == 1 else {"scale": scale}
+
+
+def _is_same(c: float, other: float) -> bool:
     return math.isclose(c, other, rel_tol=1e-6)  # one of them may be stored in float32
 
 
-def space_of(kind: str, values: Mapping[str, Tensor]) -> dict[str, Any]:
-    """From the name of a geoopt manifold and its parameters."""
-    if kind == "Lorentz":
-        return {"c": 1 / float(values["k"]), "coordinates": "hyperboloid"}
-    if "isp_c" in values:  # rounded as geoopt rounds it
-        return {"c": float(softplus(values["isp_c"])), "coordinates": "ball"}
-    if kind.startswith(("PoincareBall", "Stereographic")):
-        return {"c": -float(values["k"]), "coordinates": "ball"}
-    return {}
+def as_keywords(c: float | None, coordinates: str | None, scale: float) -> dict[str, Any]:
+    """What names that space to the package's functions. Only a manifold can carry a scale."""
+    if c is None or scale == 1:
+        return {"c": c, "coordinates": coordinates}
+    import geoopt
+
+    k = torch.tensor(c, dtype=torch.float64)
+    is_lorentz = (coordinates or "").startswith("hyperboloid")
+    base = geoopt.Lorentz(1 / k) if is_lorentz else geoopt.Stereographic(-k)
+    return {"manifold": geoopt.Scaled(base, scale), "c": None, "coordinates": coordinates}
 
 
 def settle_space(
     name: str, table: Table, c: float | None, coordinates: str | None, *, check_titles: bool
 ) -> dict[str, Any]:
-    """The keywords `c` and `coordinates`. Each that is given overrides its part of the file's."""
-    c = table.space.get("c") if c is None else c
+    """The keywords of the space. A `c` or `coordinates` that is given overrides the file's."""
+    scale = table.space.get("scale", 1) if c is None else 1
+    if c is None and "fault" in table.space:
+        raise FileError(f"{name}: {table.space['fault']}; pass --c if its rows are hyperbolic")
+    if c is None and "c" in table.space:
+        try:
+            check_curvature_value("the manifold's c", c := float(table.space["c"]))
+        except ValueError as error:
+            raise FileError(f"{name}: {error}") from None
     coordinates = coordinates or table.space.get("coordinates")
-    if c is None and any(not is_same(saved, 1) for saved in table.curvatures.values()):
+    if c is None and any(not _is_same(saved, 1) for saved in table.curvatures.values()):
         held = ", ".join(f"c={saved:.9g} in {key!r}" for key, saved in table.curvatures.items())
         raise FileError(
             f"{name} holds {held}, and does not say which curvature these rows have; pass --c"
@@ -72,7 +112,7 @@ def settle_space(
         )
     if check_titles and table.titles:
         _check_titles(name, table.titles, coordinates)
-    return {"c": c, "coordinates": coordinates}
+    return as_keywords(c, coordinates, scale)
 
 
 def _check_titles(name: str, titles: tuple[str, ...], coordinates: str | None) -> None:

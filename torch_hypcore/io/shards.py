@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
-import bisect
 import functools
-import itertools
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 
 from .blocks import Blocks, FileError, naming
-from .table import Labels, Table, labels_at
+from .table import Records, Table, labels_at
+
+if TYPE_CHECKING:
+    import pyarrow
 
 _PACKED = re.compile(r"\.(?:gz|bz2|xz)$")
 _SUFFIXES = {
@@ -24,19 +26,15 @@ _SUFFIXES = {
 }
 _PLAIN_SUFFIXES = {".txt", ".json"}  # beside others, these are notes
 _NOT_DATA = (".", "_", "cache-", "README", "LICENSE")  # as Spark and Hugging Face leave them
-_MUST_AGREE = ("key", "labels", "columns")
 
 
 def list_files(names: Sequence[str]) -> list[str]:
     """With each folder replaced by its shards."""
-    files = [
-        file for name in names for file in (_in_folder(name) if os.path.isdir(name) else [name])
-    ]
-    seen = set()
-    for file in files:
-        if (real := os.path.realpath(file)) in seen:
+    files = [file for name in names for file in _in_folder(name)]
+    seen: dict[str, int] = {}
+    for place, file in enumerate(files):
+        if seen.setdefault(os.path.realpath(file), place) != place:
             raise FileError(f"{file} is listed twice; pass each file once")
-        seen.add(real)
     return files
 
 
@@ -44,6 +42,8 @@ def _in_folder(name: str) -> list[str]:
     def refuse(error: OSError) -> None:
         raise FileError(f"{error.filename}: {error.strerror}")
 
+    if not os.path.isdir(name):
+        return [name]
     kinds: dict[str, list[str]] = {}
     with naming(name):
         for folder, inner, files in os.walk(name, onerror=refuse):
@@ -70,80 +70,86 @@ def join(names: Sequence[str], tables: Sequence[Table]) -> Table:
     filled = [(name, table) for name, table in zip(names, tables, strict=True) if len(table)]
     if len(tables) == 1 or not filled:
         return tables[0]
-    first_name, first = filled[0]
+    (first_name, first), parts = filled[0], [table for _, table in filled]
     for name, table in filled:
-        for (what, own), (_, expected) in zip(_terms(table), _terms(first), strict=True):
-            if own != expected:
+        for what, own in _terms(table).items():
+            if own != (expected := _terms(first)[what]):
                 raise FileError(
                     f"{name} has {what} {own}, and {first_name} has {expected}; pass shards of "
                     "one table, or name the part to read with --key, --columns or --labels-from"
                 )
-    parts = [table for _, table in filled]
+    starts = np.cumsum([0, *map(len, parts)])
+    dtypes = (part.take(slice(0)).dtype for part in parts)
+    dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+
+    def rows(place: int, start: int, stop: int) -> np.ndarray:
+        return parts[place].take(slice(start, stop)).to(dtype).numpy()
+
+    def labels(columns: list[Any]) -> _Joined | None:
+        def read(place: int, start: int, stop: int) -> np.ndarray:
+            return np.array(labels_at(columns[place], range(start, stop)), object)
+
+        return None if any(column is None for column in columns) else _Joined(columns, starts, read)
+
+    records = [part.records for part in parts if part.records is not None]
     return replace(
         first,
-        rows=_Rows(parts),
-        labels=_Labels.of([part.labels for part in parts]),
-        groups=_Labels.of([part.groups for part in parts]),
+        rows=_Joined([part.rows for part in parts], starts, rows, first.width),
+        labels=labels([part.labels for part in parts]),
+        groups=labels([part.groups for part in parts]),
+        records=_JoinedRecords(records, starts) if len(records) == len(parts) else None,
         lines=None,
         choices={"files": str(len(tables)), **first.choices},
+        copies=[part.copies for part in parts],
     )
 
 
-def _terms(table: Table) -> list[tuple[str, object]]:
-    chosen = [(f"the {name}", table.choices.get(name)) for name in _MUST_AGREE]
-    return [
-        ("width", table.width),
-        *chosen,
-        ("the titles", table.titles),
-        ("the space", table.space),
-    ]
+def _terms(table: Table) -> dict[str, object]:
+    """What all shards must agree on."""
+    chosen = {f"the {name}": table.choices.get(name) for name in ("key", "labels", "columns")}
+    return {"width": table.width, **chosen, "the titles": table.titles, "the space": table.space}
 
 
 class _Joined(Blocks):
-    def __init__(
-        self, parts: Sequence[Sequence[object] | np.ndarray | torch.Tensor | Blocks]
-    ) -> None:
-        self._parts, self._last = parts, 0
-        self._starts = list(itertools.accumulate(map(len, parts), initial=0))
+    """`read` takes a part's place, and a run of rows counted from its first."""
 
-    def _pieces(self, start: int, stop: int) -> Iterator[tuple[int, int, int]]:
-        """Each part's share of those rows, counted from its first."""
-        while start < stop:
-            place = bisect.bisect_right(self._starts, start) - 1
-            first, end = self._starts[place], min(stop, self._starts[place + 1])
+    def __init__(
+        self, parts: list[Any], starts: np.ndarray, read: Callable[..., np.ndarray], *width: int
+    ) -> None:
+        self._parts, self._starts, self._read, self._last = parts, starts, read, 0
+        self.shape, self._dtype = (int(starts[-1]), *width), read(0, 0, 0).dtype
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        joined = np.empty((stop - start, *self.shape[1:]), self._dtype)
+        for place in np.flatnonzero(
+            (self._starts[:-1] < stop) & (self._starts[1:] > start)
+        ).tolist():
             if place != self._last and isinstance(earlier := self._parts[self._last], Blocks):
                 earlier.release()
-            self._last = place
-            yield place, start - first, end - first
-            start = end
+            self._last, (offset, end) = place, self._starts[place : place + 2].tolist()
+            first, last = max(start, offset), min(stop, end)
+            joined[first - start : last - start] = self._read(place, first - offset, last - offset)
+        return joined
 
 
-class _Rows(_Joined):
-    def __init__(self, tables: Sequence[Table]) -> None:
-        super().__init__([table.rows for table in tables])
-        self._tables, self.shape = tables, (self._starts[-1], tables[0].width)
-        dtypes = (table.take(slice(0)).dtype for table in tables)
-        self._dtype = functools.reduce(torch.promote_types, dtypes, torch.float32)
+class _JoinedRecords:
+    """A column that a shard lacks is null in its rows."""
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        rows, done = torch.empty(stop - start, self.shape[1], dtype=self._dtype, device="cpu"), 0
-        for place, first, last in self._pieces(start, stop):
-            rows[done : done + last - first] = self._tables[place].take(slice(first, last))
-            done += last - first
-        return rows.numpy()
+    def __init__(self, parts: list[Records], starts: np.ndarray) -> None:
+        self._parts, self._starts = parts, starts
+        self.names = list(dict.fromkeys(name for part in parts for name in part.names))
 
+    def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pyarrow.Table:
+        import pyarrow
 
-class _Labels(_Joined):
-    def __init__(self, columns: Sequence[Labels]) -> None:
-        super().__init__(columns)
-        self._columns, self.shape = columns, (self._starts[-1],)
-
-    @staticmethod
-    def of(columns: Sequence[Labels | None]) -> _Labels | None:
-        present = [column for column in columns if column is not None]
-        return _Labels(present) if len(present) == len(columns) else None
-
-    def read(self, start: int, stop: int) -> np.ndarray:
-        pieces = self._pieces(start, stop)
-        parts = [labels_at(self._columns[place], range(a, b)) for place, a, b in pieces]
-        return np.array(list(itertools.chain(*parts)), object)
+        rows = np.arange(*rows.indices(self._starts[-1])) if isinstance(rows, slice) else rows
+        names = self.names if names is None else list(names)
+        order = rows.argsort(kind="stable")
+        shares = np.split(rows[order], rows[order].searchsorted(self._starts[1:-1]))
+        # A part gives all its columns if it has none of those, so that its rows are counted.
+        pieces = [
+            part.take(share - start, [name for name in names if name in part.names] or None)
+            for part, share, start in zip(self._parts, shares, self._starts, strict=False)
+        ]
+        joined = pyarrow.concat_tables(pieces, promote_options="permissive")
+        return joined.select(names).take(order.argsort())

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, Protocol
@@ -11,7 +10,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import Blocks, FileError
+from .._interop import to_tensor
+from .blocks import Array, Blocks, FileError, as_numpy
 
 if TYPE_CHECKING:
     import pyarrow
@@ -69,6 +69,7 @@ class Table:
     groups: Labels | None = None
     choices: dict[str, str] = field(default_factory=dict)  # how it was read, for the user to check
     records: Records | None = None
+    copies: object = None  # keeps the temporary files that it reads from
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -83,21 +84,15 @@ class Table:
 
     def take(self, index: slice | Tensor) -> Tensor:
         """Rows as a CPU tensor, which may share the table's memory and so must not be changed."""
-        if isinstance(self.rows, Tensor):
-            return self.rows[index]
-        part = self.rows[index if isinstance(index, slice) else index.numpy()]
-        return as_tensor(part, getattr(self.rows, "viewed", None))
+        rows = as_tensor(self.rows[index if isinstance(index, slice) else index.numpy()])
+        return rows.bfloat16() if getattr(self.rows, "dtype", None) is torch.bfloat16 else rows
 
 
-def as_tensor(array: np.ndarray, viewed: torch.dtype | None = None) -> Tensor:
+def as_tensor(value: Array) -> Tensor:
     """In a dtype that torch computes with."""
+    array = as_numpy(value)
     kind = f"={array.dtype.kind}{min(array.itemsize, 8)}"
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
-        tensor = torch.from_numpy(np.require(array, kind, ["C_CONTIGUOUS", "ALIGNED"]))
-    if viewed is None:
-        return tensor
-    return tensor.view(viewed).float() if viewed.itemsize == 1 else tensor.view(viewed)
+    return to_tensor("rows", np.require(array, kind, "C"))
 
 
 def labels_at(labels: Labels, rows: Sequence[int]) -> list[str]:

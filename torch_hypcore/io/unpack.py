@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import importlib
 import re
 import sys
 import tempfile
@@ -14,10 +13,7 @@ from typing import BinaryIO
 from .blocks import FileError
 from .limits import check_expansion, check_loadable
 
-STANDARD_INPUT = "-"
-
-# By module name, since Python can be built without some of them.
-_COMPRESSIONS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9]1AY&SY", "lzma": rb"\xfd7zXZ\x00"}
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ\x00"}
 _BLOCK = 2**22
 
 
@@ -26,20 +22,21 @@ def plain_file(name: str) -> Iterator[Path]:
     with ExitStack() as stack:
 
         def spool(source: BinaryIO, packed: int | None = None) -> Path:
-            # An open file outlives its name, except on Windows, where it cannot be removed yet.
             folder = tempfile.TemporaryDirectory(prefix="hypcore-", ignore_cleanup_errors=True)
             return _copy(source, Path(stack.enter_context(folder), "content"), packed)
 
         path = Path(name)
-        if name == STANDARD_INPUT:
+        if name == "-":
             path = spool(sys.stdin.buffer)
         elif not path.is_file():
             path = spool(stack.enter_context(path.open("rb")))
-        start = head(path, 16)
-        for module, magic in _COMPRESSIONS.items():
-            if re.match(magic, start):
-                with importlib.import_module(module).open(path) as source:
+        for compression, magic in _COMPRESSIONS.items():
+            if re.match(magic, head(path, 16)):
+                from fsspec.compression import compr
+
+                with path.open("rb") as file, compr[compression](file, mode="rb") as source:
                     path = spool(source, path.stat().st_size)
+                break
         yield path
 
 
