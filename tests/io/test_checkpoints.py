@@ -293,6 +293,13 @@ def test_a_checkpoint_without_checksums(path):
     assert (load(path).rows.tolist(), load(path).labels) == (X.tolist(), NAMES)
 
 
+@pytest.mark.parametrize("before", [torch.ones(0), torch.ones(5, dtype=torch.int8), X[0]])
+@pytest.mark.parametrize("rows", [X, X[2:], torch.complex(X, X).conj().imag], ids=range(3))
+def test_rows_are_found_behind_other_tensors(path, before, rows):
+    torch.save({"before": before, "x": rows, "after": torch.ones(9)}, path)
+    assert load(path).rows.equal(rows)
+
+
 def test_a_checkpoint_may_have_any_name(tmp_path):
     torch.save(X, path := tmp_path / "x.safetensors")
     assert load(path).rows.equal(X)

@@ -107,46 +107,35 @@ class Blocks(ABC):
 
 
 class Mapped(Blocks):
-    """A matrix in a file that `load` maps.
+    """The matrix `rows`, in a file that `load` maps anew for each run of them.
 
-    Pages that were read count as memory in use, so the mapping is renewed after `budget` bytes.
+    The pages of one lasting mapping would all count as memory in use.
     """
 
     def __init__(
-        self,
-        name: str,
-        path: Path,
-        written: object,
-        load: Callable[[Path], Array],
-        rows: Any,
-        budget: int = 0,
+        self, name: str, path: Path, written: object, load: Callable[[Path], Array], rows: Any
     ) -> None:
         self._name, self._path, self._written, self._load = name, path.absolute(), written, load
-        self.shape, self.dtype, self._held_as = (
-            tuple(rows.shape),
-            rows.dtype,
-            as_numpy(rows[:0]).dtype,
-        )
-        row_bytes = max(1, path.stat().st_size // max(1, len(rows)))
-        self._step = max(1, max(budget, _BYTES_EACH_MAPPING) // row_bytes)
-        self.release()
-
-    def release(self) -> None:
-        self._rows: Array | None = None
-        self._touched = 0
+        self.shape, self.dtype = tuple(rows.shape), rows.dtype
+        self._read_as = as_numpy(rows[:0]).dtype
+        is_plain = isinstance(rows, np.memmap) and rows.flags.c_contiguous
+        self._offset = rows.offset if is_plain else None
 
     def read(self, start: int, stop: int) -> np.ndarray:
-        part = np.empty((stop - start, *self.shape[1:]), self._held_as)
+        part = np.empty((stop - start, self.shape[1]), self._read_as)
+        row_bytes = part[:1].nbytes or 1
+        step = max(1, _BYTES_EACH_MAPPING // row_bytes)
         with naming(self._name):
-            for first in range(start, stop, self._step):
-                last = min(stop, first + self._step)
+            for first in range(start, stop, step):
                 self._check()  # before, since touching a page that was cut off ends the process
-                self._rows = self._load(self._path) if self._rows is None else self._rows
-                part[first - start : last - start] = as_numpy(self._rows[first:last])
-                self._touched += last - first
-                if self._touched >= self._step:
-                    self.release()
-            self._check()
+                run = part[first - start : first - start + step]
+                if self._offset is None:
+                    run[:] = as_numpy(self._load(self._path)[first : first + len(run)])
+                else:  # quicker than a mapping
+                    with self._path.open("rb") as file:
+                        file.seek(self._offset + first * row_bytes)
+                        file.readinto(run.view(np.uint8).data)
+                self._check()
         return part
 
     def _check(self) -> None:

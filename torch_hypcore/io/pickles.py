@@ -9,6 +9,8 @@ from __future__ import annotations
 import math
 import pickle
 import re
+import struct
+import sys
 import threading
 import warnings
 import zipfile
@@ -75,6 +77,7 @@ class _Inert(pickle.Unpickler):
     def __init__(self, file: IO[bytes]) -> None:
         super().__init__(file, encoding="latin-1")  # Python 2 wrote bytes as text
         self.stand_ins: dict[str, type[StandIn]] = {}
+        self.storages: list[str] = []  # their keys, in the order that torch loads them
 
     def find_class(self, module: str, name: str) -> type:
         from torch._utils import IMPORT_MAPPING, NAME_MAPPING  # from the names of Python 2
@@ -85,41 +88,18 @@ class _Inert(pickle.Unpickler):
         return self.stand_ins.setdefault(path, type("StandIn", (StandIn,), {"name": path}))
 
     def persistent_load(self, reference: Any) -> Any:
+        self.storages.append(reference[2])
         return reference[1]
 
+    def safe_list(self) -> list[Any]:
+        """The stand-ins as torch takes them, which puts items only into plain dicts and lists."""
 
-def _safe_list(file: IO[bytes]) -> list[Any]:
-    """Stand-ins for the next pickle. torch puts items only into plain dicts and lists."""
+        def usable(stand_in: type[StandIn]) -> type:
+            if (base := stand_in.base) is None or base is Tensor:
+                return base or stand_in
+            return type("Container", (), {"__new__": lambda *_: base()})
 
-    def usable(stand_in: type[StandIn]) -> type:
-        if (base := stand_in.base) is None or base is Tensor:
-            return base or stand_in
-        return type("Container", (), {"__new__": lambda *_: base()})
-
-    (reader := _Inert(file)).load()
-    return [(usable(stand_in), name) for name, stand_in in reader.stand_ins.items()]
-
-
-def _torch_load(path: Path, safe_list: list[Any], is_mapped: bool) -> Any:
-    with _SAFE_LIST, warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")
-        # What the program has allowed for its own files must not run for this one.
-        allowed = serialization.get_safe_globals()
-        serialization.clear_safe_globals()
-        try:
-            with serialization.safe_globals(safe_list):
-                source = path if is_mapped else file
-                return torch.load(
-                    source, "cpu", weights_only=True, mmap=is_mapped, encoding="latin-1"
-                )
-        except pickle.UnpicklingError as error:
-            cause = re.split(r"\n\n", str(error))[-2:][0]  # the rest advises an unsafe load
-            raise FileError(
-                f"torch cannot load it safely ({cause.strip()}); if you trust it, save its "
-                "tensors again by themselves, with the default pickle_protocol"
-            ) from None
-        finally:
-            serialization.add_safe_globals(allowed)
+        return [(usable(stand_in), name) for name, stand_in in self.stand_ins.items()]
 
 
 def read_torch(path: Path, options: Options) -> Table:
@@ -128,46 +108,88 @@ def read_torch(path: Path, options: Options) -> Table:
             f"torch {torch.__version__} cannot load a pickle safely; pip install 'torch>=2.10', "
             "or save the rows as safetensors or .npy"
         )
-    written, (safe_list, is_mapped, pickled) = stamp(path), _inspect(path)
-
-    def load(path: Path) -> dict[Keys, Array]:
-        return _walk(_torch_load(path, safe_list, is_mapped))
-
-    entries = single = _dotted(found := load(path))
+    written, (safe_list, first_offset) = stamp(path), _inspect(path)
+    root, storages = _torch_load(path, safe_list, is_mapped=first_offset is not None)
+    entries = _dotted(found := _walk(root))
     is_settled = len(matrices(entries)) == 1 if options.key is None else options.key in entries
-    if not is_settled:
-        entries = _dotted(_join_batches(found))
-    table = choose(entries, "torch", options)
-    rows, key = table.rows, table.choices.get("key", "")
-    if isinstance(manifold := getattr(rows, "manifold", None), StandIn):
+    table = choose(entries if is_settled else _dotted(_join_batches(found)), "torch", options)
+    if isinstance(manifold := getattr(rows := table.rows, "manifold", None), StandIn):
         table = replace(table, space=_space(manifold))
-    if not (is_mapped and isinstance(rows, Tensor) and key in single):
+    if first_offset is None or not isinstance(rows, Tensor) or rows.is_neg():
         return table
-    # Each new mapping reads the pickle again, which a long list of names makes slow.
-    mapped = Mapped(
-        options.name, path, written, lambda p: _dotted(load(p))[key], rows, 32 * pickled
-    )
-    return replace(table, rows=mapped)
+    # Loading the pickle again for each block would be slow, so the rows are found by their offset.
+    offset, size = rows.data_ptr() - storages[0].data_ptr() + first_offset, path.stat().st_size
+    if not 0 <= offset < size:  # they were joined from batches
+        return table
+    dtype, layout = rows.dtype, (rows.shape, rows.stride())
+
+    def load(path: Path) -> Tensor:
+        storage = torch.UntypedStorage.from_file(str(path), False, size)[offset:]
+        return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, *layout)
+
+    return replace(table, rows=Mapped(options.name, path, written, load, rows))
 
 
-def _inspect(path: Path) -> tuple[list[Any], bool, int]:
-    """Its stand-ins, whether it can be mapped, and the size of its pickle if so."""
+def _inspect(path: Path) -> tuple[list[Any], int | None]:
+    """Its stand-ins, and where its first storage starts if the file can be mapped."""
     with path.open("rb") as file:
-        if file.peek(1).startswith(b"\x80"):
+        if file.peek(1).startswith(b"\x80"):  # the legacy format, with three pickles as its header
             check_loadable(path.stat().st_size)
-            return [_safe_list(file) for _ in range(4)][-1], False, 0  # three are its header
-    with zipfile.ZipFile(path) as archive:
+            for _ in range(4):
+                (reader := _Inert(file)).load()
+            return reader.safe_list(), None
+        archive = zipfile.ZipFile(file)
         members = {member.filename.partition("/")[2]: member for member in archive.infolist()}
         if "constants.pkl" in members:
             raise FileError("it is a TorchScript program; save its state_dict() with torch.save")
+        for member in members.values():
+            if not member.CRC:  # torch can leave it out, and zipfile checks only one that is there
+                del member.CRC
+        check_loadable(members["data.pkl"].file_size)
+        (reader := _Inert(archive.open(members["data.pkl"]))).load()
+        order = archive.read(members["byteorder"]).decode() if "byteorder" in members else "little"
         # torch would map compressed bytes as they are, and goes by the name of a mapped file.
         is_packed = any(member.compress_type != zipfile.ZIP_STORED for member in members.values())
-        is_mapped, pickled = not is_packed and path.suffix != ".safetensors", members["data.pkl"]
-        check_loadable(sum(one.file_size for one in ([pickled] if is_mapped else members.values())))
-        if not pickled.CRC:  # torch can leave it out, and zipfile checks only one that is there
-            del pickled.CRC
-        with archive.open(pickled) as content:
-            return _safe_list(content), is_mapped, pickled.file_size
+        if (
+            is_packed
+            or order != sys.byteorder
+            or path.suffix == ".safetensors"
+            or not reader.storages
+        ):
+            check_loadable(sum(member.file_size for member in members.values()))
+            return reader.safe_list(), None
+        # A member's own header has 30 bytes, and ends with the lengths of two more fields.
+        file.seek(header := members[f"data/{reader.storages[0]}"].header_offset)
+        return reader.safe_list(), header + 30 + sum(struct.unpack("<26xHH", file.read(30)))
+
+
+def _torch_load(path: Path, safe_list: list[Any], is_mapped: bool) -> tuple[Any, list[Any]]:
+    """What the file holds, and its storages in the order of loading."""
+    storages = []
+
+    def on_cpu(storage: Any, _device: str) -> Any:
+        storages.append(storage)
+        return storage
+
+    with _SAFE_LIST, warnings.catch_warnings(), path.open("rb") as file:
+        warnings.simplefilter("ignore")
+        # What the program has allowed for its own files must not run for this one.
+        allowed, source = serialization.get_safe_globals(), path if is_mapped else file
+        serialization.clear_safe_globals()
+        try:
+            with serialization.safe_globals(safe_list):
+                root = torch.load(
+                    source, on_cpu, weights_only=True, mmap=is_mapped, encoding="latin-1"
+                )
+        except pickle.UnpicklingError as error:
+            cause = str(error).split("\n\n")[-2:][0].strip()  # the rest advises an unsafe load
+            raise FileError(
+                f"torch cannot load it safely ({cause}); if you trust it, save its tensors again "
+                "by themselves, with the default pickle_protocol"
+            ) from None
+        finally:
+            serialization.add_safe_globals(allowed)
+    return root, storages
 
 
 def _space(manifold: StandIn) -> dict[str, Any]:
@@ -196,8 +218,9 @@ def _walk(root: Any) -> dict[Keys, Array]:
         if isinstance(value, Array):
             found.setdefault(keys, value)
         elif isinstance(value, dict):
-            for key, item in value.items():
-                queue.append((keys if key in _MODULE_PARTS else (*keys, str(key)), item))
+            for place, (key, item) in enumerate(value.items()):
+                name = str(place if isinstance(key, Tensor | StandIn) else key)
+                queue.append((keys if name in _MODULE_PARTS else (*keys, name), item))
         elif isinstance(value, list | tuple):
             step = int if isinstance(value, list) else str
             queue.extend(((*keys, step(place)), item) for place, item in enumerate(value))
