@@ -147,7 +147,7 @@ class CoresetSampler(DistributedSampler[int]):
     def set_epoch(self, epoch: int) -> None:
         """Moves to `epoch`, and selects if its subset is not the current one. All ranks call it."""
         epoch = whole_number("epoch", epoch, 0)
-        caller = find_caller()
+        caller = find_caller(self)
         if caller.count is None:
             self._move_to(epoch)
             self._run.clock.set_by_caller(epoch)
@@ -192,6 +192,7 @@ class CoresetSampler(DistributedSampler[int]):
                 f"the subset of {self._coordinator.selector.name} has no weights; leave the loss "
                 "unweighted, or pass the sampler a HyperbolicStratifiedSample"
             )
+        self._run.clock.steps += 1
         device = indices.device if isinstance(indices, Tensor) else _CPU
         weights = subset.weights_of(integer_vector("indices", indices, _CPU))
         return send(weights, device, torch.get_default_dtype())
@@ -250,20 +251,23 @@ class CoresetSampler(DistributedSampler[int]):
         if n is not None and loaded.n not in (None, n):
             raise ValueError(f"state is for {loaded.n} rows, not for n={n}; pass n={loaded.n}")
         self._state = loaded if n is None else loaded._replace(n=n)
+        self._coordinator = Coordinator(self._settings)
         self._run.loaded(finished=loaded.finished)
 
     def __iter__(self) -> Iterator[int]:
         return EpochIterator(self._begin_pass, self._return_to_later_epoch)
 
     def __len__(self) -> int:
-        caller = find_caller()
+        caller = find_caller(self)
         self._run.note_share(caller, self._settings, is_pass=False)
         is_under_way = self._run.clock.begun and caller.epoch == self.epoch
         if caller.reads_length and caller.epoch is not None and not is_under_way:
             self._start_at(caller.epoch)
-        steps = self._steps()
+        steps = self._steps(alone=not caller.reads_length)
         if caller.reads_length:
             self._run.length = steps
+            # Already here, since Lightning hides an error that is raised as its workers start.
+            self._check_rows(caller.rows)
         return steps
 
     # A pickle holds the public keywords and the state, and names no internal class.
@@ -298,9 +302,9 @@ class CoresetSampler(DistributedSampler[int]):
         """Whether a trainer has read the length."""
         return self._run.length is not None
 
-    def _check_rows(self, rows: int) -> None:
+    def _check_rows(self, rows: int | None) -> None:
         n = self._settings.rows() if self._state.n is None else self._state.n
-        if n not in (None, rows):
+        if rows is not None and n not in (None, rows):
             raise ValueError(
                 f"the sampler draws from {n} rows, but the data set has {rows}; pass n={rows}, or "
                 "one embedding for each item"
@@ -327,13 +331,22 @@ class CoresetSampler(DistributedSampler[int]):
         return state._replace(epoch=epoch, subset=subset, records=Records(state.records.state))
 
     def _move_to(self, epoch: int) -> None:
+        if self._state.records.state["rank"] not in (None, self._coordinator.place()):
+            raise ValueError(
+                "the loaded state holds the last records of only one rank; have all ranks call "
+                "merge_records() before one saves, as CoresetCallback does under Lightning, or "
+                "call it after loading to go on without the others"
+            )
         if epoch != self.epoch:
             self.merge_records()
         state = self._at(epoch)
+        if self._coordinator.has_selected_alone():
+            state = state._replace(subset=None, strata=None)
         self._state = self._coordinator.selected(state) if state.subset is None else state
 
     def _subset(self) -> Subset:
-        self._move_to(self.epoch)
+        if self._state.subset is None:
+            self._move_to(self.epoch)
         assert self._state.subset is not None
         return self._state.subset
 
@@ -342,24 +355,29 @@ class CoresetSampler(DistributedSampler[int]):
     def _share(self) -> tuple[int, int]:
         return self._settings.share(self._run.expected_share())
 
-    def _steps(self) -> int:
+    def _steps(self, *, alone: bool = False) -> int:
+        """A rank may ask for the length `alone`, say to print it."""
         length = self._settings.length
+        if length is None and alone and self._state.subset is None:
+            length = self._coordinator.size_alone(self._state)
         return -(-(len(self._subset()) if length is None else length) // self.num_replicas)
 
     def _begin_pass(self, continues: bool) -> Pass:
-        caller, run = find_caller(), self._run
+        caller, run = find_caller(self), self._run
         run.note_share(caller, self._settings, is_pass=True)
         epoch = self.epoch if continues else run.clock.next_epoch(self.epoch, caller)
         run.check_loader(caller, self._settings, epoch, moves=epoch != self.epoch)
-        first = 0 if run.clock.begun and epoch == self.epoch else caller.trained_rows
+        trained = 0 if run.clock.begun and epoch == self.epoch else caller.trained_batches
         self._move_to(epoch)
         subset, steps, (rank, ranks) = self._subset(), self._steps(), self._share()
-        if caller.rows is not None:
-            self._check_rows(caller.rows)
+        self._check_rows(caller.rows)
         self._settings.check_length(len(subset))
         run.check_length(caller, steps, ranks, len(subset))
         shuffle = self._state.generator(epoch, SHUFFLE) if self.shuffle else None
         rows = subset.share(rank, steps, ranks, shuffle).tolist()
+        # Beside a longer loader, this one may have begun again within the epoch.
+        size = caller.batch_size or 0
+        first = trained % -(-steps // size) * size if size and steps else 0
         return Pass(rows, ranks, first, run.clock.pass_begins(caller))
 
     def _return_to_later_epoch(self) -> bool:

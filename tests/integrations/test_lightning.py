@@ -131,7 +131,20 @@ def test_a_subset_that_serves_several_epochs_needs_the_callback_to_resume(tmp_pa
 def test_a_sampler_for_other_data_is_refused(n):
     sampler = CoresetSampler(HyperbolicStratifiedSample(size=8, c=1.0), n=n)
     with pytest.raises(ValueError, match=f"{n} rows, but the data set has {ROWS}"):
-        fit(Module(lambda net: sampler))
+        fit(Module(lambda net: sampler), workers=1)
+
+
+def test_a_subclass_resumes_in_mid_epoch(tmp_path):
+    class Subclass(CoresetSampler):
+        def __iter__(self):
+            yield from super().__iter__()
+
+    def run(**options):
+        sampler = Subclass(HyperbolicStratifiedSample(size=20, c=1.0), n=ROWS)
+        return fit(Module(lambda net: sampler), max_epochs=2, **options)
+
+    whole = run(when="step", folder=tmp_path)
+    assert run(resume=tmp_path / "step=6.ckpt") == whole[6:]
 
 
 def test_batches_survive_being_made_in_a_hook_and_rebuilt():

@@ -55,6 +55,7 @@ REFUSED = [
     (Run("accelerate", MIDDLE, sets_epoch=True, saves_sampler=False), 1, "register_for_check"),
     (Run("lightning", form="wrapper"), 2, "batch_sampler=sampler.batches"),
     (Run("lightning", form="wrapper as sampler", shard=True), 2, "leave out shard=True"),
+    (Run("lightning", MIDDLE, form="wrapper as sampler"), 2, "resumes in mid-epoch"),
     (Run("lightning", END, saves_sampler=False), 1, "CoresetCallback"),
     (Run("transformers", END, saves_sampler=False), 1, "CoresetTrainer"),
 ]
@@ -67,16 +68,17 @@ def batches_of(run, folder, ranks):
 
 
 def assert_fed_the_subsets(run, found):
-    whole, steps = [rank[0] for rank in found], steps_in(1, len(found))
-    fed = [
-        sorted(row for rank in whole for batch in rank[first : first + steps] for row in batch)
-        for first in range(0, len(whole[0]), steps)
-    ]
-    assert fed == list(run.subsets())
-    assert len(set(map(tuple, fed))) == EPOCHS
-    for rank in found:
-        for start, batches in rank.items():
-            assert batches == rank[0][start:], f"resumed at step {start}"
+    subsets, steps = list(run.subsets()), steps_in(1, len(found))
+    assert len(set(map(tuple, subsets))) == EPOCHS
+    for start in found[0]:
+        runs = [rank[0][:start] + rank[start] for rank in found]
+        fed = [
+            sorted(row for one in runs for batch in one[first : first + steps] for row in batch)
+            for first in range(0, len(runs[0]), steps)
+        ]
+        assert fed == subsets, f"from step {start}"
+        if run.form != "wrapper as sampler":  # whose batches Lightning shuffles itself
+            assert runs == [rank[0] for rank in found], f"from step {start}"
 
 
 @pytest.mark.parametrize("run", RUNS, ids=str)

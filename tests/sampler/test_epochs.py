@@ -29,8 +29,8 @@ def rows_of(batches):
 def wrap(request):
     """From a sampler to a loader. The last two count their passes from 0, and call `set_epoch`."""
 
-    def wrapped(sampler):
-        loader = DataLoader(range(100), 5, sampler=sampler)
+    def wrapped(sampler, **options):
+        loader = DataLoader(range(100), 5, sampler=sampler, **options)
         if request.param == "accelerate":
             return Accelerator(cpu=True).prepare(loader)
         if request.param == "fabric":
@@ -61,8 +61,25 @@ def test_a_loop_that_leaves_every_pass_early_moves_on(wrap):
     assert len({tuple(next(iter(loader)).tolist()) for _ in range(6)}) >= 5
 
 
-def test_a_look_at_one_batch_costs_no_epoch():
-    loader = DataLoader(range(100), 5, sampler=new_sampler())
+def test_a_pass_that_trained_counts_though_it_was_left_early(wrap):
+    loader = wrap(sampler := new_sampler())
+    for epoch in range(3):
+        for _, rows in zip(range(2), loader, strict=False):
+            sampler.weights(rows)
+        assert sampler.epoch == epoch
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_a_state_does_not_pass_over_batches_that_were_only_fetched(wrap, workers):
+    sampler, resumed, firsts = new_sampler(), new_sampler(), []
+    for _ in wrap(sampler, num_workers=workers):
+        resumed.load_state_dict(sampler.state_dict())
+        firsts.append(list(resumed))
+    assert firsts == [*[EPOCHS[0]] * 3, EPOCHS[1]]
+
+
+def test_a_look_at_one_batch_costs_no_epoch(wrap):
+    loader = wrap(new_sampler())
     for epoch in range(3):
         iter(loader)
         assert next(iter(loader)).tolist() == EPOCHS[epoch][:5]

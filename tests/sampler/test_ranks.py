@@ -64,6 +64,18 @@ def merged_scores(rank, *, midway):
     return sampler.state_dict()["records"]["scores"]["table"][:4].tolist()
 
 
+def resume_from_the_first_ranks_records(rank):
+    sampler = sampling.recording_sampler()
+    sampler.record(list(sampler), scores=torch.ones(20))
+    dist.broadcast_object_list(saved := [sampler.state_dict()])
+    sampler.load_state_dict(saved[0])
+    if rank == 1:
+        with pytest.raises(ValueError, match="merge_records"):
+            sampler.set_epoch(1)
+    sampler.merge_records()
+    assert len(list(sampler)) == 20
+
+
 def embedded(rank):
     net, sizes = sampling.Net(), []
     x = embed(net, FEATURES[:199], lambda x: (sizes.append(len(x)), net(x))[1], batch_size=33)
@@ -120,7 +132,14 @@ def on_each_rank(folder):
     loader = DataLoader(X, sampler=early)
     with pytest.raises(ValueError, match="init_process_group first"):
         merged_scores(int(os.environ["RANK"]), midway=False)
+    own = X.roll(int(os.environ["RANK"]), 0)
+    counted_early = CoresetSampler(MODULE, lambda: own)
+    assert len(counted_early) == 25
     rank = two_ranks.join(folder)
+    if rank == 1:  # with no collective, which would cross the next one
+        assert (len(CoresetSampler(MODULE, X)), len(sampling.recording_sampler())) == (13, 20)
+    assert list(counted_early) == list(CoresetSampler(MODULE, X))
+    resume_from_the_first_ranks_records(rank)
     found = {"early": len(loader), **differing_embeddings(rank)}
     for workers in (0, 1):
         found[workers], saved = train(workers)

@@ -3,6 +3,7 @@
 import functools
 import math
 
+import geoopt
 import pytest
 import torch
 
@@ -117,6 +118,19 @@ def test_a_record_that_never_was_in_the_ball_is_refused(c, outside):
         sampler.set_epoch(1)
     sampler.record(ALL, embeddings=X)
     assert epochs(sampler, [1]) == epochs(CoresetSampler(MODULE, X), [1])
+
+
+def test_a_record_may_follow_the_step_that_moved_the_curvature():
+    ball = geoopt.PoincareBall(learnable=True)
+    sampler = CoresetSampler(HyperbolicStratifiedSample(size=30, manifold=ball), n=300)
+    for _ in range(3):
+        rows = torch.tensor(list(sampler))
+        points = ball.expmap0(9 * X[rows])
+        ball.isp_c.data += 0.1
+        sampler.record(rows, embeddings=points)
+    sampler.record([0], embeddings=1.5 * points[:1])
+    with pytest.raises(ValueError, match=r"row 0 .*1 of 31 records"):
+        list(sampler)
 
 
 def test_a_bad_record_is_not_hidden_by_a_checkpoint_but_may_be_masked_or_clipped():

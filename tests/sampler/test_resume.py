@@ -133,6 +133,7 @@ def test_version_2_starts_its_epoch_again():
     record(sampler, sampler.indices)
     _, rows = list(sampler), list(sampler)
     old = {key: value for key, value in sampler.state_dict().items() if key != "finished"}
+    old["records"] = {name: old["records"][name] for name in ("scores", "embeddings")}
     resumed.load_state_dict({**old, "version": 2})
     assert [list(resumed), list(resumed)] == [rows, list(sampler)]
 

@@ -8,12 +8,13 @@ from __future__ import annotations
 
 import inspect
 import sys
-from collections.abc import Iterator, Mapping, Sized
+import weakref
+from collections.abc import Callable, Iterator, Mapping, Sized
 from dataclasses import dataclass
 from types import FrameType
 from typing import Any
 
-from torch.utils.data.dataloader import _BaseDataLoaderIter
+from torch.utils.data.dataloader import DataLoader, _BaseDataLoaderIter
 
 WHOLE = (0, 1)  # the first share of one
 
@@ -28,6 +29,9 @@ _ASIDE = ("pytorch.trainer.call", "pytorch.loops.evaluation_loop", "transformers
 class Caller:
     # The loader.
     rows: int | None = None  # of its data set
+    batch_size: int | None = None  # if its batches are runs of the sampler's rows
+    is_open: Callable[[], bool] = bool  # whether it still holds batches that it has fetched ahead
+    saves_state: bool = False
     hides_state: bool = False  # it saves a state, from which a wrapper keeps the sampler's
     # The share.
     share: tuple[int, int] | None = None  # which of how many the trainer expects
@@ -41,28 +45,30 @@ class Caller:
     # Resuming.
     resumed: str | None = None  # how this trainer would have saved the sampler
     continues: bool = False  # the loader skips what was trained of the epoch
-    trained_rows: int = 0  # of this rank's share, which the trainer counts and does not skip
+    trained_batches: int = 0  # of the epoch, which the trainer counts and does not skip
     # The length.
     reads_length: bool = False  # once, for all epochs
     keeps_length: bool = False  # that it has read
 
 
-def find_caller() -> Caller:
-    caller, loader, is_transparent = Caller(), None, True
+def find_caller(sampler: object) -> Caller:
+    caller, is_transparent = Caller(), True
     for module, frame in _frames():
         if module in _ASIDE:
             break
-        is_transparent &= module.startswith(_TRANSPARENT)
+        if is_transparent and not module.startswith(_TRANSPARENT):
+            is_transparent = frame.f_code.co_name == "__iter__" and _owner(frame) is sampler
         if module.startswith(_TORCH_LOADERS):
-            if isinstance(iterator := frame.f_locals.get("self"), _BaseDataLoaderIter):
+            if isinstance(iterator := _owner(frame), _BaseDataLoaderIter):
                 _read_loader(caller, iterator, is_transparent)
-                loader = iterator if is_transparent else None
+            elif isinstance(loader := _owner(frame), DataLoader) and is_transparent:
+                caller.rows = len(loader.dataset) if isinstance(loader.dataset, Sized) else None
         elif module == "accelerate.data_loader":
-            _read_accelerate(caller, frame.f_locals.get("self"), frame.f_code.co_name)
+            _read_accelerate(caller, _owner(frame), frame.f_code.co_name)
         elif module.startswith("fabric."):
-            _read_fabric(caller, frame.f_locals.get("self"))
+            _read_fabric(caller, _owner(frame))
         elif module == "pytorch.loops.fit_loop":
-            _read_lightning(caller, frame.f_locals["self"], frame.f_code.co_name, loader)
+            _read_lightning(caller, _owner(frame), frame.f_code.co_name)
             break
         elif module == "transformers.trainer":
             _read_transformers(caller, frame)
@@ -84,11 +90,24 @@ def _frames() -> Iterator[tuple[str, FrameType]]:
         frame = frame.f_back
 
 
+def _owner(frame: FrameType) -> Any:
+    return frame.f_locals.get("self")
+
+
 def _read_loader(caller: Caller, iterator: Any, is_transparent: bool) -> None:
     if is_transparent and isinstance(iterator._dataset, Sized):
         caller.rows = len(iterator._dataset)
+    if is_transparent and not caller.deals:
+        caller.batch_size = getattr(iterator._index_sampler, "batch_size", 1)
+        caller.is_open = _while_alive(iterator, lambda one: one._num_yielded < len(one))
+    caller.saves_state = _is_stateful(iterator)
     parts = iterator._index_sampler, getattr(iterator, "_sampler_iter", None)
-    caller.hides_state = _is_stateful(iterator) and not any(map(_is_stateful, parts))
+    caller.hides_state = caller.saves_state and not any(map(_is_stateful, parts))
+
+
+def _while_alive(value: Any, holds: Callable[[Any], bool]) -> Callable[[], bool]:
+    reference = weakref.ref(value)  # which does not keep a loader's workers running
+    return lambda: (alive := reference()) is not None and holds(alive)
 
 
 def _is_stateful(value: Any) -> bool:
@@ -108,6 +127,7 @@ def _read_accelerate(caller: Caller, owner: Any, function: str) -> None:
         caller.count, caller.is_early = 0, True
     elif function == "__iter__":
         caller.count = attributes.get("iteration", 0)
+        caller.is_open = _while_alive(owner, lambda one: not one.end_of_dataloader)
         saved = getattr(loader, "next_iter_state", None)
         skips = any(
             getattr(part, "skip_batches", 0) for part in (loader.sampler, loader.batch_sampler)
@@ -130,7 +150,7 @@ def _read_fabric(caller: Caller, owner: Any) -> None:
         caller.count = owner._num_iter_calls - 1
 
 
-def _read_lightning(caller: Caller, loop: Any, function: str, loader: Any) -> None:
+def _read_lightning(caller: Caller, loop: Any, function: str) -> None:
     trainer = loop.trainer
     if caller.share is None:
         share = trainer.distributed_sampler_kwargs or {}
@@ -146,18 +166,17 @@ def _read_lightning(caller: Caller, loop: Any, function: str, loader: Any) -> No
     )
     if trainer.ckpt_path is not None:
         caller.resumed = "pass the Trainer a CoresetCallback(sampler)"
-        if loader is not None and not caller.deals and (pending or loop.is_resuming):
-            caller.trained_rows = batches * getattr(loader._index_sampler, "batch_size", 1)
+        caller.trained_batches = batches if pending or loop.is_resuming else 0
 
 
 def _place_of(epochs: Mapping[str, Any], batches: Mapping[str, Any]) -> tuple[int, int]:
-    """The epoch of Lightning's next batch, and the batches before it in that epoch."""
+    """The epoch that Lightning goes on with, and the batches done if more are to come."""
     epoch = epochs["current"]["processed"]
     if epochs["total"]["processed"] == epochs["total"]["started"]:
         return epoch, 0
     if batches["is_last_batch"] and batches["total"]["completed"] < batches["total"]["processed"]:
         return epoch + 1, 0  # saved in the last step
-    return epoch, batches["current"]["processed"]
+    return epoch, 0 if batches["is_last_batch"] else batches["current"]["processed"]
 
 
 def _read_transformers(caller: Caller, frame: FrameType) -> None:

@@ -19,7 +19,8 @@ class Clock:
     begun: bool = False
     finished: bool = False
     cut_short: bool = False  # the pass before the last was not finished
-    count: int | None = None  # the loader's own, at the last of them
+    steps: int = 0  # for which weights were asked in the last
+    is_open: Callable[[], bool] = bool  # whether its loader has batches left to train on
 
     @property
     def is_new(self) -> bool:
@@ -28,7 +29,7 @@ class Clock:
     @property
     def is_due(self) -> bool:
         """Whether a run that resumes from here, and sets no epoch, goes on with the next."""
-        return self.finished and not self.is_owned
+        return self.finished and not (self.is_owned or self.is_open())
 
     def next_epoch(self, epoch: int, caller: Caller) -> int:
         """That of the pass that `caller` is about to make, with the sampler at `epoch`."""
@@ -40,29 +41,29 @@ class Clock:
             return max(epoch, caller.count)
         if caller.continues or (self.is_owned and caller.count is None):
             return epoch
-        # One unfinished pass is a look at a batch. Two in a row are a loop that leaves early.
-        is_left = self.begun and self.cut_short
-        is_counted = self.count is not None and caller.count not in (None, self.count)
-        return epoch + (self.finished or is_left or is_counted)
+        # An unfinished pass is a look at a batch, unless it trained or the one before was one too.
+        is_left = self.begun and (self.steps > 1 or self.cut_short)
+        return epoch + (self.finished or is_left)
 
     def rewind(self) -> None:
         """The next pass is the first of the current epoch."""
         if self.begun:
             self.cut_short = not self.finished
-        self.begun, self.finished, self.count = False, False, None
+        self.begun, self.finished, self.steps, self.is_open = False, False, 0, bool
 
     def set_by_caller(self, epoch: int) -> None:
         self.rewind()
         self.is_owned, self.awaited, self.displaced = True, epoch, None
 
     def loaded(self, *, finished: bool) -> None:
-        self.has_past, self.begun, self.finished, self.count = True, False, finished, None
+        self.rewind()
+        self.has_past, self.finished = True, finished
         self.displaced, self.awaited = self.awaited, None
 
     def pass_begins(self, caller: Caller) -> Callable[[], None]:
         """Returns what the pass calls on its last row."""
         self.rewind()
-        self.begun, self.count = not caller.is_early, caller.count
+        self.begun, self.is_open = not caller.is_early, caller.is_open
         self.awaited = self.displaced = None
         self.has_past |= self.begun
         self.is_owned &= caller.count is None

@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import check_matrix
 from .._interop import to_tensor
 from .._ranks import Ranks
+from .records import Records
 from .selector import Selector, unseen_strata
 from .settings import Settings
 from .state import SELECTION, TREE, State
@@ -23,6 +24,12 @@ class Coordinator:
     def __init__(self, settings: Settings) -> None:
         self._settings, self.selector = settings, Selector(settings.module)
         self._gpu: torch.device | None = None
+        self._was_alone = False
+
+    def place(self) -> tuple[int, int] | None:
+        """This rank and the number of ranks, if there are several."""
+        ranks = Ranks(self._settings.group, torch.device("cpu"))
+        return (ranks.rank, ranks.count) if ranks.count > 1 else None
 
     def agreed(self, value: T) -> T:
         """The first rank's."""
@@ -34,12 +41,28 @@ class Coordinator:
             if len(rows):
                 state.records.add(name, rows, values)
                 if name == "embeddings":
-                    state.records.note_curvature(self.selector.curvature(values), len(rows))
+                    self._note_curvature(state, values)
+                if state.records.state["rank"] is None:
+                    state.records.state["rank"] = self.place()
 
     def merge(self, state: State) -> None:
         # Before the first selection from `embeddings`, records wait until the rows are counted.
         if self.selector.is_weighted and state.n is not None:
             state.records.merge(self._ranks(), state.n, self.selector.check_records)
+            if self._settings.n is not None:  # a step may change it before its record is made
+                self._note_curvature(state, torch.empty(0, device="cpu"))
+
+    def size_alone(self, state: State) -> int | None:
+        """That of the coming subset, if other ranks would have to help select but not to count."""
+        x, scores = self._settings.embeddings, self._settings.scores
+        if self.place() is None or callable(x) or callable(scores) or not self.selector.is_ours:
+            return None
+        x = None if x is None else to_tensor("embeddings", x, "coordinates")
+        return len(self._select(state._replace(records=Records()), x, scores)[0])
+
+    def has_selected_alone(self) -> bool:
+        """Whether the last selection was made before the other ranks joined."""
+        return self._was_alone and self.place() is not None
 
     def selected(self, state: State) -> State:
         """`state` with the subset of its epoch."""
@@ -55,6 +78,7 @@ class Coordinator:
                 subset, strata = self._select(state, x, scores)
                 found = subset, strata if period > 1 else None
         subset, strata = ranks.decide(found, itemgetter(0))
+        self._was_alone = ranks.count == 1
         settings.check_length(len(subset))
         return state._replace(subset=subset, strata=strata, strata_epoch=state.epoch)
 
@@ -101,6 +125,10 @@ class Coordinator:
         ranks = Ranks(self._settings.group, torch.device("cpu"))
         ranks.suggest(self._gpu)
         return ranks
+
+    def _note_curvature(self, state: State, like: Tensor) -> None:
+        if (c := self.selector.learned_curvature(like)) is not None:
+            state.records.note_curvature(c)
 
     def _note_device(self, value: Any) -> None:
         """Collectives go through this rank's GPU, which need not be the current device."""

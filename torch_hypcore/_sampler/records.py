@@ -17,6 +17,7 @@ from .._errors import Message, warn
 from .._ranks import Ranks
 
 NAMES = ("scores", "embeddings")
+ABOUT_LOG = ("rank", "curvature")
 
 _LONGEST_TAIL = 256  # batches that stay apart, and on their device, before they are joined
 
@@ -39,7 +40,8 @@ class Records:
             for name in NAMES
         }
         self._tails = dict.fromkeys(NAMES, 0)
-        self._curvatures: list[Tensor] = []  # at which this process logged each embedding
+        # Of the log: the rank that made it, with the number of ranks, and the least curvature.
+        self.state.update({key: None if state is None else state[key] for key in ABOUT_LOG})
 
     def table(self, name: str) -> Tensor | None:
         return self.state[name]["table"]
@@ -63,14 +65,17 @@ class Records:
         if self._tails[name] == _LONGEST_TAIL:
             log[-_LONGEST_TAIL:], self._tails[name] = [_joined(log[-_LONGEST_TAIL:])], 0
 
-    def note_curvature(self, c: Tensor, rows: int) -> None:
-        """Of the embeddings just added. A learned one will have moved on when they are checked."""
-        self._curvatures.append(c.clone().expand(rows))
+    def note_curvature(self, c: Tensor) -> None:
+        """A learned one will have moved on when the embeddings are checked."""
+        least = self.state["curvature"]
+        self.state["curvature"] = c.clone() if least is None else torch.minimum(least.to(c), c)
 
-    def merge(self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor], None]) -> None:
+    def merge(
+        self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor | None], None]
+    ) -> None:
         """Moves the logs of all ranks into the tables. A bad record empties them, and raises.
 
-        `check` gets the indices, embeddings and curvatures that this process has logged.
+        `check` gets the indices and embeddings that this process has logged, and their curvature.
         """
         for name in NAMES:
             if (table := self.table(name)) is not None and len(table) != n:
@@ -83,15 +88,11 @@ class Records:
         for name, log in logs.items():
             log.clear()
             self._tails[name] = 0
-        curvatures, self._curvatures = tuple(self._curvatures), []
+        curvature = self.state["curvature"]
+        self.state.update(dict.fromkeys(ABOUT_LOG))
         with ranks.failing_together():
             if "embeddings" in offer:
-                indices, values = offer["embeddings"]
-                # A loaded state does not say at which curvature its log was made.
-                c = values.new_full((len(values),), math.nan, dtype=torch.float64)
-                if curvatures:
-                    c[-sum(map(len, curvatures)) :] = _on_cpu(curvatures)
-                check(indices, values, c)
+                check(*offer["embeddings"], curvature)
             merged = ranks.decide(offer, _in_order_of_training)
         for name, (indices, values) in merged.items():
             _check(name, indices, values, n)

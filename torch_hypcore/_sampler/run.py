@@ -8,6 +8,11 @@ from .callers import WHOLE, Caller, expects_accelerate
 from .clock import Clock
 from .settings import Settings
 
+_WRAPPED_IN_MID_EPOCH = (
+    "Lightning resumes in mid-epoch, and a wrapper around the sampler would give rows again that "
+    "were trained on; pass the loader the sampler, or sampler.batches(batch_size)"
+)
+
 
 @dataclass
 class Run:
@@ -34,6 +39,8 @@ class Run:
                 f"{caller.deals} shares out rows that the sampler has already shared out, which "
                 "would lose most of them; leave out shard=True, rank and num_replicas"
             )
+        if caller.deals and caller.trained_batches:
+            raise ValueError(_WRAPPED_IN_MID_EPOCH)
 
     def check_epoch_is_known(self, caller: Caller) -> None:
         if caller.hides_state and self.clock.is_new:
@@ -54,6 +61,8 @@ class Run:
                 "only the first rank loads the batches, and all must begin the epoch; call "
                 "sampler.set_epoch(epoch) before it"
             )
+        if caller.trained_batches and caller.batch_size is None and not caller.saves_state:
+            raise ValueError(_WRAPPED_IN_MID_EPOCH)
         self._note_resume(caller)
         if epoch == 0:  # which needs no state
             self.missing_state = None

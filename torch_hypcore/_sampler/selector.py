@@ -42,8 +42,9 @@ class Selector:
         self._module = inner
         self.name = getattr(inner, "__name__", type(inner).__name__)
         self.is_weighted = isinstance(inner, WeightedModule)
+        self.is_ours = isinstance(inner, SubsetModule)
         self.is_stratified = isinstance(inner, HyperbolicStratifiedSample)
-        self.refuses_scores = isinstance(inner, SubsetModule) and not self.is_weighted
+        self.refuses_scores = self.is_ours and not self.is_weighted
         self.bound_scores = self._keywords.get("scores")
         if self.is_stratified and (unknown := self._keywords.keys() - _STRATIFIED_KEYWORDS):
             raise TypeError(f"{self.name} takes no {min(unknown)}; leave it out of the partial")
@@ -59,22 +60,24 @@ class Selector:
             return Subset(found.indices.cpu(), weights)
         return Subset((found.indices if isinstance(found, Coreset) else found).cpu())
 
-    def curvature(self, x: Tensor) -> Tensor:
-        return unpack(self._module)[1].converter(x).space.c
+    def learned_curvature(self, like: Tensor) -> Tensor | None:
+        """Its present value, on the device of `like`, unless it is fixed."""
+        options = unpack(self._module)[1]
+        return options.converter(like).space.c if _may_change(options) else None
 
-    def check_records(self, indices: Tensor, x: Tensor, c: Tensor) -> None:
-        """Raises for an embedding that was invalid at its curvature `c` [m], NaN if not known."""
+    def check_records(self, indices: Tensor, x: Tensor, least_c: Tensor | None) -> None:
+        """Raises for an embedding that is invalid, and was so at the least curvature too."""
         options = unpack(self._module)[1]
         converter, counts, mask = options.converter(x), x.isfinite().all(1), self._mask()
         if mask is not None:
             counts &= mask.cpu()[indices.clamp(0, len(mask) - 1)]
-        if _may_change(options):
-            counts &= ~c.isnan()
-        factors = (c / converter.space.c).sqrt().nan_to_num(1.0)
-        if converter.space.coordinates != "polar" and (factors != 1).any():
-            x = x * factors[:, None]  # the same rows at the present curvature
+        space, has_moved = converter.space, False
+        if least_c is not None and _may_change(options):
+            has_moved = bool(least_c.cpu() != space.c)
+            if has_moved and space.coordinates == "ball":
+                x = x * (least_c.cpu() / space.c).sqrt().clamp_max(1).double().view(1, 1)
         try:
-            converter.convert(x, mask=counts, name="embeddings")
+            converter.convert(x, mask=counts, name="embeddings", is_stored=has_moved)
         except InvalidRowError as error:
             raise ValueError(
                 f"the embedding recorded for row {int(indices[error.index])} {error.fault} "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._checks import check_state, whole_number
-from .records import NAMES, Records
+from .records import ABOUT_LOG, NAMES, Records
 from .subset import Subset
 
 _FORMAT = "torch_hypcore.CoresetSampler"
@@ -58,7 +58,7 @@ def read_state(saved: Mapping[str, Any]) -> State:
     if saved["version"] == 1:
         saved = {**State(0, 0, Records()).saved(), **saved}
     if saved["version"] == 2:
-        saved = {**saved, "finished": False}
+        saved = _from_version_2(saved)
     check_state(saved, _FORMAT, _VERSION, (*_SINCE_VERSION_2, "finished"))
     seed, epoch, strata_epoch = (
         whole_number(f"state[{key!r}]", saved[key], 0) for key in ("seed", "epoch", "strata_epoch")
@@ -71,6 +71,14 @@ def read_state(saved: Mapping[str, Any]) -> State:
     strata = _vector(saved, "strata", torch.int16, n)
     records = _records(saved["records"], n)
     return State(seed, epoch, records, subset, n, strata, strata_epoch, bool(saved["finished"]))
+
+
+def _from_version_2(saved: Mapping[str, Any]) -> dict[str, Any]:
+    newer = {**saved, "finished": False}
+    if isinstance(records := saved.get("records"), Mapping):
+        # It does not say at which curvature its log was made, so any is possible.
+        newer["records"] = {**records, "rank": None, "curvature": torch.zeros(())}
+    return newer
 
 
 def _vector(
@@ -95,8 +103,8 @@ def _vector(
 
 
 def _records(saved: Any, n: int | None) -> Records:
-    state = {}
     try:
+        state = {key: saved[key] for key in ABOUT_LOG}
         for name in NAMES:
             table = saved[name]["table"]
             if table is not None and len(table) != n:
