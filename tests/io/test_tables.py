@@ -1,5 +1,6 @@
 """Tables with a column of vectors, as pandas, polars and Hugging Face datasets write them."""
 
+import decimal
 import gzip
 import json
 import math
@@ -14,8 +15,7 @@ import safetensors.torch
 import torch
 
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
-from torch_hypcore.io import FileError, Options, limits, load, read
-from torch_hypcore.io.columnar import binary
+from torch_hypcore.io import FileError, Options, limits, load, read, tables
 
 X = datasets.hierarchy(60, dim=12).points.float()
 NAMES = ["007", "2024-01-02", 'say "hi", twice', "café", "#tag", *(f"n{i}" for i in range(55))]
@@ -94,7 +94,7 @@ def test_text_gives_the_values_as_written(path, writer):
 
 
 def test_a_row_group_is_read_in_pieces(path, monkeypatch):
-    monkeypatch.setattr(binary, "_VALUES_EACH_BATCH", 50)
+    monkeypatch.setattr(tables, "_VALUES_EACH_BATCH", 50)
     pandas().to_parquet(path, row_group_size=25)
     table = read(str(path))
     for part in (slice(10, 40), slice(40, 41), slice(0, 3), slice(59, 99), slice(5, 5)):
@@ -105,6 +105,8 @@ def test_a_row_group_is_read_in_pieces(path, monkeypatch):
     "text",
     [
         '{"id": "a", "v": [0.1, 0.2]}\n\n{"v": [0, -3e-1], "id": "b"}',
+        '[\n{"id": "a", "v": [0.1, 0.2]},\n{"id": "b", "v": [0, -0.3]}\n]',
+        '// note\n{"id": "a", "v": ["0.1", "0.2"]}\n{"id": "b", "v": ["0", "-0.3"]}',
         'id,v\na,"[0.1, 0.2]"\nb,"[0, -3e-1]"\n',
         'a,"[0.1, 0.2]"\nb,"[0, -0.3]"\n',
         "id,v\na,[0.1, 0.2]\nb,[0, -0.3]\n",
@@ -133,14 +135,16 @@ def test_bare_vectors_and_labels_that_look_like_vectors(path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ('a,"[0.1, 0.2]"\nb,"[0.1, 0.2, 0.3]"', "row 1 has 3 values"),
-        ('a,"[0.1, 0.2]"\nb,"[0,1, 0,2]"', "row 1 has 4 values"),
-        ('a,"[0.1, 0.2]"\nb,"[0.1, x]"', "row 1 holds .* not all numbers"),
-        ('a,"[0.1, 0.2]"\nb,"[0.1, 0.2"', "row 1 holds .* no vector"),
-        ('a,"[0.1 0.2 ... 0.3]"', "leaves values out"),
-        ('a,"[0.1, 0.2]"\nb,c,"[0.1, 0.2]"', "other cells"),
-        ('{"v": [0.1, 0.2]}\n{"v": [0.1, 0.', "JSON Lines cannot be read"),
-        ('[{"v": [0.1, 0.2]}]', "one JSON document"),
+        ('a,"[0.1, 0.2]"\nb,"[0.1, 0.2, 0.3]"', "line 2.*another length"),
+        ('a,"[0.1, 0.2]"\nb,"[0,1, 0,2]"', "line 2.*another length"),
+        ('a,"[0.1, 0.2]"\nb,"[0.1, x]"', "line 2.*not a whole vector"),
+        ('a,"[0.1, 0.2]"\nb,"[0.1, 0.2"', "line 2.*not a whole vector"),
+        ('a,"[0.1 0.2 ... 0.3]"', "line 1.*not a whole vector"),
+        ('a,"[0.1, 0.2]"\nb,c,"[0.1, 0.2]"', "line 2 has 3 cells"),
+        ('{"v": [0.1, 0.2]}\n{"v": [0.1, 0.', "line 2 is no row of JSON"),
+        ('{\n"v": [0.1, 0.2]\n}', "line 1 is no row of JSON"),
+        ('{"v": [0.1, 0.2]}\n\n{"v": [0.1, "x"]}', "line 3.*not a whole vector"),
+        ('{"v": [0.1, 0.2]}\n\n{"v": [0.1]}', "line 3.*another length"),
         ('{"v": [[0.1, 0.2]]}', "none holds vectors of floats"),
     ],
 )
@@ -159,7 +163,7 @@ def test_a_missing_vector_keeps_its_place(path, form, place):
     getattr(frame, f"to_{form}")(
         path, **{"orient": "records", "lines": True} if form == "json" else {}
     )
-    with pytest.raises(FileError, match=f"row {place} has no vector; pass --on-invalid clip"):
+    with pytest.raises(FileError, match=f"row {place} .*has no vector; pass --on-invalid clip"):
         load(path)
     rows = load(path, allow_missing=True).rows.tolist()
     assert all(map(math.isnan, rows.pop(place)))
@@ -179,7 +183,7 @@ def test_a_choice_needs_a_key_but_token_ids_are_no_choice(path, form):
 
 def test_a_column_of_whole_numbers_is_not_guessed_at(path):
     pd.DataFrame({"depth": [1, 2], "a": [0.1, 0.2], "b": [0.3, 0.4]}).to_parquet(path)
-    with pytest.raises(FileError, match=r"'depth' holds whole numbers.*pass --columns"):
+    with pytest.raises(FileError, match=r"depth.*pass --columns"):
         load(path)
     assert load(path, columns="b,a").rows.tolist() == [[0.3, 0.1], [0.4, 0.2]]
 
@@ -196,10 +200,10 @@ def test_a_cut_file_is_refused_and_a_packed_one_is_read(path, writer):
     assert load(path).rows.equal(X)
 
 
-def test_without_pyarrow_the_error_names_the_extra(path, monkeypatch):
+def test_without_pyarrow_the_error_names_it(path, monkeypatch):
     pandas().to_parquet(path)
     monkeypatch.setitem(sys.modules, "pyarrow", None)
-    with pytest.raises(FileError, match=r"pip install 'torch_hypcore\[arrow\]'"):
+    with pytest.raises(FileError, match="pip install pyarrow"):
         load(path)
 
 
@@ -270,3 +274,145 @@ def test_load_refuses_what_memory_cannot_hold_but_the_command_reads_it_by_parts(
     with pytest.raises(FileError, match="half of the memory"):
         load(file)
     assert read(str(file), Options()).take(slice(3)).equal(X[:3])
+
+
+def save(frame, path, form):
+    if form == "json":
+        path.write_text("".join(json.dumps(row) + "\n" for row in frame.to_dict("records")))
+    else:
+        getattr(frame, f"to_{form}")(path)
+
+
+def floats(header):
+    names = header.split()
+    return pd.DataFrame(X[:5, : len(names)].double().numpy(), columns=names)
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "json"])
+@pytest.mark.parametrize(
+    ("header", "coordinates"),
+    [
+        ("0 1 tau", "0 1"),
+        ("weight x y score tau", "x y"),
+        ("dim0 dim1 f1 dim2", "dim0 dim1 dim2"),
+        ("PC1 PC2 loss", "PC1 PC2"),
+        ("pos_x pos_y weight", "pos_x pos_y"),
+        ("r theta weight", "r theta"),
+        ("t x y", "t x y"),
+        ("u v", "u v"),
+        ("lat lon weight", None),
+        ("x weight", None),
+        ("x y r theta", None),
+        ("x y z w", None),
+        ("r u0 u1", None),
+        ("time x1 x2", None),
+        ("a b c top1 top5", None),
+    ],
+)
+def test_the_coordinates_are_one_family_of_names(path, form, header, coordinates):
+    save(
+        frame := floats(header).assign(depth=[3, 1, 4, 1, 5])
+        if "tau" in header
+        else floats(header),
+        path,
+        form,
+    )
+    if coordinates is None:
+        with pytest.raises(FileError, match=f"{header.split()[-1]}.*--columns"):
+            read(str(path))
+    else:
+        table = read(str(path))
+        assert table.titles == tuple(coordinates.split())
+        assert table.take(slice(None)).tolist() == frame[coordinates.split()].values.tolist()
+
+
+@pytest.mark.parametrize("in_lists", [False, True])
+def test_decimals_are_read_to_the_nearest_float(path, in_lists):
+    rows = [[decimal.Decimal("0.1"), decimal.Decimal("-0.20000000000000000000")]] * 3
+    columns = {"x": [row[0] for row in rows], "y": [row[1] for row in rows], "z": [0.5] * 3}
+    pq.write_table(pa.table({"v": rows} if in_lists else columns), path)
+    assert load(path).rows.tolist() == [[0.1, -0.2] + [0.5] * (not in_lists)] * 3
+
+
+@pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.parametrize("line", ['{"v": [0.5, null]}', '{"v": [0.5, 0.', "oops", "7", "{}"])
+def test_a_bad_line_of_json_is_named_or_keeps_its_place(path, line, place):
+    lines = ['{"v": [0.1, 0.2]}', '{"v": [0.3, 0.4]}']
+    path.write_text("\n".join([*lines[:place], line, *lines[place:]]))
+    with pytest.raises(FileError, match=rf"line {place + 1}\b.*--on-invalid clip"):
+        load(path)
+    rows = load(path, allow_missing=True).rows.tolist()
+    assert math.isnan(rows.pop(place)[1])
+    assert rows == [[0.1, 0.2], [0.3, 0.4]]
+
+
+def test_nan_in_json_keeps_its_place_and_its_line(path):
+    path.write_text("\n\n".join(json.dumps({"v": [x, 0.5]}) for x in (0.1, math.nan, -math.inf)))
+    table = read(str(path))
+    assert (str(table.rows[:, 0].tolist()), list(table.lines)) == ("[0.1, nan, -inf]", [1, 3, 5])
+
+
+@pytest.mark.parametrize("writer", [*(w for w in EXACT if "wide" not in w), "polars json"])
+def test_the_files_own_rows_come_in_the_order_asked(path, writer):
+    (EXACT | ROUNDED)[writer](path)
+    records, rows = read(str(path)).records, [59, 0, 31, 0]
+    taken = records.take(np.array(rows)).to_pydict()
+    assert list(taken) == records.names
+    assert taken["id"] == [NAMES[row] for row in rows]
+    assert taken["score"] == COLUMNS["score"][rows].tolist()
+    assert torch.tensor(taken["v"]).equal(X[rows])
+    assert records.take(slice(1, 3), ["id"]).to_pydict() == {"id": NAMES[1:3]}
+    assert len(records.take(np.array([], int))) == 0
+
+
+def test_nested_text_from_polars_comes_back(path):
+    import polars as pl
+
+    rows = [{"v": [0.1, i / 9], "tags": [f"t{i}"], "about": {"by": f"b{i}"}} for i in range(3)]
+    pl.DataFrame(rows).write_ipc(path)
+    assert read(str(path)).records.take(np.array([2, 0])).to_pylist() == [rows[2], rows[0]]
+
+
+@pytest.mark.parametrize("form", ["csv", "parquet", "json"])
+def test_scores_in_a_column_of_another_name(path, form):
+    save(frame := floats("x y w"), path, form)
+    with pytest.raises(FileError, match=r"'score'.*x, y, w.*--scores FILE --scores-from COLUMN"):
+        read(str(path), Options("score", vector=True))
+    found = read(str(path), Options("w", vector=True)).take(slice(None))
+    assert found.tolist() == frame[["w"]].values.tolist()
+    save(frame[["w"]], path, form)
+    with pytest.raises(FileError, match="no column 'loss'"):
+        read(str(path), Options("loss", vector=True))
+
+
+def test_a_file_that_changes_while_it_is_read_is_refused(path):
+    pandas().to_parquet(path)
+    table = read(str(path))
+    pandas().iloc[::2].to_parquet(path)
+    with pytest.raises(FileError, match="changed while it was read"):
+        table.take(slice(None))
+
+
+@pytest.mark.parametrize("phrase", ["big dog", "a b", "route 66", "a small bird", "café au lait"])
+@pytest.mark.parametrize("place", [0, 1, 2])
+@pytest.mark.parametrize("end", [b"", b"\n"])
+def test_phrases_in_binary_word2vec(path, phrase, place, end):
+    words, rows = ["cat", "ant"], np.array([[0.1, 0.2], [0.3, 0.1], [0.5, -0.4]], "<f4")
+    words.insert(place, phrase)
+    records = (
+        f"{word} ".encode() + row.tobytes() + end for word, row in zip(words, rows, strict=True)
+    )
+    path.write_bytes(b"3 2\n" + b"".join(records))
+    assert (load(path).rows.tolist(), load(path).labels) == (rows.tolist(), words)
+
+
+@pytest.mark.parametrize("binary", [False, True])
+def test_word2vec_as_gensim_writes_it(path, binary):
+    from gensim.models import KeyedVectors
+
+    rows = np.random.default_rng(0).normal(0, 0.2, (5000, 3)).astype("f4")
+    words = [f"word {i}" if i % 50 == 7 else f"w{i}" for i in range(len(rows))]
+    vectors = KeyedVectors(3)
+    vectors.add_vectors(words, rows)
+    vectors.save_word2vec_format(str(path), binary=binary)
+    assert (load(path).rows.float().tolist(), load(path).labels) == (rows.tolist(), words)

@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -91,6 +92,19 @@ FORMS = {
     "exponents": (lines("{x:.18e} {y:.18E}"), None),
     "quotes": (lines('"{name}",{x},{y}', odd := ["a,b", "c\nd", "e;f", "#g"]), odd),
     "lone quotes": (lines("{name}\t{x}\t{y}", odd := ['"a', "b", 'c"', '"']), odd),
+    "a fence": ("```csv\nname,x,y\n" + LABELLED + "```\n", NAMES),
+    "units": ("name,x,y\n,m,m\n" + LABELLED, NAMES),
+    "totals under ids": (
+        "id,name,x,y\n" + lines("{n},{name},{x},{y}") + "Total,,0.3125,0.595",
+        NAMES,
+    ),
+    "totals beside ids": (
+        "id,name,x,y\n" + lines("{n},{name},{x},{y}") + ",Sum,0.3125,0.595",
+        NAMES,
+    ),
+    "names in a comment": ("# x y weight\n" + lines("{x} {y} 0.5"), None),
+    "prose in a comment": ("# my embedding\n" + lines("{x} {y}"), None),
+    "a vocabulary with quotes": (lines("{name} {x} {y}", odd := ['"', "a", '"b', 'c"']), odd),
     "word2vec": ("4 2\n" + SPACED, NAMES),
     "word2vec with any token": ("4 2\n" + lines("{name} {x} {y} ", odd := '#"1,'), list(odd)),
     "word2vec with other spaces": ("4 2\n" + lines("{name} {x} {y}", odd := "a\xa0\x85b"), [*odd]),
@@ -141,12 +155,12 @@ def test_round_coordinates_stay_coordinates(read_text, text, rows):
 
 # The text, what its message says, and options that settle it.
 UNCLEAR = {
-    "classes": (lines("{x},{y},{name}", "1121"), "column 3.*line 1.*--columns 1-2 if not", "1-2"),
-    "classes first": (lines("{name} {x} {y}", "1121"), "column 1.*--columns 2-3 if not", "2-3"),
+    "classes": (lines("{x},{y},{name}", "1121"), "column 3.*whole numbers.*--columns", "1-2"),
+    "classes first": (lines("{name} {x} {y}", "1121"), "column 1.*whole numbers.*--columns", "2-3"),
     "wrong count": ("5 2\n" + SPACED, "line 1 announces 5 rows, but 4.*--skip-lines 1", 1),
     "count or row": ("5 2\n" + lines("{x} {y}"), "--skip-lines 1.*--skip-lines 0", 1),
     "title or row": ("curvature 1.0\n" + SPACED, "line 1 has 2 cells.*--skip-lines 1", 1),
-    "padded title or row": ("Results,,\n" + LABELLED, "line 1, column 2 is.*--skip-lines 1", 1),
+    "padded title or row": ("Results,,\n" + LABELLED, "line 1.*column 2.*--skip-lines 1", 1),
     "numbers in labels": (lines("v {n}.5,{x},{y}"), "line 1, column 1.*--columns", "2-"),
 }
 
@@ -185,9 +199,9 @@ def test_a_gap_is_named_by_line_or_becomes_nan(read_text, header, place, row):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("0.5,0.5\n,\n" + PLAIN, "line 2, column 1 is empty"),
-        ("#N/A,0.5\n" + PLAIN, "line 1, column 1 holds '#N/A'"),
-        ("x,y\n,\n" + PLAIN, "line 2, column 1 is empty"),
+        ("0.5,0.5\n,\n" + PLAIN, "line 2.*lacks a value in 'column 1'"),
+        ("#N/A,0.5\n" + PLAIN, "line 1.*lacks a value in 'column 1'"),
+        ("x,y\n,\n" + PLAIN, "line 2.*lacks a value in 'x'"),
         ("root,0,1\n" + LABELLED, "line 1 may be a row"),
         ("0.1,0,0.3\n0.2,abc,0.1\n", "line 2, column 2 holds 'abc'"),
         ('name,x\ndog,"[0.1; 0.2]"\n', r"line 2, column \d holds"),
@@ -206,7 +220,11 @@ def test_a_gap_is_named_by_line_or_becomes_nan(read_text, header, place, row):
         (lines("{x};{y}").replace(".", ",") + "1.234;0,5\n", "line 5, column 1.*decimal comma"),
         (LABELLED + 'fox,0.5,"0.5\n', "line 5 opens a quote"),
         ("0,1\n0.5,0\n0,0.5\n", "line 1 may be a row"),
-        ("1 0.5\n2 1.5\n3 2.5\n", "column 1 holds only whole numbers"),
+        ("1 0.5\n2 1.5\n3 2.5\n", "column 1.*whole numbers"),
+        ("0.5,0.5,0\n" * 300 + "0.5,0.5,1\n", "column 3.*whole numbers"),
+        (",x,y\n0,,\n" + lines("{n},{x},{y}"), "line 2.*lacks a value"),
+        ('x,y,text\n0.5,0.5,"open\n0.25,0.25,more\n', "line 2 opens a quote"),
+        ("x,y,z\n" + lines("{x},{name},{y}"), "line 2, column 2 holds 'dog'"),
         ("name,x,y\n", "no row of numbers"),
         ("\n\n", "no row of numbers"),
         ("", "empty"),
@@ -251,3 +269,66 @@ def test_random_tables_come_back_exactly(read_text, rows, delimiter, header, lab
     cells = [[label] * bool(label) + list(map(repr, row)) for row in rows]
     names = [["name"] * bool(label) + [f"x{i}" for i in range(len(rows[0]))]] * header
     assert read_text("\n".join(map(delimiter.join, names + cells))).rows.tolist() == rows
+
+
+def test_the_files_own_rows_keep_their_text(read_text):
+    written = {
+        "code": ["007", "010", "3", "4"],
+        "state": ["NA", "null", "", " padded"],
+        "size": ["1e5", "2e5", "1.50", "3"],
+        "day": ["2024-01-02"] * 4,
+        "text": ["a\n\n# no comment\nb", 'say "hi"', "0.5 # kept", "[1, 2]"],
+    }
+    frame = pd.DataFrame(ROWS, columns=["x", "y"]).assign(count=[3, -1, 0, 7], **written)
+    records = read_text(frame.to_csv(index=False, lineterminator="\n")).records
+    assert records.names == list(frame)
+    assert records.take(np.array([3, 0, 2, 1, 0])).to_pydict() == frame.iloc[
+        [3, 0, 2, 1, 0]
+    ].to_dict("list")
+    assert read_text(LABELLED).records is None
+
+
+def test_a_named_column_of_scores_comes_as_numbers(read_text):
+    text = "name;x;y;z\n" + lines("{name};{x};{y};{n}.50").replace(".", ",")
+    table = read_text(text, other_columns=("z",))
+    assert table.rows.tolist() == ROWS
+    assert table.records.take(slice(2), ["z"]).to_pydict() == {"z": [1.5, 2.5]}
+    with pytest.raises(FileError, match="no column 'w'"):
+        read_text(text, other_columns=("w",))
+
+
+def test_bytes_that_do_not_decode_stay_in_the_labels(read_text):
+    table = read_text(("name,x,y\n" + LABELLED).encode("cp1252"))
+    assert table.labels[1].encode(errors="surrogateescape") == b"caf\xe9"
+    assert table.records.take(slice(1, 2))["name"].to_pylist() == ["caf\\xe9"]
+
+
+@pytest.mark.parametrize(
+    ("text", "key"),
+    [
+        ("0\n1\n2.5\n", "score"),
+        ("my loss\n# run 3\n0\n1\n\n2.5\n", "score"),
+        (",loss\n0,0\n1,1\n2,2.5\n", "score"),
+        ("id,score,weight\na,0,9\nb,1,9\nc,2.5,9\n", "score"),
+        ("id;w;v\na;0;9\nb;1;9\nc;2,5;9\n", "w"),
+        ('{"w": 0, "v": 9}\n{"w": 1, "v": 9}\n{"w": 2.5, "v": 9}\n', "w"),
+    ],
+)
+def test_one_number_a_row(read_text, text, key):
+    assert read_text(text, key=key, vector=True).rows.tolist() == [[0], [1], [2.5]]
+
+
+@pytest.mark.parametrize("text", ["0,5\n1,5\n", "loss\n0,5\n1,5\n", "1\n2\nthree\n", "1 2\n3 4\n"])
+def test_what_is_not_one_number_a_row_is_named_by_line(read_text, text):
+    with pytest.raises(FileError, match=r"line \d"):
+        read_text(text, key="score", vector=True)
+
+
+def test_a_long_file_is_read_to_its_end(read_text):
+    rows = np.random.default_rng(0).random((3000, 100))
+    text = "".join(
+        f"w{i}," + ",".join(map(repr, row)) + "\n" for i, row in enumerate(rows.tolist())
+    )
+    assert (read_text(text).rows == rows).all()
+    with pytest.raises(FileError, match="line 3001, column 2 holds 'x'"):
+        read_text(text + "w" + ",x" * 100)

@@ -1,22 +1,34 @@
-"""Tables: Parquet, Arrow, JSON Lines, word2vec and delimited text."""
+"""Tells the kinds of table apart, and opens them. pyarrow is loaded only for those that need it."""
 
 from __future__ import annotations
 
-import importlib
+import io
+import json
+import re
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from . import numbers, word2vec
-from .blocks import FileError
+import numpy as np
+
+from .blocks import FileError, naming, stamp
 from .limits import check_loadable
-from .names import read_names as read_names
-from .sniffing import VECTOR_START, kind_of_text
-from .table import Options, Table
-from .text import delimited
-from .text.records import DELIMITERS as DELIMITERS
+from .table import Options, Table, as_text
+from .unpack import head, plain_file
 
 SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata: `c` and `coordinates`, as JSON
-_TEXT_OPTIONS = ("skip_lines", "delimiter", "comment")
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+
+_TEXT_FLAGS = ("skip_lines", "delimiter", "comment")
+_VALUES_EACH_BATCH = 2**20
+# Past any comments: an array or an object, or else an object after one damaged line.
+_JSON = re.compile(
+    r'(?:\s*(?:#|//|```).*\n)*\s*(?:\[\s*[\[{]|\{\s*"[^"]*"\s*:|.*\n\{"[^"]*":.*\}\s*(?:\n|\Z))'
+)
+_COUNTS = re.compile(rb" *([1-9]\d{0,17})[ \t]+([1-9]\d{0,8})[ \t]*\r?\n")
+_WORD = re.compile(rb"\n*([^ ]{0,65536}) ")  # the original ends a record with a newline; gensim not
+_REST_OF_PHRASE = re.compile(rb"[^\0-\x1f ]{0,256} ")
 
 
 def matches_binary(start: bytes) -> bool:
@@ -25,54 +37,139 @@ def matches_binary(start: bytes) -> bool:
 
 
 def read(path: Path, options: Options) -> Table:
-    """`path` is a plain file, and stays readable while the table lives."""
-    if options.groups_from is None:
-        table = _read(path, options)
-        if options.vector and table.width != 1:
-            raise FileError(f"it has {table.width} columns; pass one number a row")
-        return table
-    try:
-        grouped = _read(path, replace(options, labels_from=options.groups_from))
-    except FileError as error:
-        raise FileError(f"with the labels taken from {options.groups_from!r}: {error}") from None
-    if grouped.form == "text":
-        options = replace(options, columns=grouped.choices["columns"])
-    elif grouped.titles:
-        options = replace(options, columns=",".join(grouped.titles))
-    return replace(_read(path, options), groups=grouped.labels)
-
-
-def _columnar(module: str, function: str, path: Path, options: Options) -> Table:
-    reader = getattr(importlib.import_module(f".columnar.{module}", __package__), function)
-    return reader(path, options)
-
-
-def _read(path: Path, options: Options) -> Table:
-    with path.open("rb") as file:
-        start = file.read(2**16)
-    if matches_binary(start):
-        form = "Parquet" if start.startswith(b"PAR1") else "Arrow"
-        options.refuse((*_TEXT_OPTIONS, "encoding"), form)
-        return _columnar("binary", f"read_{form.lower()}", path, options)
+    """Any file that holds no arrays. `path` is plain, and stays readable while the table lives."""
+    if matches_binary(start := head(path)):
+        return _read_by_parts(path.absolute(), start, options)
     check_loadable(path.stat().st_size)
-    if word2vec.is_binary(start):
-        options.refuse((*_TEXT_OPTIONS, "columns", "key", "labels_from", "groups_from"), "word2vec")
-        return word2vec.read_binary(path, options)
-    if options.vector:
-        return numbers.read(path, options)
-    kind = kind_of_text(path, options)
-    if kind == "json":
-        options.refuse(_TEXT_OPTIONS, "JSON Lines")
-        return _columnar("json_lines", "read", path, options)
-    if kind == "vectors":
-        try:
-            table = delimited.read(path, options)
-            is_label = isinstance(table.labels, list) and VECTOR_START.match(table.labels[0])
-            if options.key is None and (table.titles or is_label) and table.width > 1:
-                return table
-        except FileError:
-            pass
-        return _columnar("vector_cells", "read", path, options)
-    options.refuse(["key"], "text")
-    words = word2vec.read_text(path, options)
-    return delimited.read(path, options) if words is None else words
+    if (counts := _COUNTS.match(start)) and re.search(rb"[^\t\n\r -~]", start):
+        # Either form of word2vec may have words in any encoding, so it goes by how the lines end.
+        ends = [line[-64:] for line in start[counts.end() :].splitlines() if line.strip()]
+        if 2 * sum(bool(re.search(rb"[ \t,;][-+.\deE]*\d\s*$", end)) for end in ends) < len(ends):
+            return _read_word2vec_binary(path.read_bytes(), counts, options)
+    from . import cells, delimited
+
+    options = replace(options, encoding=options.encoding or json.detect_encoding(start))
+    text = start.decode(str(options.encoding), "replace")
+    if len(re.findall("[\x01-\x08\x0e-\x19]", text)) > 2 + len(text) / 100:
+        raise FileError("it is binary, in no format that is known; save the rows as a .npy file")
+    if _JSON.match(text):
+        options.refuse(_TEXT_FLAGS, "JSON Lines")
+        return cells.read_json(path, options)
+    return delimited.read(cells.read_lines(path, options), DELIMITERS, options)
+
+
+def _read_by_parts(path: Path, start: bytes, options: Options) -> Table:
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+
+    from .columns import Batches, as_table, choose
+
+    form, written = "Parquet" if start.startswith(b"PAR1") else "Arrow", stamp(path)
+    options.refuse((*_TEXT_FLAGS, "encoding"), form)
+    unthreaded = pa.ipc.IpcReadOptions(use_threads=False)
+
+    class File(io.BufferedReader):
+        def read(self, size: Any = -1) -> bytes:
+            check_loadable(size)
+            data = super().read(size)
+            if stamp(path) != written:
+                raise FileError("it changed while it was read; wait until it is written")
+            return data
+
+    def batches(group: int, names: list[str]) -> Iterator[pa.RecordBatch]:
+        # Opened anew, since a folder may hold more shards than a process may keep open.
+        with File(io.FileIO(path)) as file:
+            if form == "Parquet":
+                # Without a buffer, pyarrow reads a row group's whole column at once.
+                parts = pq.ParquetFile(file, metadata=footer, buffer_size=2**20, pre_buffer=False)
+                part = footer.row_group(group)
+                values = sum(part.column(place).num_values for place in range(part.num_columns))
+                rows = max(1, _VALUES_EACH_BATCH * part.num_rows // max(1, values))
+                yield from parts.iter_batches(rows, [group], names, use_threads=False)
+            elif start.startswith(b"ARROW1"):
+                yield pa.ipc.open_file(file, options=unthreaded).get_batch(group)
+            else:
+                yield from pa.ipc.open_stream(file, options=unthreaded)
+
+    with File(io.FileIO(path)) as file:
+        if form == "Parquet":
+            footer, schema = (whole := pq.ParquetFile(file)).metadata, whole.schema_arrow
+            lengths = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+        elif start.startswith(b"ARROW1"):
+            schema = (whole := pa.ipc.open_file(file, options=unthreaded)).schema
+            lengths = [len(whole.get_batch(group)) for group in range(whole.num_record_batches)]
+        else:
+            schema = (whole := pa.ipc.open_stream(file, options=unthreaded)).schema
+            lengths = [sum(map(len, whole))]
+            file.seek(-4, io.SEEK_END)
+            if any(file.read(4)):  # cut between two batches, it would read as a shorter stream
+                raise FileError("its Arrow stream has no end mark, so it may be cut short")
+    if sum(lengths) == 0:
+        return Table(np.empty((0, 1)), form)
+    table = as_table(
+        Batches(options.name, schema, lengths, batches), choose(schema, options), options
+    )
+    saved = json.loads((schema.metadata or {}).get(SPACE_KEY, "{}"))
+    space = {name: saved[name] for name in ("c", "coordinates", "scale") if name in saved}
+    return replace(table, form=form, space=space)
+
+
+def _read_word2vec_binary(data: bytes, counts: re.Match[bytes], options: Options) -> Table:
+    options.refuse((*_TEXT_FLAGS, "columns", "key", "labels_from", "groups_from"), "word2vec")
+    (count, width), position = map(int, counts.groups()), counts.end()
+    announced = f"line 1 announces {count:,} words with {width} float32 values each"
+
+    def is_vector(start: int) -> bool:
+        """Bytes out of step give values of wild sizes, and leave their rest in the next word."""
+        sizes = np.abs(np.frombuffer(data[start : start + 4 * width].ljust(4 * width), "<f4"))
+        after = data[start + 4 * width : start + 4 * width + 256].lstrip(b"\n").partition(b" ")[0]
+        is_word = not re.search("[\0-\x1f\ufffd]", after.decode(errors="replace"))
+        return is_word and bool(((sizes == 0) | ((sizes > 1e-12) & (sizes < 1e4))).all())
+
+    words, vectors = [], bytearray()
+    for row in range(count):
+        if not (word := _WORD.match(data, position)) or word.end() + 4 * width > len(data):
+            raise FileError(f"{announced}, but the file ends or is damaged at row {row:,}")
+        # The format cannot tell the rest of a phrase from a vector that starts with such bytes.
+        start = word.end()
+        while (rest := _REST_OF_PHRASE.match(data, start)) and not is_vector(start):
+            start = rest.end()
+        start = start if start == word.end() or is_vector(start) else word.end()
+        phrase, position = data[word.start(1) : start - 1], start + 4 * width
+        words.append(phrase.decode(options.encoding or "utf-8", "surrogateescape"))
+        vectors += data[start:position]
+        options.on_progress(row / count)
+    if data[position:].strip():
+        raise FileError(f"{announced}, but {len(data) - position:,} more bytes follow them")
+    return Table(np.frombuffer(vectors, "<f4").reshape(count, width), "word2vec binary", words)
+
+
+def read_names(name: str, count: int, encoding: str | None = None) -> list[str]:
+    """From a .npy file, a JSON list or vocabulary, or text with one name a line."""
+    with naming(name), plain_file(name) as path:
+        if head(path).startswith(b"\x93NUMPY"):
+            array = np.load(path, allow_pickle=False)
+            names = array.tolist() if array.ndim == 1 else []
+        else:
+            text = path.read_text(encoding or json.detect_encoding(head(path)), "surrogateescape")
+            names = _names_in(text.lstrip("\ufeff").rstrip(" \t\n"))
+        if len(names) != count:
+            cure = "pass one for each" + (", and no header" if len(names) == count + 1 else "")
+            raise FileError(f"it holds {len(names):,} names for {count:,} rows; {cure}")
+        return as_text(names)
+
+
+def _names_in(text: str) -> list[Any]:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if isinstance(value, list):
+        return value
+    if not isinstance(value, dict):  # a blank line between others is a name
+        return [line.strip(" \t") for line in text.split("\n")] if text else []
+    if set(value.values()) == set(range(len(value))):
+        return sorted(value, key=value.__getitem__)
+    if set(value) == set(map(str, range(len(value)))):
+        return [value[key] for key in sorted(value, key=int)]
+    raise FileError("its JSON does not number the names from 0; pass a list")

@@ -1,0 +1,312 @@
+"""Arrow data as a table: which columns are the rows, labels and groups, and their values."""
+
+from __future__ import annotations
+
+import bisect
+import itertools
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from .blocks import Blocks, FileError, naming
+from .table import Options, Table, as_text
+
+KEEP_ROW = "pass --on-invalid clip to count it as a row that is not finite"
+LABEL = re.compile(
+    r"(?:.*[ _.-])?(?:label|name|word|token|id|key|node|vertex|entity|synset|class|target)s?", re.I
+)
+_ROW_NUMBER = re.compile(r"|#|index|idx|row|no\.?|unnamed: ?\d+|__index_level_\d+__", re.I)
+_POLAR = r"(?:.*[._ ])?(?:r|rad|radius|rho|theta|phi|angle|kappa|θ|φ|κ)\.?"
+_COORDINATE = re.compile(rf"[xyzt]|(?:[xyzed]|dim|emb)_?\d+|{_POLAR}", re.I)
+FAMILIAR = re.compile(f"{LABEL.pattern}|{_COORDINATE.pattern}|weight|score|tau", re.I)
+_DEFAULT_KEYS = (None, "score", "weight", "index")  # for which the only column of numbers will do
+_TEXT = (pa.string(), pa.large_string(), pa.string_view())
+
+
+class Choice(NamedTuple):
+    coordinates: list[str]  # one column of vectors, or a column for each coordinate
+    labels: str | None = None
+    groups: str | None = None
+
+
+def choose(schema: pa.Schema, options: Options) -> Choice:
+    """What the user named, and otherwise what the columns' names and types make plain."""
+    kinds, names = {field.name: kind_of(field.type) for field in schema}, schema.names
+    if len(kinds) < len(names):
+        raise FileError("two of its columns have one name; rename one")
+    if absent := set(options.other_columns) - set(names):
+        raise FileError(f"it has no column {absent.pop()!r} among {_listing(names)}")
+    free = [name for name in names if name not in options.other_columns]
+    numeric = [n for n in free if kinds[n] in ("floats", "integers") and not n.startswith("__")]
+    if options.vector:
+        found = [name for name in numeric if name] or names
+        if options.key in names or options.key not in _DEFAULT_KEYS:
+            found = [name for name in names if name == options.key]
+        if len(found) != 1:
+            raise FileError(
+                f"it has no column {options.key!r} among {_listing(names)}; name the one with the "
+                "numbers, as in --scores FILE --scores-from COLUMN"
+            )
+        return Choice(found)
+    labels = _find(options.labels_from, names, "--labels-from")
+    groups = _find(options.groups_from, names, "--groups-from")
+    if (key := _find(options.key, names, "--key")) is not None:
+        coordinates = [key]
+    elif options.columns is not None:
+        coordinates = _find_all(options.columns, names)
+    else:
+        coordinates = _coordinates({n: kinds[n] for n in free if n not in (labels, groups)})
+    if both := {labels, groups} & set(coordinates):
+        raise FileError(f"its column {both.pop()!r} cannot hold both labels and coordinates")
+    text = [name for name in free if kinds[name] == "text"]
+    ranked = [*filter(LABEL.fullmatch, text), *text, *filter(LABEL.fullmatch, numeric)]
+    ranked += filter(_ROW_NUMBER.fullmatch, numeric if options.delimiter else ())
+    best = (name for name in ranked if name not in coordinates)
+    return Choice(coordinates, next(best, None) if labels is None else labels, groups)
+
+
+def _coordinates(kinds: dict[str, str]) -> list[str]:
+    """The only column of vectors, or else the only family of names."""
+    if len(vectors := [name for name in kinds if kinds[name] == "lists of floats"]) > 1:
+        raise FileError(f"{_listing(vectors)} could each be the embedding; pass --key")
+    if vectors:
+        return vectors
+    names = [name for name in kinds if not (LABEL.fullmatch(name) or _ROW_NUMBER.fullmatch(name))]
+    known = set(filter(_COORDINATE.fullmatch, names))
+    sure = {n for n in names if kinds[n] == "floats" or (n in known and kinds[n] != "text")}
+    numbers = [name for name in names if name in sure or kinds[name] == "integers"]
+    families: dict[str, list[str]] = {}
+    for name in numbers:
+        families.setdefault(_family(name), []).append(name)
+    large = [family for family in families.values() if len(family) > 1 and sure & set(family)]
+    if len(numbers) == 1 or "".join(numbers).lower() in "abcdefghijklmnopqrstuv":
+        large = [numbers]
+    family = large[0] if len(large) == 1 else []
+    strays = sure - set(family)
+    is_familiar = bool(family) and (family[0] in known or family[0].isdecimal())
+    # Beside a column of lists, such as quantised vectors, a few numbers are seldom the embedding.
+    if not is_familiar and (lists := [name for name in kinds if "lists" in kinds[name]]):
+        fault = f"its column {lists[0]!r} holds {kinds[lists[0]]}, and none holds vectors of floats"
+        raise FileError(f"{fault}; pass --key if it is the embedding, or --columns for numbers")
+    is_doubtful = strays & known or strays & {"w", "W", "time", "Time"}
+    if is_doubtful or not (is_familiar or len(family) > len(strays)):
+        listed = _listing(numbers or list(kinds))
+        raise FileError(f"it is not plain which of {listed} are coordinates; pass --columns")
+    if whole := [name for name in family if name not in sure]:
+        fault = f"{whole[0]!r} holds whole numbers, which may be labels"
+        raise FileError(f"{fault}; pass --columns with the coordinates")
+    # Text amid the family is a damaged coordinate, which its cells will show.
+    span, stems = (
+        names[names.index(family[0]) : names.index(family[-1]) + 1],
+        {*map(_family, family)},
+    )
+    return [name for name in span if _family(name) in stems]
+
+
+def _family(name: str) -> str:
+    """What is common to `dim0 dim1`, to `pos_x pos_y`, or to `r theta`."""
+    if re.fullmatch(_POLAR, name, re.I):
+        return "*polar"
+    return re.sub(
+        r"\d+" if re.search(r"\d", name) else "(?<![a-z])[xyzt](?![a-z])", "*", name.lower()
+    )
+
+
+def _find(text: str | None, names: list[str], flag: str) -> str | None:
+    """A column by its place, which counts from 1 as in cut(1), or by its name in any case."""
+    if text is None:
+        return None
+    found = [text] if text in names else [n for n in names if n.lower() == text.strip().lower()]
+    if len(found := names[int(text) - 1 : int(text)] if text.strip().isdecimal() else found) != 1:
+        cure = f"pass a number from 1 to {len(names)}, or one of {_listing(names)}"
+        raise FileError(f"{flag} {text} is not one column; {cure}")
+    return found[0]
+
+
+def _find_all(text: str, names: list[str]) -> list[str]:
+    """From a list such as "2-4,7", "3-" or "r,theta"."""
+    parts: list[str] = []
+    for part in text.split(","):
+        span = re.fullmatch(r"\s*(\d{1,6})-(\d{0,6})\s*", part)
+        parts += map(str, range(int(span[1]), int(span[2] or len(names)) + 1)) if span else [part]
+    found = [str(_find(part, names, "--columns")) for part in parts]
+    if not found or len(set(found)) < len(found):
+        raise FileError(f"--columns {text} names no column or one twice; pass a list like 2-4,7")
+    return found
+
+
+def _listing(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+
+
+def kind_of(kind: pa.DataType) -> str:
+    """Such as "floats", "integers", "text" or "lists of floats"."""
+    if hasattr(kind := _plain(kind), "value_field"):
+        return f"lists of {kind_of(kind.value_type)}"
+    if pa.types.is_floating(kind) or (pa.types.is_decimal(kind) and kind.scale > 0):
+        return "floats"
+    if pa.types.is_integer(kind) or pa.types.is_decimal(kind):
+        return "integers"
+    return "text" if kind in _TEXT else str(kind)
+
+
+def _plain(kind: pa.DataType) -> pa.DataType:
+    """Without an extension's or a dictionary's wrapping."""
+    kind = kind.storage_type if isinstance(kind, pa.BaseExtensionType) else kind
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def _without_views(kind: pa.DataType) -> pa.DataType:
+    """pyarrow cannot take rows from the views in which polars keeps text."""
+    if not re.search("(?:string|binary)_view", str(kind)):
+        return kind
+    if pa.types.is_struct(kind):
+        return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
+    if hasattr(kind, "value_field"):
+        return pa.large_list(_without_views(kind.value_type))
+    return pa.large_string() if kind_of(kind) == "text" else pa.large_binary()
+
+
+class Batches:
+    """A file's own rows. They come in groups, each of which `read` gives only from its start."""
+
+    def __init__(self, name: str, schema: pa.Schema, lengths: list[int], read: Callable) -> None:
+        self.name, self.schema, self.names, self._read = name, schema, schema.names, read
+        self.starts = list(itertools.accumulate(lengths, initial=0))
+        # For each list of columns: the batch that was read last, its rows, and its group's rest.
+        self.held: dict[tuple[str, ...], tuple[pa.RecordBatch, range, Iterator]] = {}
+
+    def from_row(self, row: int, names: list[str]) -> pa.RecordBatch:
+        """That row and the rest of its batch. Reading in ascending order is quickest."""
+        group = bisect.bisect_right(self.starts, row) - 1
+        batch, rows, rest = self.held.pop(tuple(names), (None, range(0), iter(())))
+        if batch is None or not self.starts[group] <= rows.start <= row:
+            rows, rest = range(self.starts[group], self.starts[group]), self._read(group, names)
+        with naming(self.name):
+            while row not in rows:
+                batch = next(rest).select(names)
+                rows = range(rows.stop, rows.stop + len(batch))
+        self.held[tuple(names)] = batch, rows, rest
+        return batch.slice(row - rows.start)
+
+    def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pa.Table:
+        """Those rows in the order asked, with all columns or those named."""
+        asked = map(self.schema.field, self.names if names is None else names)
+        fields = [field.with_type(_without_views(field.type)) for field in asked]
+        schema = pa.schema(fields, self.schema.metadata)
+        rows = np.arange(*rows.indices(self.starts[-1])) if isinstance(rows, slice) else rows
+        left, parts = np.sort(rows), []
+        while len(left):
+            batch = self.from_row(int(left[0]), schema.names)
+            inside, left = np.split(left, [left.searchsorted(left[0] + len(batch))])
+            parts.append(batch.cast(schema).take(inside - inside[0]))
+        self.held.pop(tuple(schema.names), None)
+        return pa.Table.from_batches(parts, schema).take(rows.argsort().argsort())
+
+
+@dataclass
+class _Columns(Blocks):
+    """`convert` makes an array of some rows, given them and the number of their first."""
+
+    batches: Batches
+    names: list[str]
+    convert: Callable[[pa.RecordBatch, int], np.ndarray]
+    shape: tuple[int, ...]
+    dtype: str
+
+    def release(self) -> None:
+        self.batches.held.clear()
+
+    def read(self, start: int, stop: int) -> np.ndarray:
+        rows, done = np.empty((stop - start, *self.shape[1:]), self.dtype), 0
+        with naming(self.batches.name):
+            while done < len(rows):
+                batch = self.batches.from_row(start + done, self.names)[: len(rows) - done]
+                rows[done : done + len(batch)] = self.convert(batch, start + done)
+                done += len(batch)
+        return rows
+
+
+def as_table(
+    batches: Batches, choice: Choice, options: Options, lines: Sequence[int] | None = None
+) -> Table:
+    """A missing value or a vector of another length is named, and never shifts a row."""
+    names, count = choice.coordinates, batches.starts[-1]
+    types = [_plain(batches.schema.field(name).type) for name in names]
+    is_vectors = len(names) == 1 and hasattr(types[0], "value_field") and not options.vector
+    types = [types[0].value_type] if is_vectors else types
+    for name, kind in zip(names, map(kind_of, types), strict=True):
+        if kind not in ("floats", "integers", "bool"):
+            raise FileError(f"its column {name!r} holds {kind}, where numbers are needed")
+    width, row = 0 if is_vectors else len(names), 0
+    while not width and row < count:  # the first vector sets it
+        lengths = _lengths(batches.from_row(row, names)[0])
+        width, row = int(lengths[(lengths > 0).argmax()]), row + len(lengths)
+    if not width:
+        raise FileError(f"its column {names[0]!r} holds no vector; pass another --key")
+    batches.held.clear()
+
+    def numbers(batch: pa.RecordBatch, first: int) -> np.ndarray:
+        def refuse(faulty: np.ndarray | np.bool_, fault: str) -> None:
+            if faulty.any():
+                row = first + int(faulty.argmax())
+                if lines and options.delimiter and not row:
+                    fault += f", or --skip-lines {lines[0]} if it is a title"
+                raise FileError(f"row {row}{f' (line {lines[row]})' if lines else ''} {fault}")
+
+        lengths = _lengths(batch[0]) if is_vectors else np.full(len(batch), width)
+        refuse((lengths != width) & (lengths > 0), f"has another length than the first, {width}")
+        columns = [_unwrap(batch[0]).flatten()] if is_vectors else batch.columns
+        if not options.allow_missing:
+            refuse(lengths == 0, f"has no vector; {KEEP_ROW}")
+            for name, column in zip(names, columns, strict=True):
+                gaps = _numpy(column.is_null()) if column.null_count else np.zeros(len(batch))
+                refuse(
+                    gaps.reshape(len(batch), -1).any(1), f"lacks a value in {name!r}; {KEEP_ROW}"
+                )
+        found = np.stack(list(map(_numpy, columns)), 1).reshape(-1, width)
+        if lengths.all():
+            return found
+        rows = np.full((len(batch), width), np.nan)
+        rows[lengths > 0] = found
+        return rows
+
+    dtype = f"f{max(kind.bit_width // 8 if pa.types.is_floating(kind) else 8 for kind in types)}"
+    rows = _Columns(batches, names, numbers, (count, width), "f8" if options.vector else dtype)
+    labels, groups = (
+        None if name is None else _Columns(batches, [name], _labels, (count,), "O")
+        for name in (choice.labels, choice.groups)
+    )
+    choices = {"key": names[0]} if is_vectors else {"columns": _listing(names).replace(", ", ",")}
+    choices |= {} if choice.labels is None else {"labels": choice.labels}
+    why = "it has no column of text; pass --labels-from COLUMN"
+    table = Table(
+        rows, "Arrow", labels, why, lines, groups=groups, choices=choices, records=batches
+    )
+    return table if is_vectors else replace(table, titles=tuple(names))
+
+
+def _unwrap(column: pa.Array) -> pa.Array:
+    return column.cast(_plain(column.type))
+
+
+def _lengths(column: pa.Array) -> np.ndarray:
+    return pc.list_value_length(_unwrap(column)).fill_null(0).to_numpy()
+
+
+def _numpy(column: pa.Array) -> np.ndarray:
+    if pa.types.is_decimal(column.type):  # the direct cast is not rounded rightly
+        column = column.cast(pa.string()).cast(pa.float64())
+    return column.to_numpy(zero_copy_only=False)
+
+
+def _labels(batch: pa.RecordBatch, _first: int) -> np.ndarray:
+    column = (
+        batch[0].cast(pa.large_binary()) if batch[0].type in _TEXT else batch[0]
+    )  # may not decode
+    return np.array(as_text(["" if one is None else one for one in column.to_pylist()]), object)
