@@ -8,11 +8,12 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support.adversary import cover_radius, worst_ratio
+from tests.support.adversary import cover_radius
 from tests.support.brute_force import optimal_centres
 from tests.support.clipping import CLIPS
 from tests.support.oracle import exact_distances
 from tests.support.points import COORDINATES, cloud, line, place, seeded
+from tests.support.promise import verdict
 from tests.support.strategies import clouds
 from torch_hypcore import HyperbolicKCenterCoreset, certify, datasets, geometry
 
@@ -55,7 +56,7 @@ def test_the_promise_holds_against_the_adversary(backend):
         x, c = cloud.x, cloud.c
         coreset = select(x, backend, c=c, k=k, eps=eps)
         assert coreset.eps <= eps
-        assert worst_ratio(x, coreset.indices, k, c=c) <= 1 + coreset.eps
+        assert verdict(x, coreset.indices, k, c=c) <= 1 + coreset.eps
         if len(coreset.indices) < len(x.unique(dim=0)):
             dropped["grid" if 2 * coreset.lower_bound * c**0.5 <= 1 else "shells"] += 1
 
@@ -114,7 +115,7 @@ def test_clipped_rows_count_where_they_were_put(backend):
     indices = select(given, backend, k=1, eps=0.9, on_invalid="clip").indices
     assert indices.max() < len(x)
     assert len(indices) < len(x)
-    assert worst_ratio(x, indices, 1) <= 1.45
+    assert verdict(x, indices, 1) <= 1.45
 
 
 @pytest.mark.parametrize("max_size", [3, 40])
@@ -125,7 +126,7 @@ def test_max_size_reports_what_the_rows_kept_prove(max_size, backend):
     assert len(coreset.indices.unique()) == len(coreset.indices) == max_size
     assert torch.equal(coreset.indices[:3], select(x, backend, k=2, eps=0.05).indices[:3])
     assert coreset.eps == certify(x, coreset.indices, 2, c=1.0, backend=backend)
-    assert worst_ratio(x, coreset.indices, 2) <= 1 + coreset.eps
+    assert verdict(x, coreset.indices, 2) <= 1 + coreset.eps
 
 
 @pytest.mark.parametrize(("radius", "k", "most"), [(0.4, 2, 400), (2.0, 1, 8000)])

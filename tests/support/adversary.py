@@ -5,12 +5,12 @@ uses plain float64 in the unit ball. Only the verdict needs to be accurate: what
 returns is a set of points of the ball, and they are measured against the rows as given.
 """
 
+import functools
 import math
 from fractions import Fraction
 
 import numpy as np
 from scipy.spatial.distance import cdist
-from scipy.special import softmax
 
 TARGETS = 12
 # Trials that enter a round, and its first and last step as shares of the cover radius.
@@ -65,7 +65,13 @@ def _as_float64(values):
 
 
 def _exact_depths(x, c):
+    return _remembered_depths(x.tobytes(), x.shape, c)
+
+
+@functools.lru_cache(16)
+def _remembered_depths(data, shape, c):
     """1 - c‖x‖² without cancellation: halves of 26 bits multiply exactly, and fsum adds exactly."""
+    x = np.frombuffer(data).reshape(shape)
     spread = x * (2**27 + 1)
     high = spread - (spread - x)
     low = x - high
@@ -177,8 +183,8 @@ def _climb(centres, targets, kept, steps):
 
         # Softening max and min over one stride lets a centre slide along a ridge between rows.
         stride = step * np.minimum(radii, LONGEST_STRIDE)
-        pulls = softmax(nearest / stride, axis=2) * (to_kept == nearest)
-        pushes = softmax(-to_target[..., None] / stride, axis=1)
+        pulls = _softmax(nearest / stride, axis=2) * (to_kept == nearest)
+        pushes = _softmax(-to_target[..., None] / stride, axis=1)
         pulls *= np.maximum(ratios, 1)[:, None, None]
         force = _pull(centres, kept, pulls) - _pull(centres, targets, pushes)
         # Each centre moves at its own pace, or those that do not yet matter would never move.
@@ -188,13 +194,16 @@ def _climb(centres, targets, kept, steps):
     return best_centres
 
 
+def _softmax(values, axis):
+    """SciPy's spends longer on its arguments than on arrays this small."""
+    powers = np.exp(values - values.max(axis=axis, keepdims=True))
+    return powers / powers.sum(axis=axis, keepdims=True)
+
+
 def _pull(centres, rows, strengths):
     """For each centre, the sum of its unit tangents toward `rows`, weighted by `strengths`."""
     depths = _depths(centres)[..., None]
-    if rows.ndim == 2:
-        chords = _chords(centres, rows)
-    else:
-        chords = np.linalg.norm(centres - rows, axis=-1, keepdims=True)
+    chords = _chords(centres, rows) if rows.ndim == 2 else _norms(centres - rows)
     lengths = chords * np.sqrt(chords**2 + depths * _depths(rows)[..., None, :])
     shares = np.divide(strengths, lengths, out=np.zeros_like(lengths), where=lengths > 0)
     straight = shares @ rows - shares.sum(axis=2, keepdims=True) * centres
@@ -203,11 +212,11 @@ def _pull(centres, rows, strengths):
 
 def _move(points, tangents):
     """The exponential map, as a Möbius sum written so that a short step loses no digits."""
-    lengths = np.linalg.norm(tangents, axis=-1, keepdims=True)
+    lengths = _norms(tangents)
     sizes = np.tanh(lengths / 2)
     offsets = tangents * sizes / (lengths + TINY)
     depths = _depths(points)[..., None]
-    scale = 1 + 2 * (points * offsets).sum(axis=-1, keepdims=True) + (1 - depths) * sizes**2
+    scale = 1 + 2 * _dots(points, offsets)[..., None] + (1 - depths) * sizes**2
     return _inside(points + depths * (offsets + sizes**2 * points) / scale)
 
 
@@ -223,12 +232,20 @@ def _walk(starts, ends, lengths):
 
 
 def _inside(points):
-    norms = np.linalg.norm(points, axis=-1, keepdims=True)
+    norms = _norms(points)
     return points * (LARGEST_NORM / np.maximum(norms, LARGEST_NORM))
 
 
+def _dots(x, y):
+    return np.einsum("...d,...d->...", x, y)
+
+
+def _norms(vectors):
+    return np.sqrt(_dots(vectors, vectors))[..., None]
+
+
 def _depths(points):
-    return np.maximum(1 - np.einsum("...d,...d->...", points, points), 1 - LARGEST_NORM)
+    return np.maximum(1 - _dots(points, points), 1 - LARGEST_NORM)
 
 
 def _chords(points, rows):
@@ -241,4 +258,4 @@ def _rough_distances(points, rows):
 
 
 def _paired_distances(x, y):
-    return 2 * np.arcsinh(np.linalg.norm(x - y, axis=-1) / np.sqrt(_depths(x) * _depths(y)))
+    return 2 * np.arcsinh(_norms(x - y)[..., 0] / np.sqrt(_depths(x) * _depths(y)))

@@ -79,20 +79,30 @@ def _seen_from(origin, points):
 
 
 def _worst_ratio_at_origin(kept_points, k, radii):
-    reach = functools.cache(lambda group: _farthest_common_point(group, radii))
+    corners = list(_corners(kept_points, radii))
+
+    @functools.cache
+    def reach(group):
+        """How far from the origin a centre can be and cover `group`, by radius; 0 if none can."""
+        norms = np.zeros_like(radii)
+        for circles, norm, is_covered in corners:
+            if circles <= set(group):
+                norms = np.maximum(norms, norm * is_covered[list(group)].all(axis=0))
+        return 2 * np.arctanh(norms)
+
     return max(
         float((np.min([reach(group) for group in groups], axis=0) / radii).max())
-        for groups in partitions(list(kept_points), k)
+        for groups in partitions(list(range(len(kept_points))), k)
     )
 
 
-def _farthest_common_point(points, radii):
-    """For each radius, how far from the origin a centre can be and cover `points`; 0 if none can.
+def _corners(points, radii):
+    """Candidates for a centre: the circles it is on, and by radius its norm and what it covers.
 
     Hyperbolic discs are Euclidean discs, and the outermost point of their intersection is the
     outermost point of one of them or a crossing of two circles.
     """
-    points, sizes = np.array(points)[:, None], np.tanh(radii / 2)
+    points, sizes = points[:, None], np.tanh(radii / 2)
     shrink = 1 - (sizes * abs(points)) ** 2
     middles, widths = points * (1 - sizes**2) / shrink, sizes * (1 - abs(points) ** 2) / shrink
 
@@ -104,11 +114,10 @@ def _farthest_common_point(points, radii):
         crossing = middles[i] + widths[i] * turn * axis / abs(axis)
         corners.append(([i, j], np.where(abs(cosine) <= 1, crossing, 0)))
 
-    norms = np.zeros_like(radii)
     for circles, corner in corners:
-        covers = np.delete(abs(corner - middles) <= widths, circles, axis=0).all(axis=0)
-        norms = np.maximum(norms, abs(corner) * covers)
-    return 2 * np.arctanh(norms)
+        is_covered = abs(corner - middles) <= widths
+        is_covered[circles] = True
+        yield set(circles), abs(corner), is_covered
 
 
 def optimal_centres(x, k, *, c=1.0) -> tuple[np.ndarray, float]:
@@ -116,7 +125,13 @@ def optimal_centres(x, k, *, c=1.0) -> tuple[np.ndarray, float]:
 
     The radius is right to the last bit; the centres are then rounded to float64.
     """
-    balls = _EnclosingBalls(sorted(set(map(tuple, x.tolist()))), c)
+    centres, radius = _optimal_centres(frozenset(map(tuple, x.tolist())), k, c)
+    return np.array(centres), radius
+
+
+@functools.cache
+def _optimal_centres(rows, k, c):
+    balls = _EnclosingBalls(sorted(rows), c)
     best_cosh, best_groups = mp.inf, []
 
     def place(row, groups):
@@ -133,7 +148,7 @@ def optimal_centres(x, k, *, c=1.0) -> tuple[np.ndarray, float]:
             place(row + 1, [*groups[:i], (*group, row), *groups[i + 1 :]])
 
     place(0, [])
-    centres = np.array([balls.centre(balls.around(group)) for group in best_groups])
+    centres = [balls.centre(balls.around(group)) for group in best_groups]
     return centres, float(mp.acosh(best_cosh) / mp.sqrt(c))
 
 
