@@ -1,4 +1,5 @@
 import gc
+import logging
 import os
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tests.support.native import require_native
+from torch_hypcore.objectives.guarantee import adaptive
 
 settings.register_profile(
     "seeded",
@@ -33,6 +35,12 @@ def pytest_collection_finish():
     gc.enable()
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_call():
+    # pytest's handlers would make the compiler write out every graph, guard and stack for them.
+    logging.getLogger("torch.__trace").handlers.clear()
+
+
 @pytest.fixture(params=["native", "torch"])
 def backend(request):
     if request.param == "native":
@@ -56,6 +64,13 @@ def set_threads():
 @pytest.fixture
 def two_threads(set_threads):
     set_threads(2)
+
+
+@pytest.fixture
+def rough_eps(monkeypatch):
+    """A short search for the least ε, for tests of anything else. More would run the same code."""
+    monkeypatch.setattr(adaptive, "_EPS_TOLERANCE", 1 / 2)
+    monkeypatch.setattr(adaptive, "_RETRIES", 1)
 
 
 @pytest.fixture

@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 import geoopt
 import pytest
 import torch
+import torch._inductor.config
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
 from torch.utils.data import DataLoader, Dataset
@@ -105,6 +106,9 @@ def test_the_number_of_rows_may_be_dynamic(compiler):
     assert compiler.frame_count == 1
 
 
+# A cached graph outlives a change to an operator's schema, and other checkouts share the cache.
+# Trying which vector instructions the C++ compiler knows takes longer than the test.
+@torch._inductor.config.patch({"fx_graph_cache": False, "cpp.vec_isa_ok": False})
 def test_the_default_compiler_gives_the_same_rows_and_errors(compiler, native):
     model = Model(size=20)
     compiled = torch.compile(model, fullgraph=True)
@@ -174,7 +178,7 @@ def default_float64():
     ],
     ids=["autocast", "autocast of another half", "inference", "deterministic", "default dtype"],
 )
-def test_modes_of_torch_change_nothing(context, dtype, backend):
+def test_modes_of_torch_change_nothing(context, dtype, backend, rough_eps):
     with context():
         found = everything(backend, X.to(dtype))
     torch.testing.assert_close(found, in_the_default_mode(backend, dtype), rtol=0, atol=0)

@@ -88,16 +88,19 @@ def test_a_float32_hyperboloid_row_is_at_distance_zero_from_itself(backend):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
-def test_memory_is_linear_in_the_rows(backend):
-    # One float32 buffer of n × m would take 800 MB.
-    script = f"""
-import resource, torch
+def test_memory_is_linear_in_the_rows():
+    # One float32 buffer of n × m would take 320 MB. getrusage would start at the parent's peak.
+    script = """
+import pathlib
 from torch_hypcore import HyperbolicKCenterCoreset as Module, assign, datasets
+def peak():
+    return int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 x = datasets.hierarchy(200_000, dim=2).points
-before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-assert len(Module(size=4, backend={backend!r})(x)) == 4
-assign(x, x[Module(size=1000, backend={backend!r})(x)], backend={backend!r})
-assert len(Module(k=8, eps=0.15, backend={backend!r})(x)) > 150  # so n × m would show
-print((resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) // 1024)
+before = peak()
+for backend in ("auto", "torch"):
+    assert len(Module(size=4, backend=backend)(x)) == 4
+    assign(x, x[Module(size=400, backend=backend)(x)], backend=backend)
+    assert len(Module(k=8, eps=0.15, backend=backend)(x)) > 150  # so n × m would show
+print((peak() - before) // 1024)
 """
     assert int(subprocess.check_output([sys.executable, "-c", script])) < 200

@@ -9,7 +9,8 @@ from benchmarks.study import embeddings, labelling, measures, methods
 from tests.support.points import seeded
 
 SEEDS = 3
-RANDOM_SEEDS = 30  # the accuracy from 16 random rows varies by 6 points
+# By size. The accuracy from 16 random rows varies by 6 points, and that from more rows by less.
+RANDOM_SEEDS = {16: 30, 64: 15, 256: 6}
 GENERATED = {"generated hierarchy": embeddings.hierarchy, "generated plane": embeddings.plane}
 
 
@@ -34,9 +35,10 @@ def scored(name, method, size, seed):
 
 
 def lead(name, size, task=None, seeds=SEEDS):
+    counts = {methods.representatives: seeds, methods.random: max(seeds, RANDOM_SEEDS[size])}
     ours, random = (
         mean(scored(name, method, size, seed)[task or name].accuracy for seed in range(count))
-        for method, count in ((methods.representatives, seeds), (methods.random, RANDOM_SEEDS))
+        for method, count in counts.items()
     )
     return ours - random
 
@@ -67,7 +69,7 @@ def test_representatives_label_better_than_random_rows(name, task, size, points)
 @pytest.mark.usefixtures("data_folder")
 def test_64_representatives_of_fashion_lead_on_average():
     # The lead varies by 1.9 points, so three seeds cannot settle it: the first three give 2.
-    assert lead("Fashion 16", 64, seeds=RANDOM_SEEDS) >= 3.5
+    assert lead("Fashion 16", 64, seeds=30) >= 3.5
 
 
 def test_a_few_very_distant_rows_do_not_come_to_stand_for_the_rest():

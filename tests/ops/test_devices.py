@@ -26,20 +26,18 @@ from torch_hypcore import (
 )
 from torch_hypcore.geometry import precision
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.objectives.guarantee import adaptive
 from torch_hypcore.ops import chunks, witness_rule
 from torch_hypcore.ops.operator import Operator
 
 
 @pytest.fixture
-def as_on_a_gpu(monkeypatch):
+def as_on_a_gpu(monkeypatch, rough_eps):
     """The torch backend takes its accelerator paths, with no operator to hide it from a mode."""
     monkeypatch.setattr(Operator, "__call__", lambda self, *given: self.run("torch", *given[:-1]))
     monkeypatch.setattr(
         import_module("torch_hypcore.ops.find_witnesses"), "waits_are_free", lambda _: False
     )
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", chunks.ACCELERATOR_ELEMENTS)
-    monkeypatch.setattr(adaptive, "_RETRIES", 1)  # further tries run the same code again
 
 
 class Waits(TorchFunctionMode):

@@ -9,6 +9,8 @@ from tests.support.clipping import CLIPS
 from tests.support.points import cloud, line, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign
 
+pytestmark = pytest.mark.usefixtures("rough_eps")
+
 LENGTHS = [40, 0, 1, 300, 3, 77]
 IDS = torch.tensor([9, 4, 0, 2, 7, 5])
 MODES = pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""`distributed.select` under torchrun, on loopback. One launch runs all cases."""
+"""`distributed.select` on gloo ranks over loopback. One launch runs all cases."""
 
 import math
 import os
@@ -33,12 +33,8 @@ from torch_hypcore import HyperbolicKCenterCoreset, distributed
 def launch(request, tmp_path_factory):
     ranks, folder = request.param, tmp_path_factory.mktemp("ranks")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    command = f"""
-        -m torch.distributed.run --nnodes 1 --nproc-per-node {ranks} --local-addr 127.0.0.1
-        --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --module tests.support.distributed_worker
-    """
     run = subprocess.run(
-        [sys.executable, *command.split(), folder],
+        [sys.executable, "-m", "tests.support.distributed_worker", folder, str(ranks)],
         cwd=ROOT,
         env={**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
         capture_output=True,

@@ -1,7 +1,8 @@
-"""One rank of tests/test_distributed.py: it runs every case, and saves what came of it."""
+"""The ranks of test_distributed.py: each runs every case, and saves what came of it."""
 
 import datetime
 import math
+import multiprocessing
 import os
 import pickle
 import signal
@@ -155,11 +156,9 @@ def run_case(case, rank, ranks):
     return {"coreset": coreset, "warnings": [str(w.message) for w in caught], "sent": sent}
 
 
-def main(folder):
-    # torchrun ends all ranks when one dies. They must come to an error without that.
-    signal.signal(signal.SIGTERM, signal.SIG_IGN)
-    dist.init_process_group("gloo", timeout=datetime.timedelta(seconds=TIMEOUT))
-    rank, ranks = dist.get_rank(), dist.get_world_size()
+def main(folder, rank, ranks):
+    timeout = datetime.timedelta(seconds=TIMEOUT)
+    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=ranks, rank=rank)
     last, module = ranks - 1, HyperbolicKCenterCoreset(size=10, c=1.0)
     outcomes = {name: attempt(**(FAULTS[name][0] if rank == last else {})) for name in FAULTS}
     outcomes["proposer fails"] = attempt_with_mishap(last, "find_witnesses", run_out_of_memory)
@@ -194,4 +193,7 @@ def main(folder):
 
 
 if __name__ == "__main__":
-    main(Path(sys.argv[1]))
+    # Forks share the slow imports. None is ended when another dies: it must come to an error.
+    folder, ranks = Path(sys.argv[1]), int(sys.argv[2])
+    for rank in range(ranks):
+        multiprocessing.get_context("fork").Process(target=main, args=(folder, rank, ranks)).start()
