@@ -124,8 +124,12 @@ def test_vectors_in_cells(path, text, encoding):
 
 
 def test_bare_vectors_and_labels_that_look_like_vectors(path):
-    path.write_text("[0.1, 0.2]\n[0, -0.3]\n")
-    assert load(path).rows.tolist() == [[0.1, 0.2], [0, -0.3]]
+    path.write_text("[0, 0]\n[0.1, 0.2]\n[0, -0.3]\n")
+    assert load(path).rows.tolist() == [[0, 0], [0.1, 0.2], [0, -0.3]]
+    path.write_text('7,"[0.1, 0.2]"\n3,"[0, -0.3]"\n')
+    assert load(path).labels == ["7", "3"]
+    path.write_text('text,v\nup 1.5 times,"[0.1, 0.2]"\n')
+    assert load(path).labels == ["up 1.5 times"]
     path.write_text('name,x,y\n"(1.5, 2.5)",0.1,0.2\n"(2.5, 3.5)",0.3,0.4\n')
     assert load(path).rows.tolist() == [[0.1, 0.2], [0.3, 0.4]]
     path.write_text("{ 0.1 0.2\n[ 0.3 0.4\n( 0.5 0.6\n")

@@ -17,7 +17,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .blocks import FileError
-from .columns import KEEP_ROW, LABEL, Batches, as_table, choose, kind_of
+from .columns import FAMILIAR, KEEP_ROW, LABEL, Batches, as_table, choose, kind_of
 from .limits import LONGEST_LINE
 from .table import Options, Table
 
@@ -28,8 +28,8 @@ FRACTIONAL = ("decimal", "vector", "garbled")  # a garbled cell hides a decimal,
 NUMERIC = ("integer", *FRACTIONAL)
 _CELL = re.compile(
     rf"(?P<integer>[-+−]?\d+)|(?P<decimal>{NUMBER})"
-    r"|(?P<missing>|[-?]|#?n/?a|<na>|null|none|[-+]?(?:nan|inf)|#[a-z/0]+[!?])"
-    r"|(?P<vector>(?:tensor\(|array\()?[\[({](?=.*(?:\d\.|\.\d|\de))[\s\"]*(?:np\.float\d+\()?"
+    r"|(?P<missing>|[-?]|\[\]|#?n/?a|<na>|null|none|[-+]?(?:nan|inf)|#[a-z/0]+[!?])"
+    r"|(?P<vector>(?:tensor\(|array\()?[\[({][\s\"]*(?:np\.float\d+\()?"
     rf"(?:{NUMBER}|nan|null)[)\"]?[\s,]+[-+.\dn\"].*[\])}}])"
     r"|(?P<garbled>.*?(?<![\w.])\d+[.,]\d+(?:[ed][-+]?\d+)?(?![\w.]).*)|(?P<word>.*)",
     re.I | re.S,
@@ -37,6 +37,7 @@ _CELL = re.compile(
 # As Python, NumPy, torch and PostgreSQL print a vector.
 _VECTOR = re.compile(r"(?:tensor|array)\(\[(.*)\][^\]]*\)|\[(.*)\]|\((.*)\)|\{(.*)\}", re.S)
 _STAND_INS = 0x10FF80  # private characters, for bytes that do not decode, which Arrow refuses
+_NAMES_TEXT = re.compile(f"{LABEL.pattern}|text|sentence|title|caption|description", re.I)
 _TOTAL = re.compile(r"\s*(?:grand )?(?:total|sum)s?:?\s*", re.I)
 
 
@@ -169,13 +170,17 @@ def _type_of(name: str, column: pa.ChunkedArray) -> pa.DataType:
         cells = _sample(pa.chunked_array([column.unique()]))
     if not cells:
         return pa.null()
-    if LABEL.fullmatch(name) and count(cells, ["word", "garbled", "vector"]):
+    if _NAMES_TEXT.fullmatch(name) and count(cells, ["word", "garbled", "vector"]):
         return pa.string()
+    if count(cells, ["vector"]) > count(cells, ["decimal", "word"]):
+        has_fractions = any(re.search(r"\d\.|\.\d|\de", cell) for cell in cells)
+        return pa.list_(pa.float64() if has_fractions else pa.int64())
     if holds_fractions(cells):
-        is_vectors = count(cells, ["vector"]) > count(cells, ["decimal"])
-        return pa.list_(pa.float64()) if is_vectors else pa.float64()
-    if count(cells, ["word"]):
-        return pa.string()
+        return pa.float64()
+    if count(cells, ["word"]):  # among numbers, under a name such as "z", they are faults
+        return (
+            pa.float64() if FAMILIAR.fullmatch(name) and count(cells, ["decimal"]) else pa.string()
+        )
     return pa.int64() if any(re.match("[^eE]*[1-9]", cell) for cell in cells) else pa.float64()
 
 
@@ -189,7 +194,7 @@ def _numbers(
     if form != "vector":
         with suppress(pa.ArrowInvalid):
             return plain.cast(pa.float64())
-    values: list[float | np.ndarray | None] = []
+    values = []
     for row, cell in enumerate(chain.from_iterable(chunk.to_pylist() for chunk in plain.chunks)):
         try:
             values.append(_value(cell or "", form == "vector"))
@@ -203,17 +208,18 @@ def _numbers(
     return pa.chunked_array([values], pa.list_(pa.float64()) if form == "vector" else pa.float64())
 
 
-def _value(cell: str, is_vector: bool) -> float | np.ndarray | None:
+def _value(cell: str, is_vector: bool) -> Any:
     if is_vector and (match := _VECTOR.fullmatch(cell)):
         inner = re.sub(r'np\.float\d+|["()]', "", match[match.lastindex or 0])
-        inner = re.sub("null|None|n/a", "nan", inner)
         # Commas part the values where there are any, so a decimal comma cannot pass for two.
-        return np.array(inner.split("," if "," in inner else None), float)
+        parts = inner.split("," if "," in inner else None)
+        has_gaps = re.search("null|None|n/a", inner)
+        return [_value(part, False) for part in parts] if has_gaps else np.array(parts, float)
     if count([cell], ["missing"]):
         return None
     if is_vector or "_" in cell:
         raise ValueError(cell)
-    return float(cell.replace("−", "-"))
+    return float(re.sub("[−－]", "-", cell).replace("．", "."))
 
 
 def _as_written(column: pa.ChunkedArray) -> pa.ChunkedArray:

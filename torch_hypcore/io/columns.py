@@ -229,6 +229,8 @@ class _Columns(Blocks):
                 batch = self.batches.from_row(start + done, self.names)[: len(rows) - done]
                 rows[done : done + len(batch)] = self.convert(batch, start + done)
                 done += len(batch)
+        if stop == len(self):
+            self.batches.held.pop(tuple(self.names), None)
         return rows
 
 

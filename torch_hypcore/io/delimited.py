@@ -40,6 +40,7 @@ class _Layout:
     width: int = 0
     used: int = 0  # the columns after these were empty, so a row may leave them out
     numeric: Sequence[int] = ()  # the columns of fractions, or else of whole numbers
+    has_remarks: bool = True  # after rows, which is possible unless they end in text
     first: int = 0  # the line
     header: Sequence[str] = ()
     announced: int | None = None  # the number of rows, as word2vec gives it on the line above
@@ -51,7 +52,6 @@ class _Layout:
         remark = re.compile(rf'((?:^|{cut}) *{NUMBER})[ \t]+{sign}(?:[ \t][^"]*)?\s*$')
         bare = re.compile(rf'(?:^|(?<={cut})) *(?:(?:"[^"]*(?:"|$))+|({_BARE_VECTOR}))')
         lone = re.compile(rf'^(?!"(?:[^"]|"")*"\s)"[^{cut}]*(?=(?:\s+{NUMBER})+\s*$)')
-        ends_in_text = self.header and self.used - 1 not in self.numeric
         starts, first = list[int](), self.first
 
         def feed() -> Iterator[str]:
@@ -60,8 +60,9 @@ class _Layout:
                     is_row = self._is_row(number, line) if comment.match(line) else number >= first
                     if not is_row or _BLANK.fullmatch(line):
                         continue
-                    line = remark.sub(r"\1", line) if mark in line and not ends_in_text else line
-                    if "[" in line or "{" in line:  # unquoted, a vector is cut at its own commas
+                    line = remark.sub(r"\1", line) if mark in line and self.has_remarks else line
+                    # Unquoted, a vector would be cut at its own commas.
+                    if ("[" in line or "{" in line) and not self.announced:
                         line = bare.sub(lambda cell: f'"{cell[1]}"' if cell[1] else cell[0], line)
                     # A vocabulary holds quotes, which would swallow the rows up to the next one.
                     if line[0] == '"' and self.delimiter in " \t" and not self.announced:
@@ -159,6 +160,7 @@ def _shape(lines: list[Line], delimiters: Iterable[str], comment: str | None) ->
     whole = [place for place, cells in columns.items() if count(cells[-1:], NUMERIC)]
     layout.numeric = [place for place, cells in columns.items() if holds_fractions(cells)] or whole
     layout.used = 1 + max(place for place, cells in columns.items() if "".join(cells).strip())
+    layout.has_remarks = not count(columns[layout.used - 1], ["word"])
     return layout
 
 
@@ -199,8 +201,8 @@ def _numbers_the_columns(cells: list[str], values: list[str], below: list[Record
     """(0, 1, 2) is no point of a ball. (0, 1) is suspect only where no other row is like it."""
     is_unlike = not any(count(other[-2:], ["integer"]) for _, other in below)
     is_named = all(FAMILIAR.fullmatch(cell) for cell in cells if count([cell], ["word"]))
-    is_header = len(values) > 2 or (len(values) == 2 and is_unlike and is_named)
-    return is_header and "0" in values and bool(below)
+    is_header = count(cells, ["integer"]) > 2 or (len(values) == 2 and is_unlike and is_named)
+    return is_header and "0" in cells and bool(below)
 
 
 def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _Layout:
@@ -251,7 +253,8 @@ def read(lines: Iterator[Line], delimiters: dict[str, str], options: Options) ->
     repeats = Counter(names)
     names = [n if repeats[n] == 1 else f"{n or 'Unnamed:'} {i + 1}" for i, n in enumerate(names)]
     is_word2vec = layout.announced and 0 not in layout.numeric
-    leads = not layout.header and 0 not in layout.numeric and len(layout.numeric) > 1
+    is_wide = layout.numeric[1:] or count(columns[layout.numeric[0]][:8].to_pylist(), ["vector"])
+    leads = is_wide and not layout.header and 0 not in layout.numeric
     if is_word2vec or (leads and _are_ids(columns[0][:4096].to_pylist())):
         names[0] = "id"
     options, cells = (
