@@ -384,6 +384,8 @@ def test_scores_in_a_column_of_another_name(path, form):
         read(str(path), Options("score", vector=True))
     found = read(str(path), Options("w", vector=True)).take(slice(None))
     assert found.tolist() == frame[["w"]].values.tolist()
+    table = read(str(path), Options(other_columns=("w",)))
+    assert (table.width, tables.numbers_of(table.records, "w").tolist()) == (2, list(frame["w"]))
     save(frame[["w"]], path, form)
     with pytest.raises(FileError, match="no column 'loss'"):
         read(str(path), Options("loss", vector=True))

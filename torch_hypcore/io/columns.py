@@ -242,9 +242,8 @@ def as_table(
     types = [_plain(batches.schema.field(name).type) for name in names]
     is_vectors = len(names) == 1 and hasattr(types[0], "value_field") and not options.vector
     types = [types[0].value_type] if is_vectors else types
-    for name, kind in zip(names, map(kind_of, types), strict=True):
-        if kind not in ("floats", "integers", "bool"):
-            raise FileError(f"its column {name!r} holds {kind}, where numbers are needed")
+    for name, kind in zip(names, types, strict=True):
+        _check_numeric(name, kind)
     width, row = 0 if is_vectors else len(names), 0
     while not width and row < count:  # the first vector sets it
         lengths = _lengths(batches.from_row(row, names)[0])
@@ -271,7 +270,8 @@ def as_table(
                 refuse(
                     gaps.reshape(len(batch), -1).any(1), f"lacks a value in {name!r}; {KEEP_ROW}"
                 )
-        found = np.stack(list(map(_numpy, columns)), 1).reshape(-1, width)
+        arrays = list(map(_numpy, columns))
+        found = arrays[0].reshape(-1, width) if is_vectors else np.stack(arrays, 1)
         if lengths.all():
             return found
         rows = np.full((len(batch), width), np.nan)
@@ -291,6 +291,16 @@ def as_table(
         rows, "Arrow", labels, why, lines, groups=groups, choices=choices, records=batches
     )
     return table if is_vectors else replace(table, titles=tuple(names))
+
+
+def as_floats(column: pa.ChunkedArray, name: str) -> np.ndarray:
+    _check_numeric(name, column.type)
+    return _numpy(_unwrap(column.combine_chunks())).astype(np.float64)
+
+
+def _check_numeric(name: str, kind: pa.DataType) -> None:
+    if kind_of(kind) not in ("floats", "integers", "bool"):
+        raise FileError(f"the column {name!r} holds {kind_of(kind)}, where numbers are needed")
 
 
 def _unwrap(column: pa.Array) -> pa.Array:

@@ -11,10 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from .blocks import FileError, naming, stamp
 from .limits import check_loadable
-from .table import Options, Table, as_text
+from .table import Options, Records, Table, as_tensor, as_text
 from .unpack import head, plain_file
 
 SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata: `c` and `coordinates`, as JSON
@@ -142,6 +143,13 @@ def _read_word2vec_binary(data: bytes, counts: re.Match[bytes], options: Options
     if data[position:].strip():
         raise FileError(f"{announced}, but {len(data) - position:,} more bytes follow them")
     return Table(np.frombuffer(vectors, "<f4").reshape(count, width), "word2vec binary", words)
+
+
+def numbers_of(records: Records, name: str) -> Tensor:
+    """One column of a file's own rows as float64, with NaN where a value is missing."""
+    from .columns import as_floats
+
+    return as_tensor(as_floats(records.take(slice(None), [name])[0], name))
 
 
 def read_names(name: str, count: int, encoding: str | None = None) -> list[str]:
