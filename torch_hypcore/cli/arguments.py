@@ -11,7 +11,7 @@ import torch
 from .. import __version__
 from ..data.conversion import ON_INVALID
 from ..geometry.space import COORDINATES
-from ..io.text.records import DELIMITERS
+from ..io.tables import DELIMITERS
 from ..objectives.modes import DEFAULT_EPS, Method
 from ..ops.backend import BACKENDS
 from .messages import UsageError

@@ -17,7 +17,7 @@ from .._errors import InvalidRowError
 from .._progress import Progress
 from ..geometry.space import read_space, resolve_space
 from ..io import limits
-from ..io.names import read_names
+from ..io.tables import read_names
 from ..io.saved_space import settle_space
 from ..io.table import labels_at
 from .messages import as_line, checking_flags, show_undecoded, with_flags

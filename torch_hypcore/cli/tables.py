@@ -48,7 +48,7 @@ def write_parquet(file: BinaryIO, parts: Iterable[Part], space: Mapping[str, Any
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    from ..io.columnar.choice import SPACE_KEY
+    from ..io.tables import SPACE_KEY
 
     def array(column: Tensor | list[str]) -> pa.Array:
         if not isinstance(column, Tensor):

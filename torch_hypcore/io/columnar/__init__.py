@@ -1,1 +1,0 @@
-"""Tables with typed columns, read through pyarrow. Importing its modules needs pyarrow."""

@@ -1,1 +1,0 @@
-"""From bytes to lines, records, a layout and rows. `delimited` puts the steps together."""
