@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from io import FileIO
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -43,40 +40,6 @@ def naming(name: str) -> Iterator[None]:
         if str(error).startswith("unable to mmap"):  # torch maps a file as writable memory
             reason = "it is larger than memory, which is the limit; save it as shards or as .npy"
         raise FileError(f"{name}: {reason}") from error
-
-
-class Content:
-    """A file that is read later. It is never mapped, since a cut would then kill the process."""
-
-    def __init__(self, name: str, path: Path) -> None:
-        self.name, self._path, self._held = name, path.absolute(), None
-        if path != Path(name):  # a temporary copy, which is about to lose its name
-            self._held = path.open("rb", buffering=0)
-            weakref.finalize(self, self._held.close)
-        status = path.stat()
-        self.size, self._written = status.st_size, status.st_mtime_ns
-
-    def read(self, offset: int, count: int) -> np.ndarray:
-        """Bytes, as uint8."""
-        data, done = np.empty(count, np.uint8), 0
-        with naming(self.name), self._opened() as file:
-            file.seek(offset)
-            while done < count and (more := file.readinto(data[done:].data)):
-                done += more
-            if done < count:
-                raise FileError("it is cut short; write it again")
-        return data
-
-    @contextmanager
-    def _opened(self) -> Iterator[FileIO]:
-        # Opened for each read, since a folder may hold more shards than a process may keep open.
-        with nullcontext(self._held) if self._held else self._path.open("rb", buffering=0) as file:
-            try:
-                yield file
-            finally:
-                status = os.fstat(file.fileno())
-                if (status.st_size, status.st_mtime_ns) != (self.size, self._written):
-                    raise FileError("it changed while it was read; wait until it is written")
 
 
 class Blocks(ABC):
