@@ -7,7 +7,13 @@ import pytest
 import torch
 
 from tests.support.points import cloud, line, seeded
-from torch_hypcore import CoresetStream, HyperbolicKCenterCoreset, geometry, kcenter
+from torch_hypcore import (
+    CoresetStream,
+    HyperbolicKCenter,
+    HyperbolicKCenterCoreset,
+    geometry,
+    kcenter,
+)
 
 SHEET = {"coordinates": "hyperboloid"}
 
@@ -129,8 +135,52 @@ def test_rows_from_training_with_a_learned_curvature_pass():
         x[:, 0].mean().backward()
         optimizer.step()
         assert len(module(x)) == 5  # which were made one step ago
-    with pytest.raises(ValueError, match=r"pass c=0\.25,"):
-        module(sheet(0.25, 0, 3))
+
+
+LEARNED = [
+    {"manifold": geoopt.Lorentz(learnable=True)},
+    {"manifold": geoopt.Scaled(geoopt.Lorentz(learnable=True), 1.0)},
+    {"c": torch.tensor(1.0), **SHEET},
+    {"c": lambda: 1.0, **SHEET},
+]
+
+
+@pytest.mark.parametrize("space", LEARNED)
+def test_a_learned_curvature_takes_rows_of_any_earlier_one(space):
+    ages = [sheet(c, 0, outer) for c in (0.01, 0.7, 50) for outer in (0.1, 20)]
+    module = HyperbolicKCenterCoreset(size=4, **space)
+    for x in (*ages, torch.cat(ages), torch.cat(ages).bfloat16()):
+        right = HyperbolicKCenterCoreset(size=4, coordinates="hyperboloid-space")(x[:, 1:])
+        assert module(x).equal(right)
+
+
+def test_so_does_a_compiled_distance():
+    x, space = torch.cat([sheet(c, 0, 3, count=4) for c in (0.01, 0.7, 50)]), LEARNED[0]
+    compiled = torch.compile(geometry.distance, fullgraph=True, backend="eager")
+    assert torch.allclose(compiled(x, x.flip(0), **space), geometry.distance(x, x.flip(0), **space))
+
+
+@pytest.mark.parametrize("space", LEARNED)
+def test_a_learned_curvature_refuses_rows_that_fit_none(space):
+    module = HyperbolicKCenterCoreset(size=1, **space)
+    for x in (time_last(1, 2, 4, 8), time_last(4, 5, 8)):
+        with pytest.raises(ValueError, match="put time first"):
+            module(x)
+    with pytest.raises(ValueError, match="coordinates='ball'"):
+        module(cloud(50, 4).abs())
+
+
+def test_a_learned_scale_leaves_the_curvature_fixed():
+    manifold = geoopt.Scaled(geoopt.Lorentz(), 2.0, learnable=True)
+    with pytest.raises(ValueError, match=r"c=0\.25"):
+        kcenter(sheet(0.25, 0, 3), 1, manifold=manifold)
+
+
+def test_an_estimator_takes_its_centres_after_the_curvature_has_moved():
+    manifold, x = geoopt.Lorentz(learnable=True), sheet(1.0, 0, 2, count=20)
+    model = HyperbolicKCenter(3, discrete=True, manifold=manifold).fit(x)
+    manifold.k.data.fill_(3)
+    assert model.predict(manifold.projx(model.cluster_centers_).detach()).tolist() == [0, 1, 2]
 
 
 def test_masked_rows_are_no_evidence_and_a_manifold_is_checked_too():

@@ -72,7 +72,7 @@ def resolve_space(
     if manifold is None and c is None:
         manifold = getattr(x, "manifold", None)
     curvature, scale, coordinates = read_space(manifold, c, coordinates)
-    is_learned = coordinates == "hyperboloid" and _is_learned(c if manifold is None else manifold)
+    is_learned = coordinates == "hyperboloid" and _is_learned(manifold, c)
     if callable(curvature):
         curvature = curvature()
         _check_curvature("c()", curvature)
@@ -146,11 +146,11 @@ def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ..
     return c, scale, own
 
 
-def _is_learned(source: Any) -> bool:
-    """Of a manifold or a `c`. What a function computes its value from cannot be seen."""
-    if isinstance(source, torch.nn.Module):
-        return any(parameter.requires_grad for parameter in source.parameters())
-    return source.requires_grad if isinstance(source, Tensor) else callable(source)
+def _is_learned(manifold: Any, c: Curvature | None) -> bool:
+    """What a `c` was computed from cannot be seen: under `no_grad`, a tensor shows no sign."""
+    if manifold is None:
+        return isinstance(c, Tensor) or callable(c)
+    return any(p.requires_grad for name, p in manifold.named_parameters() if name.endswith("k"))
 
 
 def _check_curvature(name: str, c: Any) -> None:

@@ -3,6 +3,9 @@
 No distance uses time, but it is the only sign of rows that are read in the wrong way. A row may
 drift a long way by rounding. Rounding differs from row to row, though, so a much smaller misfit
 counts if several rows agree on it.
+
+A learned c may have moved any distance since a row was made, and by another for each row. Then only
+rows that fit no curvature are refused: those whose t² − ‖v‖² is negative.
 """
 
 from __future__ import annotations
@@ -17,7 +20,6 @@ from .precision import unit_roundoff
 
 _DRIFT = 8 * unit_roundoff(torch.bfloat16)  # of time; rows of any dtype may have been that narrow
 _SAME = 5e-3  # relative; a curvature that is stored or printed with few digits is no other one
-_SAME_IF_LEARNED = 0.25  # it has moved on since the rows were made
 
 # Rows may hold fewer digits than their dtype. For each precision that they may have, how many must
 # agree at it. 2e-5 is for rows that came through float32, or through text of six digits.
@@ -32,9 +34,10 @@ def check_time(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> 
 
 def is_off_sheet(x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Tensor:
     """Marks the rows whose time is farther from the one that their factors imply than it drifts."""
-    cosh = 2 * w
-    slack = _DRIFT * cosh + _leeway(is_learned) / (2 * cosh)
-    return (w > 0) & ((x[..., 0].to(w.dtype) * c.sqrt() - cosh).abs() > slack)
+    time, cosh = x[..., 0].to(w.dtype) * c.sqrt(), 2 * w
+    if is_learned:
+        return (w > 0) & (time < (1 - _DRIFT) * (cosh.square() - 1).sqrt())
+    return (w > 0) & ((time - cosh).abs() > _DRIFT * cosh + _SAME / (2 * cosh))
 
 
 def misfit(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> InvalidRowError | None:
@@ -51,13 +54,11 @@ def misfit(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Inva
         # The innermost row says most. It settles the usual case, in which nothing is wrong.
         time, *space = x.reshape(-1, x.shape[-1])[w.where(counts, math.inf).argmin()].tolist()
         length = math.hypot(*space)
-        gap = abs((time - length) * (time + length) - 1 / curvature)
-        if not gap > 8 * unit_roundoff(x.dtype) * time * time + _leeway(is_learned) / curvature:
+        inverse = (time - length) * (time + length)
+        gap = -inverse if is_learned else abs(inverse - 1 / curvature) - _SAME / curvature
+        if not gap > 8 * unit_roundoff(x.dtype) * time * time:
             return None
-        rows = x[counts].cpu()
-        # Ball rows near the tip of the first axis have nearly the origin's time, but it varies.
-        is_ball = _is_in_ball(rows, curvature) and len(rows[:, 0].unique()) > 2
-        if not is_ball and _agreed_inverse(rows, _TO_REFUSE, unlike=1 / curvature) is None:
+        if not _agree_on_misfit(x[counts].cpu(), curvature, is_learned):
             return None
         is_off = counts
     first = tuple(is_off.nonzero()[0].tolist())
@@ -84,8 +85,12 @@ def looks_like_hyperboloid(x: Tensor) -> bool:
     return bool(is_far.all()) or agreed_curvature(x) is not None
 
 
-def _leeway(is_learned: bool) -> float:
-    return _SAME_IF_LEARNED if is_learned else _SAME
+def _agree_on_misfit(rows: Tensor, c: float, is_learned: bool) -> bool:
+    if is_learned:
+        return (_agreed_inverse(rows, _TO_REFUSE) or 0) < 0
+    # Ball rows near the tip of the first axis have nearly the origin's time, but it varies.
+    is_ball = _is_in_ball(rows, c) and len(rows[:, 0].unique()) > 2
+    return is_ball or _agreed_inverse(rows, _TO_REFUSE, unlike=1 / c) is not None
 
 
 def _is_in_ball(rows: Tensor, c: float) -> bool:
