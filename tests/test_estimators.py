@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+import traceback
 
 import geoopt
 import numpy as np
@@ -102,6 +103,56 @@ def test_they_pass_every_check_of_scikit_learn(kind):
     model = kind(2, c=1e-6)  # the checks' rows reach to about 150, and this ball to 1,000
     estimator_checks.check_estimator(model, on_skip=None)
     estimator_checks.check_dataframe_column_names_consistency(kind.__name__, model)
+
+
+CHECKS_OUTSIDE_THE_BALL = [
+    "check_all_zero_sample_weights_error",
+    "check_clustering",
+    "check_dict_unchanged",
+    "check_dont_overwrite_parameters",
+    "check_dtype_object",
+    "check_estimators_dtypes",
+    "check_estimators_fit_returns_self",
+    "check_estimators_nan_inf",
+    "check_estimators_overwrite_params",
+    "check_estimators_pickle",
+    "check_f_contiguous_array_estimator",
+    "check_fit2d_1feature",
+    "check_fit2d_1sample",
+    "check_fit2d_predict1d",
+    "check_fit_check_is_fitted",
+    "check_fit_idempotent",
+    "check_fit_score_takes_y",
+    "check_methods_sample_order_invariance",
+    "check_methods_subset_invariance",
+    "check_n_features_in",
+    "check_n_features_in_after_fitting",
+    "check_pipeline_consistency",
+    "check_positive_only_tag_during_fit",
+    "check_readonly_memmap_input",
+    "check_sample_weight_equivalence_on_dense_data",
+    "check_sample_weights_list",
+    "check_sample_weights_not_an_array",
+    "check_sample_weights_not_overwritten",
+    "check_sample_weights_pandas_series",
+    "check_sample_weights_shape",
+    "check_transformer_data_not_an_array",
+    "check_transformer_general",
+    "check_transformer_preserve_dtypes",
+]
+
+
+@BOTH
+def test_with_the_defaults_only_checks_with_rows_outside_the_unit_ball_fail(kind):
+    expected = dict.fromkeys(CHECKS_OUTSIDE_THE_BALL, "its rows lie outside the unit ball")
+    results = estimator_checks.check_estimator(
+        kind(), expected_failed_checks=expected, on_skip=None
+    )
+    for result in results:
+        if result["check_name"] in expected:
+            assert result["status"] == "xfail"
+            causes = traceback.format_exception(result["exception"])
+            assert "is not inside the ball" in "".join(causes)
 
 
 @BOTH
