@@ -37,32 +37,28 @@ def corrected_batch(
     picks, firsts = found.indices, torch.zeros_like(found.indices)
     if isinstance(layout, Padded):
         firsts = offsets[:-1].view(*layout.batch_shape, 1) * (picks >= 0)
-    is_compiling, space = torch.compiler.is_compiling(), rows.space
-    positions, radii, cover = (
-        torch.ops.hypcore.corrected_traversal.default if is_compiling else _corrected
-    )(
-        *(picks + firsts, found.radii, found.cover, offsets),
-        *map(layout.flat, (is_open, may_pick, is_initial)),
-        *(rows.given, rows.z, rows.points.w, rows.is_clipped),
-        *(space.c, space.scale_tensor, space.coordinates, rows.backend),
-    )
+    found = found._replace(indices=picks + firsts)
+    marks = torch.stack([layout.flat(column) for column in (is_open, may_pick, is_initial)])
+    if torch.compiler.is_compiling():
+        space = rows.space
+        positions, radii, cover = torch.ops.hypcore.corrected_traversal.default(
+            *(*found, offsets, marks),
+            *(rows.given, rows.z, rows.points.w, rows.depth, rows.is_clipped),
+            *(space.c, space.scale_tensor, space.coordinates, rows.backend),
+        )
+    else:
+        positions, radii, cover = _corrected(rows, found, offsets, marks)
     return ops.Traversal(positions - firsts, radii, cover)
 
 
 def _corrected(
-    picks: Tensor,
-    radii: Tensor,
-    cover: Tensor,
-    offsets: Tensor,
-    is_open: Tensor,
-    may_pick: Tensor,
-    is_initial: Tensor,
-    *parts: Any,
+    rows: PointSet, found: ops.Traversal, offsets: Tensor, marks: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`picks` are positions in flat columns, or −1. An operator, so that a graph can hold it."""
-    given, z, w, is_clipped, c, scale, coordinates, backend = parts
-    rows = PointSet(given, z, w, w, None, Space(c, scale, coordinates), backend, is_clipped)
-    results = _copy(picks), _copy(radii), _copy(cover)
+    """The picks are positions in flat `rows`, or −1.
+
+    `marks` [3, n] says which rows are to be covered, may be picked, and are initial.
+    """
+    results, is_open = (_copy(found.indices), _copy(found.radii), _copy(found.cover)), marks[0]
     picks, radii, cover = (result.view(-1) for result in results)
     least = least_resolved_s(rows)
     if len(cover) == 0 or float(torch.cat([radii, cover]).min()) >= least:
@@ -76,9 +72,7 @@ def _corrected(
     is_due[owners[radii[slots] < least]] = True
     for place in is_due.nonzero()[:, 0].tolist():
         start, stop = offsets[place : place + 2].tolist()
-        covered, index, initial = (
-            marks[start:stop].nonzero()[:, 0] + start for marks in (is_open, may_pick, is_initial)
-        )
+        covered, index, initial = (mark[start:stop].nonzero()[:, 0] + start for mark in marks)
         own, candidates = slots[owners == place], rows.take(index)
         found = ops.Traversal(torch.searchsorted(index, picks[own]), radii[own], cover[place])
         min_dists = min_dists_to(candidates, rows.take(initial))
@@ -90,16 +84,23 @@ def _corrected(
     return results
 
 
+def _in_graph(*parts: Any) -> tuple[Tensor, Tensor, Tensor]:
+    """`_corrected` as an operator, whose schema below cannot hold the objects themselves."""
+    *found, offsets, marks, given, z, w, depth, is_clipped, c, scale, coordinates, backend = parts
+    rows = PointSet(given, z, w, depth, None, Space(c, scale, coordinates), backend, is_clipped)
+    return _corrected(rows, ops.Traversal(*found), offsets, marks)
+
+
 def _copy(tensor: Tensor) -> Tensor:
     return tensor.clone(memory_format=torch.contiguous_format)
 
 
 define(
     "corrected_traversal(Tensor picks, Tensor radii, Tensor cover, Tensor offsets, "
-    "Tensor is_open, Tensor may_pick, Tensor is_initial, Tensor given, Tensor z, Tensor w, "
+    "Tensor marks, Tensor given, Tensor z, Tensor w, Tensor depth, "
     "Tensor? is_clipped, Tensor c, Tensor scale, str coordinates, str backend) "
     "-> (Tensor, Tensor, Tensor)",
-    _corrected,
+    _in_graph,
     lambda *arguments: tuple(map(_copy, arguments[:3])),
     waits=True,
 )
