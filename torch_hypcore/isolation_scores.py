@@ -13,7 +13,6 @@ from ._progress import Progress
 from .data.conversion import OnInvalid, Options
 from .data.layouts import read_layout, split_rows
 from .data.repairs import Repairs
-from .data.resolution import check_resolved
 from .data.source import InMemory
 from .geometry.space import Coordinates, Curvature
 from .objectives.outliers import isolations
@@ -61,8 +60,7 @@ def isolation(
     with Progress("measuring", wanted=progress):
         for own in split_rows(layout, rows):
             valid, index = own.valid()
-            check_resolved(valid, "their isolation")
             parts.append(torch.zeros_like(own.w))
-            for place, values in isolations(InMemory(valid.points, backend)):
+            for place, values in isolations(InMemory.of(valid)):
                 parts[-1][index[place]] = values.to(own.w.dtype)
     return rows.space.unit * layout.column_in_x(layout.join(parts, rows.w))

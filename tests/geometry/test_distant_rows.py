@@ -15,9 +15,7 @@ from torch_hypcore import (
     assign,
     distributed,
     enclosing_ball,
-    frechet_mean,
     geometry,
-    isolation,
     kcenter,
     kmeans,
 )
@@ -272,14 +270,9 @@ def test_every_other_radius_is_right_and_no_lower_bound_is_too_high(form, depth,
 
 
 @pytest.mark.parametrize("depth", [1, 10, 14, 20, 28, 34, 60, 298])
-def test_an_enclosing_ball_is_right_or_names_the_limit(depth):
+def test_an_enclosing_ball_on_a_ray_is_right(depth):
     x = polar([depth, 0.7], [depth + 1, 0.7])
-    if depth > 30:
-        with pytest.raises(ValueError, match=LIMIT):
-            enclosing_ball(x, **POLAR)
-    else:
-        assert close(enclosing_ball(x, **POLAR).radius, 0.5)
-    # The cure that the message gives.
+    assert close(enclosing_ball(x, **POLAR).radius, 0.5)
     assert close(enclosing_ball(geometry.to_origin(x[0], x, **POLAR), **POLAR).radius, 0.5)
     assert torch.equal(enclosing_ball(x[:1], **POLAR).center, x[0])
 
@@ -287,11 +280,8 @@ def test_an_enclosing_ball_is_right_or_names_the_limit(depth):
 @pytest.mark.parametrize(
     "call",
     [
-        lambda x: kcenter(x, 2, **POLAR),
         lambda x: kmeans(x, 2, **POLAR),
-        lambda x: frechet_mean(x, **POLAR),
-        lambda x: isolation(x, **POLAR),
-        HyperbolicRepresentatives(size=2, **POLAR),
+        lambda x: distributed.select(HyperbolicRepresentatives(size=2, **POLAR), x),
     ],
 )
 def test_work_that_rounding_would_decide_is_refused(call):

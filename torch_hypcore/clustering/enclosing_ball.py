@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,22 +11,24 @@ from torch import Tensor
 from .._checks import check_matrix
 from .._interop import accepts_arrays
 from .._progress import Progress
-from ..data.conversion import Converter, OnInvalid, Options
+from ..data.conversion import OnInvalid, Options
+from ..data.moved_in import middle_row, moved_in
 from ..data.point_set import PointSet
 from ..data.repairs import Repairs
 from ..data.resolution import is_rounded, unresolved
 from ..geometry.close_rows import relative_tolerance
-from ..geometry.functions import to_origin
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from .assign import assign_rows
 from .ball_rows import BallRows
-from .one_center import Ball, enclose
-from .resolution import error_of_radius
+from .one_center import enclose
+from .resolution import are_resolved, error_of_radius, is_about, written_back
 
 if TYPE_CHECKING:
     from geoopt import Manifold
 
 _HOPELESS = 0.1  # a radius that may be off by this share is refused
+_UNSEEN = 1e-6  # the share of a radius that rounding its centre may add without being counted
 
 
 class EnclosingBall(NamedTuple):
@@ -34,7 +36,8 @@ class EnclosingBall(NamedTuple):
 
     Attributes:
         center: [D], in the coordinates of `x` and rounded to its dtype.
-        radius: about the centre before that rounding.
+        radius: the largest distance from that centre to a row. For ball rows, it leaves out the
+            rounding of the centre if that adds under a millionth.
         support: int64. At most D + 1 rows that have the same least ball.
 
     >>> enclosing_ball(torch.tensor([[0.0], [0.5], [0.8]]), c=1.0).center
@@ -78,29 +81,48 @@ def enclosing_ball(
     if len(rows) == 0:
         raise ValueError("x has no finite rows, and so no enclosing ball; pass at least one")
     Repairs.of(everything).warn()
-    ball_rows = BallRows(rows)
     with Progress("enclosing", wanted=progress):
-        center, ball = enclose(ball_rows)
-    radius, support = _figures(ball, rows, index)
-    if not is_rounded(rows):
-        return EnclosingBall(ball_rows.in_coordinates(center)[0], radius, support)
-    found = ball_rows.as_returned(center)
-    if radius == 0:  # the row itself, which the way through the ball would round
-        found = rows.cut(0, 1) if rows.is_clipped is None or not rows.is_clipped[0] else found
-    error = error_of_radius(rows, found.w[0], radius)
+        center, support, least = _enclose(rows)
+        radius = _radius(rows, center)
+        if is_rounded(rows):
+            center, radius, support = _refined(rows, center, radius, support)
+        elif radius <= least * (1 + _UNSEEN):
+            radius = least
+    return EnclosingBall(center.given[0].clone(), radius, index[support].sort().values)
+
+
+def _enclose(rows: PointSet) -> tuple[PointSet, Tensor, Tensor]:
+    """The centre as it is returned, the support, and the radius before the centre was rounded."""
+    ball_rows = BallRows(rows)
+    center, ball = enclose(ball_rows)
+    support = torch.from_numpy(ball.support)
+    least = rows.space.unit * math.asinh(math.sqrt(2 * ball.value))
+    if least == 0 and (rows.is_clipped is None or not rows.is_clipped[0]):
+        return rows.cut(0, 1), support, least  # the way through the ball would round this row
+    return ball_rows.as_returned(center), support, least
+
+
+def _radius(rows: PointSet, center: PointSet) -> Tensor:
+    return assign_rows(rows, center).distances.max()
+
+
+def _refined(
+    rows: PointSet, center: PointSet, radius: Tensor, support: Tensor
+) -> tuple[PointSet, Tensor, Tensor]:
+    """Solves again about the origin, where the same rows keep all their digits, if that matters."""
+    error = error_of_radius(rows, center.w[0], radius)
+    if error <= 2 * relative_tolerance(rows.w.dtype):
+        return center, radius, support
+    anchor = middle_row(rows) if error > _HOPELESS else center.given
+    if (moved := moved_in(anchor, rows)) is not None:
+        inner, support, _ = _enclose(moved)
+        labels, distances, _ = assign_rows(moved, inner)
+        other = written_back(anchor, inner, moved, rows)
+        if (other_radius := _radius(rows, other)) < radius:
+            center, radius = other, other_radius
+        is_least = is_about(rows, radius, distances.max(), _HOPELESS)
+        if error > _HOPELESS and is_least and are_resolved(moved, inner, labels, distances):
+            return center, radius, support
     if error > _HOPELESS:
         raise unresolved("their centre")
-    if error > 2 * relative_tolerance(rows.w.dtype):
-        manifold = getattr(x, "manifold", None) if manifold is None and c is None else manifold
-        space: dict[str, Any] = {"manifold": manifold, "c": c, "coordinates": coordinates}
-        # About the origin, the same rows keep all their digits.
-        moved = to_origin(found.given[0].to(rows.w), rows.given.to(rows.w), **space)
-        _, ball = enclose(BallRows(Converter(rows.space, "raise", backend).convert(moved)))
-        radius, support = _figures(ball, rows, index)
-    return EnclosingBall(found.given[0].clone(), radius, support)
-
-
-def _figures(ball: Ball, rows: PointSet, index: Tensor) -> tuple[Tensor, Tensor]:
-    """The radius and the support, in the caller's units and indices."""
-    radius = rows.space.unit * math.asinh(math.sqrt(2 * ball.value))
-    return radius, index[torch.from_numpy(ball.support)].sort().values
+    return center, radius, support

@@ -13,12 +13,14 @@ from .._checks import check_column, check_matrix, integer_vector
 from .._interop import accepts_arrays
 from ..data.conversion import Converter
 from ..data.layouts import MOST_IDS_WITH_VALUES
+from ..data.moved_in import moved_out, seen_from
+from ..data.point_set import PointSet
 from ..data.resolution import is_rounded, rounding_of_s, unresolved
 from ..data.scores import read_scores
 from ..geometry.charts import BallPoint, from_ball, to_ball, uses_angle
-from ..geometry.points import Points
-from ..geometry.space import Coordinates, Curvature, resolve_space
-from .ball_rows import BallRows, in_unit_ball, sole_rows
+from ..geometry.points import Points, s_squared
+from ..geometry.space import Coordinates, Curvature, Space, resolve_space
+from .ball_rows import BallRows, cell_argmax, in_unit_ball, sole_rows
 from .newton import Problem
 
 if TYPE_CHECKING:
@@ -70,36 +72,75 @@ def frechet_mean(
     totals = weights.new_zeros(groups).index_add(0, labels, weights)
     weights = weights / totals.where(totals > 0, 1)[labels]
 
-    origins = Points(
-        weights.new_zeros(groups, rows.points.z.shape[1]), weights.new_full((groups,), rows.c**0.5)
-    )
-    with torch.no_grad():
-        start = ops.centroids(rows.points, labels, weights, origins, rows.c, "auto").centers
-    b, margin = to_ball(x, space)
-    problem = Problem(BallPoint(b * space.c.sqrt(), margin), labels, weights)
-    b, margin = problem.differentiable(problem.solve(in_unit_ball(start, rows.c)))
-    means = from_ball(
-        BallPoint(b / space.c.sqrt(), margin),
-        space,
-        rows.rows.given.dtype,
-        angle=uses_angle(x, space),
-    )
-    if is_rounded(rows.rows):
-        factors = 1 / margin.detach()[:, 0]
-        is_blurred = rounding_of_s(rows.rows, factors, factors) > _NOTICEABLE_SHIFT
-        if is_blurred.any():
-            own = _means_of_copies(x.to(means.dtype), labels, weights, is_blurred)
-            means = own.where(is_blurred[:, None], means)
+    problem = _problem(to_ball(x, space), labels, weights, space)
+    point = _solved(problem, rows.points, groups, space)
+    means = from_ball(point, space, rows.rows.given.dtype, angle=uses_angle(x, space))
+    if is_rounded(rows.rows) and (is_blurred := _is_blurred(rows.rows, point)).any():
+        x = x.to(means.dtype)
+        copies, are_copies = _means_of_copies(x, labels, weights, groups)
+        means = copies.where(is_blurred[:, None], means)
+        if len(ids := (is_blurred & ~are_copies).nonzero()[:, 0]):
+            anchors = x.detach()[_nearest_rows(problem, point, space)[ids]]
+            found, is_right = _means_moved_in(x, rows.rows, problem, ids, anchors, space)
+            if not is_right.all():
+                group = "" if batch is None else f"group {int(ids[~is_right][0])}"
+                raise unresolved("their mean", group)
+            means = means.index_copy(0, ids, found.to(means.dtype))
     return means[0] if batch is None else means
 
 
-def _means_of_copies(x: Tensor, labels: Tensor, weights: Tensor, is_needed: Tensor) -> Tensor:
-    """However far out they lie, copies have their row as mean, and move it by their weights."""
+def _problem(rows: BallPoint, labels: Tensor, weights: Tensor, space: Space) -> Problem:
+    return Problem(BallPoint(rows.b * space.c.sqrt(), rows.margin), labels, weights)
+
+
+def _solved(problem: Problem, points: Points, groups: int, space: Space) -> BallPoint:
+    """The means in the ball of `space`, where the problem's rows are `points`."""
+    c, (_, labels, weights) = float(space.c.detach()), problem
+    origins = Points(
+        weights.new_zeros(groups, points.z.shape[1]), weights.new_full((groups,), c**0.5)
+    )
+    with torch.no_grad():
+        start = ops.centroids(points, labels, weights, origins, c, "auto").centers
+    b, margin = problem.differentiable(problem.solve(in_unit_ball(start, c)))
+    return BallPoint(b / space.c.sqrt(), margin)
+
+
+def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:
+    factors = 1 / means.margin.detach()[:, 0]
+    return rounding_of_s(rows, factors, factors) > _NOTICEABLE_SHIFT
+
+
+def _means_of_copies(
+    x: Tensor, labels: Tensor, weights: Tensor, groups: int
+) -> tuple[Tensor, Tensor]:
+    """However far out they lie, copies have their row as mean, and move it by their weights.
+
+    Also marks the groups that are copies.
+    """
     fixed, weights = x.detach(), weights.detach()
-    sole = sole_rows(fixed, weights, labels, len(is_needed))
-    if (sole[is_needed] < 0).any():
-        raise unresolved("their mean")
-    return fixed[sole].index_add(0, labels, weights.to(x.dtype)[:, None] * (x - fixed))
+    sole = sole_rows(fixed, weights, labels, groups)
+    return fixed[sole].index_add(0, labels, weights.to(x.dtype)[:, None] * (x - fixed)), sole >= 0
+
+
+@torch.no_grad()
+def _nearest_rows(problem: Problem, means: BallPoint, space: Space) -> Tensor:
+    """In each group, the row of positive weight that is nearest to its mean."""
+    (b, margin), labels, weights = problem
+    s = s_squared(b, 1 / margin[:, 0], space.c.sqrt() * means.b[labels], 1.0)
+    return cell_argmax(-s.where(weights > 0, torch.inf), labels, len(means.b))
+
+
+def _means_moved_in(
+    x: Tensor, rows: PointSet, problem: Problem, ids: Tensor, anchors: Tensor, space: Space
+) -> tuple[Tensor, Tensor]:
+    """The means of the groups `ids`, found with anchors at the origin, and which are right."""
+    index = torch.isin(problem.labels, ids).nonzero()[:, 0]
+    labels = torch.searchsorted(ids, problem.labels[index])
+    moved = seen_from(anchors[labels], x[index], space)
+    points = Points(moved.b.detach(), (space.c.sqrt() / moved.margin[:, 0]).detach())
+    means = _solved(_problem(moved, labels, problem.weights[index], space), points, len(ids), space)
+    found, shifts = moved_out(anchors, means, anchors, space)
+    return found, (shifts <= _NOTICEABLE_SHIFT) & ~_is_blurred(rows, means)
 
 
 def read_weights(sample_weight: Any, like: Tensor, *, is_needed: bool = True) -> Tensor:

@@ -11,8 +11,10 @@ from .._checks import check_matrix, whole_number
 from .._interop import accepts_arrays
 from .._progress import Progress
 from ..data.conversion import OnInvalid, Options
+from ..data.moved_in import middle_row, moved_in
 from ..data.point_set import PointSet
 from ..data.repairs import Repairs
+from ..data.resolution import rounding_of_s, unresolved
 from ..geometry.space import Coordinates, Curvature
 from ..objectives.guarantee.bounds import Rounding
 from ..objectives.guarantee.proofs import farthest_anchors
@@ -20,7 +22,7 @@ from ..objectives.outliers import Outliers
 from ..ops.backend import Backend
 from .assign import assign_rows
 from .ball_rows import BallRows
-from .resolution import check_centers
+from .resolution import are_resolved, is_about, written_back
 from .search import Search
 from .trimmed_bound import trimmed_bound
 from .trimming import best_trimmed
@@ -100,19 +102,25 @@ def kcenter(
     junk = Outliers.read(outliers)
     z = 0 if junk is None else min(junk.count(len(x)), max(0, len(rows) - k))
     with Progress("k-center", wanted=progress):
-        if z:
-            centers, chosen, lower_bound = _solve_trimmed(rows, k, z, discrete)
-        else:
-            centers, chosen, lower_bound = _solve(rows, k, discrete)
-
-    labels, distances, _ = assign_rows(everything, centers)
-    if z:
-        farthest = index[distances[index].topk(z).indices]
-        labels[farthest], distances[farthest] = -1, 0
-    check_centers(everything, centers, labels, distances)
+        centers, chosen, lower_bound = _solve_trimmed(rows, k, z, discrete)
+        labels, distances = _measure(everything, centers, z)
+        if not are_resolved(everything, centers, labels, distances):
+            centers, chosen, moved_bound = _solve_moved(rows, k, z, discrete)
+            labels, distances = _measure(everything, centers, z)
+            lower_bound = max(lower_bound, moved_bound)
     radius = distances.max() if len(x) else distances.new_zeros(())
     indices = index[chosen] if discrete else None
     return Clustering(centers.given, labels, radius, rows.space.unit * lower_bound, indices)
+
+
+def _measure(rows: PointSet, centers: PointSet, z: int) -> tuple[Tensor, Tensor]:
+    """Labels and distances, with −1 and 0 for the z farthest valid rows."""
+    labels, distances, _ = assign_rows(rows, centers)
+    if z:
+        index = (labels >= 0).nonzero()[:, 0]
+        farthest = index[distances[index].topk(z).indices]
+        labels[farthest], distances[farthest] = -1, 0
+    return labels, distances
 
 
 def _solve(rows: PointSet, k: int, discrete: bool) -> tuple[PointSet, Tensor, float]:
@@ -130,8 +138,26 @@ def _solve_trimmed(
     rows: PointSet, k: int, z: int, discrete: bool
 ) -> tuple[PointSet, Tensor, float]:
     """The same without z rows."""
+    if z == 0:
+        return _solve(rows, k, discrete)
     size = min(k + z + 1, len(rows))
     spread = ops.farthest_first(rows.points, rows.depth, None, size, rows.backend)
-    anchors, lower_bound = spread.indices, trimmed_bound(rows, k, z, spread)
-    found = best_trimmed(rows, anchors[: k + z], z, lambda rest: _solve(rest, k, discrete)[:2])
-    return *found, lower_bound
+    found = best_trimmed(
+        rows, spread.indices[: k + z], z, lambda rest: _solve(rest, k, discrete)[:2]
+    )
+    return *found, trimmed_bound(rows, k, z, spread)
+
+
+def _solve_moved(rows: PointSet, k: int, z: int, discrete: bool) -> tuple[PointSet, Tensor, float]:
+    """The same about the origin, for rows that are too far out to search among."""
+    anchor = middle_row(rows)
+    if (moved := moved_in(anchor, rows)) is not None:
+        inner, chosen, lower_bound = _solve_trimmed(moved, k, z, discrete)
+        labels, distances = _measure(moved, inner, z)
+        if are_resolved(moved, inner, labels, distances):
+            centers = rows.take(chosen) if discrete else written_back(anchor, inner, moved, rows)
+            if is_about(rows, _measure(rows, centers, z)[1].max(), distances.max()):
+                # The move rounds each row about as much as z does.
+                shift = 2 * rounding_of_s(moved, moved.w.max(), moved.w.max())
+                return centers, chosen, lower_bound - float(shift)
+    raise unresolved("their centres")

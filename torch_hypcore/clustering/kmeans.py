@@ -18,7 +18,7 @@ from ..data.conversion import OnInvalid, Options
 from ..data.duplicates import is_repeat
 from ..data.point_set import PointSet
 from ..data.repairs import Repairs
-from ..data.resolution import is_rounded
+from ..data.resolution import is_rounded, unresolved
 from ..data.scores import read_scores
 from ..geometry.space import Coordinates, Curvature
 from ..objectives.sampling import new_generator
@@ -27,7 +27,7 @@ from .assign import Assignment, assign_rows
 from .ball_rows import BallRows, sole_rows
 from .frechet import read_weights
 from .means_search import best_means
-from .resolution import check_centers
+from .resolution import are_resolved
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -115,7 +115,8 @@ def kmeans(
         places = (sole >= 0).nonzero()[:, 0]
         found = rows.with_rows(found, places, sole[places])
     found, (labels, distances, counts) = _without_empty(everything, rows, found)
-    check_centers(everything, found, labels, distances)
+    if not are_resolved(everything, found, labels, distances):
+        raise unresolved("their centres")
     if not counts.all():
         warn_few_rows(int(counts.count_nonzero()), k)
     return KMeansResult(found.given, labels, (given * distances.square()).sum())

@@ -5,24 +5,35 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from ..data.conversion import Converter
+from ..data.moved_in import moved_out
 from ..data.point_set import PointSet
-from ..data.resolution import is_rounded, rounding_of_s, unresolved
+from ..data.resolution import is_rounded, nearest, negligible, rounding_of_s
+from ..geometry.charts import to_ball
 
 _NOTICEABLE = 0.01  # as a share of the largest distance
-_NEGLIGIBLE = 1e-12  # at curvature 1: the last digits of a row near the origin
 
 
-def check_centers(rows: PointSet, centers: PointSet, labels: Tensor, distances: Tensor) -> None:
-    """Raises if the rounding of z could have hidden a change in the largest of `distances`."""
-    if not is_rounded(rows):
-        return
-    index = (distances > 0).nonzero()[:, 0]
-    if len(index):
-        s = (distances[index] / (2 * rows.space.unit)).sinh()
-        highest = (s + rounding_of_s(rows, rows.w[index], centers.w[labels[index]])).max()
-        allowed = distances.max() * (1 + _NOTICEABLE) + _NEGLIGIBLE * rows.space.unit
-        if rows.space.length(highest) > allowed:
-            raise unresolved("their centres")
+def are_resolved(rows: PointSet, centers: PointSet, labels: Tensor, distances: Tensor) -> bool:
+    """Not if the rounding of z could have hidden a change in the largest of `distances`."""
+    if not is_rounded(rows) or not len(index := (distances > 0).nonzero()[:, 0]):
+        return True
+    s = (distances[index] / (2 * rows.space.unit)).sinh()
+    highest = (s + rounding_of_s(rows, rows.w[index], centers.w[labels[index]])).max()
+    return is_about(rows, rows.space.length(highest), distances.max())
+
+
+def is_about(rows: PointSet, radius: Tensor, least: Tensor, share: float = _NOTICEABLE) -> bool:
+    """Whether `radius` is over `least` by that share at most, or by a negligible length."""
+    return bool(radius <= least * (1 + share) + 2 * negligible(rows) * rows.space.unit)
+
+
+def written_back(anchor: Tensor, centers: PointSet, moved: PointSet, rows: PointSet) -> PointSet:
+    """`centers` of the `moved` rows, as centres of the `rows` themselves."""
+    space, near = rows.space, rows.own[nearest(centers, moved)[1]]
+    x, _ = moved_out(anchor, to_ball(centers.given, space), near, space)
+    converter = Converter(space, "raise", rows.backend)
+    return converter.convert(x.to(rows.given.dtype), name="centers", is_stored=True)
 
 
 def error_of_radius(rows: PointSet, center_factor: Tensor, radius: Tensor) -> float:

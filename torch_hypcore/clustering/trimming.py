@@ -38,7 +38,7 @@ def best_trimmed(
         found.append((float(top.values[z]), centers, index[chosen], top.indices[:z]))
         found.sort(key=lambda entry: entry[0])
 
-    attempt(Outliers(Budget(z)).find(InMemory(rows.points, rows.backend), len(rows)))
+    attempt(Outliers(Budget(z)).find(InMemory.of(rows), len(rows)))
     attempt(_far_from_the_crowds(rows, anchors, z))
     for _ in range(_MOST_RETRIES):
         attempt(found[0][3])

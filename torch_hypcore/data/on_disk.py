@@ -10,8 +10,9 @@ from torch import Tensor
 from .._ranks import Ranks
 from ..geometry.points import Points
 from .chunked import Chunked
-from .point_set import NOT_FINITE
+from .point_set import NOT_FINITE, PointSet
 from .repairs import Repairs
+from .resolution import reaches_far
 from .source import Source, pieces, skipping
 
 
@@ -24,6 +25,7 @@ class OnDisk(Source):
             chunk = rows.convert(part)
             found.append(chunk.has(NOT_FINITE).nonzero()[:, 0] + part.start)
             repairs.append(Repairs.of(chunk))
+            self.is_far |= reaches_far(chunk)
         self.rows, self.not_finite, self.repairs = rows, torch.cat(found), Repairs.total(repairs)
         count = len(rows) - len(self.not_finite)
         super().__init__(count, Ranks.alone(), rows.device, rows.options.backend)
@@ -33,7 +35,10 @@ class OnDisk(Source):
         return skipping(ordinals, self.not_finite)
 
     def chunks(self) -> Iterator[Points]:
-        return (self.rows.convert(part).valid()[0].points for part in self.rows.slices())
+        return (rows.points for rows in self.row_chunks())
+
+    def row_chunks(self) -> Iterator[PointSet]:
+        return (self.rows.convert(part).valid()[0] for part in self.rows.slices())
 
     def take(self, index: Tensor) -> Points:
         if self.rows.options.on_invalid == "raise" or len(index) == 0:

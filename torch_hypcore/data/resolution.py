@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 
 from .. import ops
 from .._devices import uncompiled
-from ..geometry.close_rows import chord_error, exact_s, least_chord, refined
+from ..geometry.close_rows import chord_error, exact_s, least_chord, refined, relative_tolerance
 from ..geometry.invalid import RESOLUTION_LIMIT
 from ..geometry.points import Points, chords
 from ..ops.chunks import chunks
@@ -25,6 +25,7 @@ from .point_set import VALID, PointSet
 
 _FEW_PAIRS = 2**18  # up to here, measuring all pairs is quicker than finding the close ones
 _FRONT = 512  # rows, among which one round of an exact traversal picks
+_FLOAT32_DIGITS = 1e-6  # the share of an s that rounding may be, in a float32 result
 _BLURRED = 0.01  # the share of an s that rounding may be, in work that reports no distance
 _MOST_CROWDED = 0.1  # as a share of the rows
 
@@ -37,6 +38,18 @@ def least_resolved_s(rows: PointSet) -> float:
     """Any s between `rows` that is computed as this much or more is within the tolerance."""
     largest = float(rows.points.w.max()) if rows.w.numel() else 0.0
     return least_chord(rows.z, largest) * largest
+
+
+def negligible(rows: PointSet) -> float:
+    """Rounding up to this length at curvature 1 is no fault, even among rows that lie closer."""
+    return relative_tolerance(rows.w.dtype)
+
+
+def reaches_far(rows: PointSet) -> bool:
+    """Whether the rounding of z moves a row by more than is negligible."""
+    if not is_rounded(rows) or len(rows) == 0:
+        return False
+    return chord_error(rows.z) * float(rows.points.w.max()) > negligible(rows)
 
 
 def rounding_of_s(rows: PointSet, w: Tensor, other_w: Tensor) -> Tensor:
@@ -66,6 +79,21 @@ def _nearest_exactly(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]
 def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
     """Each row's s to the nearest of `picks`, which is infinite if there are none."""
     return nearest(rows, picks)[0] if len(picks) else torch.full_like(rows.w, math.inf)
+
+
+def neighbor_distances(rows: PointSet, references: PointSet, count: int, first: int) -> Tensor:
+    """As `ops.neighbor_distances`, and within the tolerance from column `first` on."""
+    distances = ops.neighbor_distances(rows.points, references.points, count, rows.backend)
+    largest = float(references.w.max())
+    error = chord_error(rows.z, max(largest, float(rows.w.max())))
+    chord, rounding = error / _FLOAT32_DIGITS, error * rows.w.sqrt() * math.sqrt(largest)
+    s = (distances[:, first].to(rows.w.dtype) / 2).sinh()
+    index = ((_FLOAT32_DIGITS * s < rounding) & (rounding > negligible(rows))).nonzero()[:, 0]
+    if len(index) * len(references) > _FEW_PAIRS:
+        index = index[_has_close(rows.take(index), references, chord)]
+    for part, table in _tables(rows.take(index), references, chord):
+        distances[index[part]] = 2 * table.topk(count, largest=False).values.asinh().float()
+    return distances
 
 
 def farthest_first(rows: PointSet, min_dists: Tensor | None, size: int) -> ops.Traversal:
@@ -122,29 +150,30 @@ def _next_picks(rows: PointSet, min_dists: Tensor, most: int) -> tuple[Tensor, T
     return index[places], min_dists.new_tensor(radii)
 
 
-def check_resolved(rows: PointSet, results: str) -> None:
-    """Raises if rounding would decide work that compares many distances between valid `rows`."""
-    if not is_rounded(rows) or len(rows) < 2:
-        return
+def is_crowded(rows: PointSet) -> bool:
+    """Whether rounding would decide work that compares many distances between valid `rows`."""
+    if not reaches_far(rows):
+        return False
     largest = float(rows.w.max())
     error = chord_error(rows.z, largest)
     # An error in s counts against 1, as s is a distance up to there, or against a smaller set.
     extent = min(1.0, largest * float((rows.z.amax(0) - rows.z.amin(0)).norm()))
-    index = (error * rows.w > _BLURRED * extent).nonzero()[:, 0]  # others are placed finely enough
+    allowed = max(_BLURRED * extent, negligible(rows))
+    index = (error * rows.w > allowed).nonzero()[:, 0]  # others are placed finely enough
     if len(index) < 2:
-        return
+        return False
     # Rows that are close in z are neighbours along any line.
     line = torch.arange(1, rows.z.shape[1] + 1, dtype=rows.z.dtype, device=rows.device).sin()
     far = rows.take(index[(rows.z[index] * line).sum(1).argsort()])
     is_close = torch.linalg.vector_norm(far.z.diff(dim=0), dim=1) < error / _BLURRED
-    if (is_close & (far.own[1:] != far.own[:-1]).any(1)).sum() > _MOST_CROWDED * len(rows):
-        raise unresolved(results)
+    return int((is_close & (far.own[1:] != far.own[:-1]).any(1)).sum()) > _MOST_CROWDED * len(rows)
 
 
-def unresolved(results: str) -> ValueError:
+def unresolved(results: str, group: str = "") -> ValueError:
+    """`group` names the set, if the call has several."""
     return ValueError(
-        f"some rows are too close for their distance from the origin to find {results}: "
-        f"{RESOLUTION_LIMIT}"
+        f"some rows{group and ' of '}{group} are too close for their distance from the origin to "
+        f"find {results}: {RESOLUTION_LIMIT}"
     )
 
 

@@ -16,7 +16,8 @@ from .._errors import ArgumentError
 from .._progress import reach
 from ..data.layouts import Layout, split_rows
 from ..data.point_set import MASKED, PointSet
-from ..data.source import InMemory, Source, pieces
+from ..data.resolution import neighbor_distances
+from ..data.source import InMemory, Source, pieces, runs
 from .budget import Budget
 from .sampling import draw_evenly
 
@@ -74,7 +75,7 @@ class Outliers:
         parts = []
         for own in split_rows(layout, rows):
             valid, index = own.valid()
-            found = self.find(InMemory(valid.points, rows.backend), int((~own.has(MASKED)).sum()))
+            found = self.find(InMemory.of(valid), int((~own.has(MASKED)).sum()))
             parts.append(
                 torch.zeros_like(own.w, dtype=torch.bool).index_fill_(0, index[found], True)
             )
@@ -91,17 +92,29 @@ def isolations(source: Source) -> Iterator[tuple[slice, Tensor]]:
     chosen = draw_evenly(source.total, _REFERENCES, torch.Generator().manual_seed(0))[0].to(
         source.device
     )
-    references, own_chosen = source.fetch(chosen), source.local(chosen)
     last = min(_LAST_NEIGHBOR, len(chosen) - 1)
     first = min(_FIRST_NEIGHBOR, last)
     is_chosen = torch.zeros(len(source.own), dtype=torch.bool, device=source.device)
-    is_chosen.index_fill_(0, own_chosen, True)
-    for place, points in pieces(source, _PIECE):
+    is_chosen.index_fill_(0, source.local(chosen), True)
+    for place, distances in _to_neighbors(source, chosen, last + 1, max(0, first - 1)):
         reach(place.start / len(source.own))
-        distances = ops.neighbor_distances(points, references, last + 1, source.backend)
         # A row of the sample is its own nearest.
         without_self = distances[:, first:].mean(1)
         yield place, without_self.where(is_chosen[place], distances[:, first - 1 : last].mean(1))
+
+
+def _to_neighbors(
+    source: Source, chosen: Tensor, count: int, first: int
+) -> Iterator[tuple[slice, Tensor]]:
+    """Distances to the `count` nearest of the ordinals `chosen`, for use from column `first` on."""
+    if source.is_far:
+        exact = source.fetch_rows(chosen)
+        for place, rows in runs(source.row_chunks(), _PIECE):
+            yield place, neighbor_distances(rows, exact, count, first)
+    else:
+        references = source.fetch(chosen)
+        for place, points in pieces(source, _PIECE):
+            yield place, ops.neighbor_distances(points, references, count, source.backend)
 
 
 def _highest(ordinals: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:

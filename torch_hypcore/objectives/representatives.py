@@ -55,13 +55,16 @@ class _Problem(NamedTuple):
 
 
 class Representatives(Weighted):
+    def compared_rows(self, size: int) -> int:
+        return max(_LEAST_SAMPLE, _ROWS_EACH_PICK * size)
+
     def pick(self, task: Task) -> tuple[Tensor, Tensor]:
         source, backend = task.source, task.source.backend
         generator = new_generator(task.generator, source.ranks, repeatable=True)
         references = source.fetch(
             draw_evenly(source.total, _REFERENCES, generator)[0].to(source.device)
         )
-        sample_size = max(_LEAST_SAMPLE, _ROWS_EACH_PICK * task.size)
+        sample_size = self.compared_rows(task.size)
         ordinals, counts, shares = draw_by_score(
             source, task.scores, sample_size, generator, picks=task.size, without=task.initial
         )

@@ -20,6 +20,8 @@ from .weighted import Task, Weighted
 
 
 class Stratified(Weighted):
+    """Any strata give an unbiased sample, so the rounding of z cannot spoil it."""
+
     def pick(self, task: Task) -> tuple[Tensor, Tensor]:
         source, ranks = task.source, task.source.ranks
         generator = new_generator(task.generator, ranks, repeatable=False)

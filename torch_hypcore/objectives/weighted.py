@@ -14,16 +14,18 @@ from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._devices import uncompiled
 from .._errors import ArgumentError
-from ..data.layouts import Padded, split_rows
+from ..data.layouts import Layout, Padded, Ragged, split_rows
+from ..data.moved_in import middle_row, moved_in
 from ..data.on_disk import OnDisk
 from ..data.point_set import NOT_FINITE, PointSet
 from ..data.request import Request
-from ..data.resolution import check_resolved
+from ..data.resolution import is_crowded, unresolved
 from ..data.shard import Shard
 from ..data.source import InMemory, Source
 from ..geometry.precision import working_dtype
 from .budget import Budget
 from .interface import Objective, Selection
+from .sampling import draw_evenly
 
 _POPULATIONS = WeakTensorKeyDictionary()  # by the weights of a result
 
@@ -53,6 +55,10 @@ class Weighted(Objective):
     def pick(self, task: Task) -> tuple[Tensor, Tensor]:
         """Distinct ordinals and their weights, the same on every rank."""
 
+    def compared_rows(self, size: int) -> int:
+        """The size of the sample whose distances decide `size` picks. 0 if none can spoil them."""
+        return 0
+
     def keywords(self) -> dict[str, Any]:
         return self.budget.keywords()
 
@@ -73,7 +79,7 @@ class Weighted(Objective):
         )
         scores = [None] * len(sizes) if request.scores is None else layout.split(request.scores)
         sets = zip(split_rows(layout, rows), sizes, scores, layout.split(marks), strict=True)
-        found = [self._select_one(request, *one) for one in sets]
+        found = [self._select_one(request, place, *one) for place, one in enumerate(sets)]
         indices = layout.join_picks([part.indices for part in found])
         parts = [part.per_pick["weights"] for part in found]
         weights = layout.join_values(parts) if parts else indices.to(rows.w.dtype)
@@ -84,10 +90,20 @@ class Weighted(Objective):
         return Selection(indices, {"weights": weights})
 
     def _select_one(
-        self, request: Request, rows: PointSet, size: int, scores: Tensor | None, is_initial: Tensor
+        self,
+        request: Request,
+        place: int,
+        rows: PointSet,
+        size: int,
+        scores: Tensor | None,
+        is_initial: Tensor,
     ) -> Selection:
         valid, index = rows.valid()
-        check_resolved(valid, "the picks")
+        if size and self.compared_rows(size) and is_crowded(valid):
+            moved = moved_in(middle_row(valid), valid)
+            if moved is None or is_crowded(moved):
+                raise unresolved("the picks", _name_of_set(request.layout, place))
+            valid = moved
         spare = (rows.has(NOT_FINITE) & ~is_initial).nonzero()[:, 0]
         if len(valid) < len(rows):
             scores, is_initial = None if scores is None else scores[index], is_initial[index]
@@ -104,10 +120,7 @@ class Weighted(Objective):
 
     def _select_on_ranks(self, shard: Shard) -> Selection:
         valid, size = shard.valid(), self.budget.of_one_set(shard.total)
-        source, positions = (
-            InMemory(valid.rows.points, valid.rows.backend, shard.ranks),
-            valid.stored.indices,
-        )
+        source, positions = InMemory.of(valid.rows, shard.ranks), valid.stored.indices
         (spare,) = source.gather(shard.stored.indices[shard.rows.has(NOT_FINITE)][:size])
 
         def name(ordinals: Tensor) -> Tensor:
@@ -128,16 +141,31 @@ class Weighted(Objective):
             Task(source, size, scores, spare[:0], generator, True), source.in_file, spare
         )
 
+    def _check_resolved(self, source: Source, size: int) -> None:
+        """For rows on ranks or on disk. Those in one memory are moved to the origin instead."""
+        if source.is_far and (count := self.compared_rows(size)):
+            sample, _ = draw_evenly(source.total, count, torch.Generator().manual_seed(0))
+            rows = source.fetch_rows(sample.to(source.device))
+            if source.ranks.decide(None, lambda _: is_crowded(rows)):
+                raise unresolved("the picks")
+
     def _run(self, task: Task, name: Callable[[Tensor], Tensor], spare: Tensor) -> Selection:
         """Valid rows by `name`, and then rows that are not finite, of weight 0, from `spare`."""
         size = min(task.size, task.source.total - len(task.initial))
         ordinals, weights = spare[:0], spare[:0].to(working_dtype(spare.device))
         if size:
+            self._check_resolved(task.source, size)
             ordinals, weights = self.pick(task._replace(size=size))
         spare = spare[: task.size - size]
         weights = pad(weights, (0, len(spare)))
         _POPULATIONS[weights] = task.source.total if size else 0
         return Selection(torch.cat([name(ordinals), spare]), {"weights": weights})
+
+
+def _name_of_set(layout: Layout, place: int) -> str:
+    if isinstance(layout, Ragged):
+        return f"group {int(layout.ids[place])}"
+    return "" if layout.is_plain else f"set {place}"
 
 
 def population_of(weights: Tensor) -> float:

@@ -84,7 +84,7 @@ class FarthestFirst(Objective):
     def _select_on_ranks(self, shard: Shard) -> Selection:
         size, valid, ranks = self.budget.of_one_set(shard.total), shard.valid(), shard.ranks
         if self.outliers is not None:
-            source = InMemory(valid.rows.points, valid.rows.backend, ranks)
+            source = InMemory.of(valid.rows, ranks)
             hidden = self.outliers.find(source, shard.total)
             size, own = min(size, shard.total - len(hidden)), source.local(hidden)
             valid = valid.take(
