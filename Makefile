@@ -3,10 +3,11 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 NATIVE_SOURCES := $(shell find csrc -type f)
+KERNELS := $(VENV)/kernels
 
-.PHONY: demo test lint docs bench install packages kernels clean
+.PHONY: demo test lint docs bench install packages clean
 
-demo: install
+demo: $(VENV)/installed-core
 	$(BIN)/python examples/demo.py
 
 # A thread that spins while it waits would take the other worker's core.
@@ -27,18 +28,22 @@ bench: install
 
 install: $(VENV)/installed
 
+$(VENV)/installed: EXTRAS := [dev]
+
 # The packages download while the kernels compile, so pip's own build of those is turned off.
-$(VENV)/installed: pyproject.toml setup.py constraints.txt $(NATIVE_SOURCES) | $(BIN)/python
-	$(PIP) torch "setuptools>=77"
-	$(MAKE) --jobs 2 packages kernels
-	cp build/kernels/torch_hypcore/ops/lib/* torch_hypcore/ops/lib
-	touch $@
+$(VENV)/installed $(VENV)/installed-core: pyproject.toml setup.py constraints.txt \
+		$(NATIVE_SOURCES) | $(BIN)/python
+	$(PIP) "setuptools>=77"
+	$(MAKE) --jobs 2 packages $(KERNELS)/built EXTRAS='$(EXTRAS)'
+	cp $(KERNELS)/torch_hypcore/ops/lib/* torch_hypcore/ops/lib
+	touch $(VENV)/installed-core $@
 
 packages:
-	CXX=false HYPCORE_CUDA=0 $(PIP) --editable ".[dev]"
+	CXX=false HYPCORE_CUDA=0 $(PIP) --editable ".$(EXTRAS)"
 
-kernels:
-	$(BIN)/python setup.py --quiet build_ext --build-lib build/kernels
+$(KERNELS)/built: setup.py $(NATIVE_SOURCES)
+	$(BIN)/python setup.py --quiet build_ext --build-lib $(KERNELS)
+	touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
