@@ -285,7 +285,7 @@ def as_table(
         for name in (choice.labels, choice.groups)
     )
     choices = {"key": names[0]} if is_vectors else {"columns": _listing(names).replace(", ", ",")}
-    choices |= {} if choice.labels is None else {"labels": choice.labels}
+    choices |= {} if choice.labels is None else {"labels": choice.labels or "(unnamed)"}
     why = "it has no column of text; pass --labels-from COLUMN"
     table = Table(
         rows, "Arrow", labels, why, lines, groups=groups, choices=choices, records=batches
