@@ -18,9 +18,12 @@ def build(runtime, folder, file="tile.cuh", right="", wrong=""):
     """A host build of a copy of the sources, with `wrong` in place of `right`."""
     source = shutil.copytree(ROOT / "csrc", folder / "csrc") / "cuda" / file
     source.write_text(source.read_text().replace(right, wrong))
-    flags = ["-g1", f"-fsanitize={SANITIZERS[runtime]}", "-fno-sanitize-recover=all"]
-    if wrong:
-        flags.append("-O0")  # it runs only as far as the first report
+    flags = ["-Og", "-g1", f"-fsanitize={SANITIZERS[runtime]}", "-fno-sanitize-recover=all"]
+    if wrong:  # it runs only as far as the first report
+        flags.append("-O0")
+        for kernel in list(source.parent.glob("*.cu")):
+            if kernel.stem not in ("conformal_factors", "nearest"):
+                kernel.unlink()
     return cuda_host.build(folder, *flags, csrc=folder / "csrc")
 
 

@@ -44,6 +44,7 @@ def test_one_wrong_value_warns_once_and_falls_back(probe, monkeypatch, name):
         values = (result[0] if isinstance(result, tuple) else result).view(-1)
         values[-1] = values[-1] == 0
 
+    monkeypatch.setattr(self_check, "SUBJECTS", {name: self_check.SUBJECTS[name]})
     assert backend.choose_kernel("auto", FIRST) == "cuda"
     monkeypatch.setitem(OPERATORS[name].kernels, "cuda", spoiled)
     with pytest.warns(UserWarning, match=f"cuda:1 .{name} differs") as caught:

@@ -118,6 +118,7 @@ def test_narrower_instruction_sets(level, native):
     )
     files = [f"{ROOT}/tests/{name}.py" for name in names]
     script = f"""
+import gc; gc.disable()  # until conftest.py has collected the tests
 import sys, pytest, torch_hypcore
 assert {level!r} in torch_hypcore.backends()["native"].detail
 tests = "is_the_farthest or with_mpmath or extreme or greedy or halves"

@@ -58,6 +58,8 @@ def _one_rank(rank, function, folder):
 if __name__ == "__main__":
     # The ranks are forks of this fresh process, so that the slow imports are made once.
     module, name, folder = sys.argv[1:]
+    gc.disable()  # imports make many objects and little garbage
     arguments = getattr(importlib.import_module(module), name), Path(folder)
     gc.freeze()
+    gc.enable()
     torch.multiprocessing.start_processes(_one_rank, arguments, nprocs=2, start_method="fork")
