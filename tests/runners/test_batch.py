@@ -216,11 +216,11 @@ STACKED = FLAT.view(2, 2, 2)
 @pytest.mark.parametrize(
     ("x", "arguments", "error", "message"),
     [
-        (FLAT, {"mask": HIDDEN.long()}, TypeError, "mask is of type torch.int64"),
+        (FLAT, {"mask": HIDDEN.long()}, TypeError, "mask has dtype torch.int64"),
         (FLAT, {"mask": HIDDEN[:3]}, ValueError, r"mask has shape \(3,\)"),
         (STACKED, {"batch": [0, 1]}, ValueError, "batch needs a flat x"),
         (FLAT, {"batch": [0, 1]}, ValueError, r"batch has shape \(2,\)"),
-        (FLAT, {"batch": [0.0, 1, 1, 1]}, TypeError, "batch has dtype torch.float32"),
+        (FLAT, {"batch": [0.0, 1, 1, 1]}, TypeError, "batch has dtype torch.float64"),
         (FLAT, {"batch": [0, 1, -1, 1]}, ValueError, "batch holds -1 at row 2"),
         (FLAT, {"batch": [0, 1, 2, 1], "size": [1, 1]}, ValueError, "2 entries.*id 2"),
         (STACKED, {"size": [1, 1, 1]}, ValueError, "3 entries for 2 sets"),

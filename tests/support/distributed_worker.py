@@ -106,7 +106,7 @@ X = cloud(50, 3)
 FAULTS = {
     "bad row": ({"x": X * 2}, ValueError, r"on rank \d: row \d+ of x is not inside the ball"),
     "width": ({"x": X[:, :2]}, ValueError, "number of columns is 3 on rank 0 and 2 on rank"),
-    "no tensor": ({"x": X.tolist()}, TypeError, "x is a list"),
+    "no tensor": ({"x": "rows"}, TypeError, "x is a str"),
     "array of text": ({"x": X.numpy().astype(str)}, TypeError, "x has dtype .U"),
     "curvature": ({"c": 0.5}, ValueError, "c is 1.0 on rank 0 and 0.5 on rank"),
     "eps": ({"eps": 0.2}, ValueError, "eps is 0.1 on rank 0 and 0.2 on rank"),
