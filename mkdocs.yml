@@ -53,6 +53,7 @@ nav:
       - batches.md
       - trainers.md
       - files.md
+      - tables.md
       - command.md
       - large-data.md
       - plots.md

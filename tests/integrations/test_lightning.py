@@ -194,4 +194,4 @@ from torch_hypcore.integrations.lightning import CoresetCallback
 assert issubclass(CoresetCallback, pytorch_lightning.Callback)
 """
     printed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert printed == [f'pip install "torch_hypcore[{n}]"' for n in ("lightning", "transformers")]
+    assert printed == ["pip install lightning", "pip install transformers accelerate"]

@@ -380,15 +380,15 @@ def test_nested_text_from_polars_comes_back(path):
 @pytest.mark.parametrize("form", ["csv", "parquet", "json"])
 def test_scores_in_a_column_of_another_name(path, form):
     save(frame := floats("x y w"), path, form)
-    with pytest.raises(FileError, match=r"'score'.*x, y, w.*--scores FILE --scores-from COLUMN"):
-        read(str(path), Options("score", vector=True))
-    found = read(str(path), Options("w", vector=True)).take(slice(None))
+    with pytest.raises(FileError, match=r"'score'.*x, y, w.*--scores-from COLUMN"):
+        read(str(path), Options(vector="score"))
+    found = read(str(path), Options("w", vector="score")).take(slice(None))
     assert found.tolist() == frame[["w"]].values.tolist()
     table = read(str(path), Options(other_columns=("w",)))
     assert (table.width, tables.numbers_of(table.records, "w").tolist()) == (2, list(frame["w"]))
     save(frame[["w"]], path, form)
-    with pytest.raises(FileError, match="no column 'loss'"):
-        read(str(path), Options("loss", vector=True))
+    with pytest.raises(FileError, match="no column 'score'"):
+        read(str(path), Options("score", vector="score"))
 
 
 def test_a_file_that_changes_while_it_is_read_is_refused(path):

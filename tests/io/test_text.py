@@ -312,22 +312,22 @@ def test_bytes_that_do_not_decode_stay_in_the_labels(read_text):
 @pytest.mark.parametrize(
     ("text", "key"),
     [
-        ("0\n1\n2.5\n", "score"),
-        ("my loss\n# run 3\n0\n1\n\n2.5\n", "score"),
-        (",loss\n0,0\n1,1\n2,2.5\n", "score"),
-        ("id,score,weight\na,0,9\nb,1,9\nc,2.5,9\n", "score"),
+        ("0\n1\n2.5\n", None),
+        ("my loss\n# run 3\n0\n1\n\n2.5\n", None),
+        (",loss\n0,0\n1,1\n2,2.5\n", None),
+        ("id,score,weight\na,0,9\nb,1,9\nc,2.5,9\n", None),
         ("id;w;v\na;0;9\nb;1;9\nc;2,5;9\n", "w"),
         ('{"w": 0, "v": 9}\n{"w": 1, "v": 9}\n{"w": 2.5, "v": 9}\n', "w"),
     ],
 )
 def test_one_number_a_row(read_text, text, key):
-    assert read_text(text, key=key, vector=True).rows.tolist() == [[0], [1], [2.5]]
+    assert read_text(text, key=key, vector="score").rows.tolist() == [[0], [1], [2.5]]
 
 
 @pytest.mark.parametrize("text", ["0,5\n1,5\n", "loss\n0,5\n1,5\n", "1\n2\nthree\n", "1 2\n3 4\n"])
 def test_what_is_not_one_number_a_row_is_named_by_line(read_text, text):
     with pytest.raises(FileError, match=r"line \d"):
-        read_text(text, key="score", vector=True)
+        read_text(text, vector="score")
 
 
 def test_a_long_file_is_read_to_its_end(read_text):

@@ -19,6 +19,7 @@ from .objective import MODULES
 
 _FILE = "Parquet, Arrow, NumPy, torch, text and more, or a folder of shards; - for standard input"
 _LABELLED = "put each row's label and a tab before its cluster"
+_FROM = "the column or the key that holds them, in the file of {} or else in the input"
 _OUTPUT = "a .npy, .pt or .txt file"
 
 
@@ -81,7 +82,8 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--groups", metavar="FILE", help="select within each group; one group's name a line")
     add("--groups-from", metavar="NAME", help="the same, from a column or a key of the input")
     add = parser.add_argument_group("representatives and stratified").add_argument
-    add("--scores", metavar="FILE", help="how much each row matters: .npy, torch, or one a line")
+    add("--scores", metavar="FILE", help="how much each row matters: .npy, a table, or one a line")
+    add("--scores-from", metavar="NAME", help=_FROM.format("--scores"))
     add("--weights", metavar="FILE", help=f"write the picks' weights to {_OUTPUT}")
     _add_space(parser)
     _add_machine(parser, chunks=True)
@@ -110,7 +112,8 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
         help="leave out the Z farthest rows, or that share of them, as cluster -1",
     )
     add = parser.add_argument_group("kmeans").add_argument
-    add("--sample-weight", metavar="FILE", help="each row's weight: .npy, torch, or one a line")
+    add("--sample-weight", metavar="FILE", help="each row's weight: .npy, a table, or one a line")
+    add("--sample-weight-from", metavar="NAME", help=_FROM.format("--sample-weight"))
     add("--seed", type=_at_least(0), help="varies the starts")
     _add_space(parser)
     _add_machine(parser)

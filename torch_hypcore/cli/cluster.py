@@ -14,7 +14,7 @@ from ..objectives.outliers import Outliers
 from . import picture, ranks
 from .memberships import open_target, write_memberships
 from .messages import UsageError, checking_flags, rounded_down, rounded_up, say
-from .objective import generator_of, read_numbers, refuse_flags
+from .objective import generator_of, refuse_flags
 from .output import ARRAY_SUFFIXES, Target, print_json
 from .source import Source, inputs
 
@@ -22,7 +22,7 @@ _BYTES_EACH_VALUE = 32
 # The flags that only one objective takes, with their defaults.
 OWN_FLAGS: dict[str, dict[str, Any]] = {
     "kcenter": {"discrete": False, "outliers": None},
-    "kmeans": {"seed": None, "sample_weight": None},
+    "kmeans": {"seed": None, "sample_weight": None, "sample_weight_from": None},
 }
 
 
@@ -47,9 +47,7 @@ def run(args: Namespace) -> None:
                 "subset from hypcore select, and label all rows with hypcore assign"
             )
         progress.begin("clustering")
-        weights = None
-        if args.sample_weight is not None:
-            weights = read_numbers(args.sample_weight, "weight", source.name, len(source.table))
+        weights = source.numbers("weight", args.sample_weight, args.sample_weight_from)
         found, summary = _cluster(source, args, weights)
 
     if centers is not None:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from .output import OUTPUT_SUFFIXES, Result, Target, print_lines
 from .source import Source
-from .tables import TABLE_SUFFIXES, Part
+from .tables import TABLE_SUFFIXES, table_of
 
 
 def open_target(args: Namespace, taken: list[str]) -> Target | None:
@@ -44,7 +44,7 @@ def write_memberships(
             else:
                 yield clusters
 
-    def columns() -> Iterator[Part]:
+    def columns() -> Iterator[dict[str, Tensor | list[str]]]:
         for rows, clusters in numbered():
             yield {
                 "index": torch.arange(rows.start, rows.stop),
@@ -54,7 +54,7 @@ def write_memberships(
             }
 
     if target is not None and target.is_table:
-        target.save_table(columns(), source.plain_space())
+        target.save_table(map(table_of, columns()), source.plain_space())
     elif target is not None:
         target.save_parts(results(), len(source.table))
     else:

@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._errors import InvalidRowError, Keyword, Message
+from .._errors import Keyword, Message
 from .._subset_module import SubsetModule
-from ..data.scores import read_scores
 from ..module import HyperbolicKCenterCoreset
 from ..weighted_modules import HyperbolicRepresentatives, HyperbolicStratifiedSample
 from .messages import UsageError, checking_flags, with_flags
@@ -33,7 +32,7 @@ _KCENTER = {
     "outliers": None,
     "pool": None,
 }
-_WEIGHTED = {"scores": None, "weights": None}
+_WEIGHTED = {"scores": None, "scores_from": None, "weights": None}
 
 
 def make_module(args: Namespace, **options: Any) -> SubsetModule:
@@ -73,8 +72,8 @@ def call_arguments(args: Namespace, source: Source) -> dict[str, Any]:
         arguments["batch"] = source.groups.ids
     if args.seed is not None:
         arguments["generator"] = generator_of(args)
-    if args.scores is not None:
-        arguments["scores"] = read_numbers(args.scores, "score", args.file, rows)
+    if (scores := source.numbers("score", args.scores, args.scores_from)) is not None:
+        arguments["scores"] = scores
     return arguments
 
 
@@ -82,7 +81,7 @@ def _read_initial(text: str, rows: int) -> Tensor:
     if re.fullmatch(r"[0-9]{1,18}(,[0-9]{1,18})*", text) and not os.path.exists(text):
         numbers = torch.tensor([int(part) for part in text.split(",")], dtype=torch.float64)
     else:
-        numbers = io.read(text, io.Options("index", vector=True)).take(slice(None))[:, 0]
+        numbers = io.read(text, io.Options(vector="index")).take(slice(None))[:, 0]
     stray = numbers[(numbers != numbers.round()) | (numbers < 0) | (numbers >= rows)]
     if len(stray):
         raise ValueError(
@@ -93,18 +92,3 @@ def _read_initial(text: str, rows: int) -> Tensor:
 
 def generator_of(args: Namespace) -> torch.Generator | None:
     return None if args.seed is None else torch.Generator().manual_seed(args.seed % 2**64)
-
-
-def read_numbers(name: str, noun: str, file: str, rows: int) -> Tensor:
-    """A score or a weight for each of the `rows` of `file`."""
-    numbers = io.read(name, io.Options(noun, vector=True)).take(slice(None))[:, 0]
-    if len(numbers) != rows:
-        raise ValueError(
-            f"{name} holds {len(numbers):,} {noun}s, and {file} has {rows:,} rows; "
-            "pass one for each"
-        )
-    try:
-        return read_scores(numbers, (rows,), torch.device("cpu"), name=f"{noun}s")
-    except InvalidRowError as error:
-        place = f"the {noun} of row {error.index[0]}"
-        raise ValueError(f"{name}: {place} {error.fault}; {error.cure}") from error

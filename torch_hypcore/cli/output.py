@@ -12,7 +12,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import TYPE_CHECKING, Any, BinaryIO
 
 import numpy as np
 import torch
@@ -20,6 +20,9 @@ from torch import Tensor
 
 from . import tables
 from .messages import UsageError
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 # Raised when a field changes its meaning or goes. A new field does not raise it.
 JSON_VERSION = 1
@@ -51,7 +54,6 @@ class Target:
             raise UsageError(
                 f"{self._label} is not a file that can be written ({cause}); pass another name"
             )
-        tables.check_writer(self.suffix)
         with self._draft():
             taken.append(name)
 
@@ -81,7 +83,7 @@ class Target:
         fill(content := io.BytesIO())
         self.write(lambda file: file.write(content.getbuffer()))
 
-    def save_table(self, parts: Iterable[tables.Part], space: Mapping[str, Any]) -> None:
+    def save_table(self, parts: Iterable[pa.Table], space: Mapping[str, Any]) -> None:
         if self.suffix == ".csv":
             self.write(lambda file: tables.write_csv(file, parts))
         else:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
@@ -15,7 +15,10 @@ from . import picture, ranks, routes
 from .messages import rounded_down, rounded_up, say
 from .output import ARRAY_SUFFIXES, OUTPUT_SUFFIXES, Result, Target, deliver, print_json
 from .source import Source, inputs
-from .tables import Part
+from .tables import table_of
+
+if TYPE_CHECKING:
+    import pyarrow as pa
 
 _HOW = {"whole": "", "chunks": ", by chunks", "ranks": ", across ranks"}
 _ROWS_EACH_PART = 2**16
@@ -73,7 +76,7 @@ def _report(
         "groups": None if source.groups is None else source.groups.names,
     }
     if target is not None and target.is_table:
-        target.save_table(_columns(source, subset), source.plain_space())
+        target.save_table(_tables(args, source, subset), source.plain_space())
         if args.json:
             print_json(report)
     else:
@@ -88,18 +91,24 @@ def _report(
         )
 
 
-def _columns(source: Source, subset: routes.Subset) -> Iterator[Part]:
-    indices = subset.indices.cpu()
-    part: dict[str, Tensor | list[str]] = {"index": indices}
-    if source.table.labels is not None:
-        part["label"] = source.labels(indices.tolist())
-    if source.groups is not None:
-        part["group"] = [source.groups.names[one] for one in source.groups.ids[indices].tolist()]
-    if isinstance(subset, WeightedSubset):
-        part["weight"] = subset.weights.cpu()
-    part["embedding"] = source.table.take(indices)
-    for start in range(0, max(1, len(indices)), _ROWS_EACH_PART):
-        yield {name: column[start : start + _ROWS_EACH_PART] for name, column in part.items()}
+def _tables(args: Namespace, source: Source, subset: routes.Subset) -> Iterator[pa.Table]:
+    """The picked rows, with what the command knows of them and then the input's own columns."""
+    table, records = source.table, source.table.records
+    given = [] if records is None else records.names
+    for start in range(0, max(1, len(subset.indices)), _ROWS_EACH_PART):
+        part = slice(start, start + _ROWS_EACH_PART)
+        indices = subset.indices[part].cpu()
+        columns: dict[str, Tensor | list[str]] = {"index": indices}
+        # What is only a copy of one of the input's columns displaces none.
+        if table.labels is not None and (args.names or "label" not in given):
+            columns["label"] = source.labels(indices.tolist())
+        if source.groups is not None and (args.groups or "group" not in given):
+            columns["group"] = [source.groups.names[i] for i in source.groups.ids[indices].tolist()]
+        if isinstance(subset, WeightedSubset):
+            columns["weight"] = subset.weights[part].cpu()
+        if records is None or ("key" not in table.choices and "embedding" not in given):
+            columns["embedding"] = table.take(indices)
+        yield table_of(columns, None if records is None else records.take(indices.numpy()))
 
 
 def _bounds(coreset: Coreset, args: Namespace, route: str) -> list[str]:

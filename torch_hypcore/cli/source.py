@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import os
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
@@ -15,11 +16,14 @@ from torch import Tensor
 from .. import io
 from .._errors import InvalidRowError
 from .._progress import Progress
-from ..geometry.space import read_space, resolve_space
+from ..data.conversion import Options
+from ..data.scores import read_scores
+from ..geometry.space import read_space
 from ..io import limits
-from ..io.tables import read_names
+from ..io.blocks import naming
 from ..io.saved_space import settle_space
 from ..io.table import labels_at
+from ..io.tables import numbers_of, read_names
 from .messages import as_line, checking_flags, show_undecoded, with_flags
 
 _FROM_FLAGS = {field.name for field in dataclasses.fields(io.Options)} - {
@@ -34,6 +38,17 @@ def inputs(args: Namespace) -> list[str]:
     """The files and folders that a run reads, which no output may replace."""
     flags = ("names", "scores", "initial", "groups", "sample_weight")
     return [args.file, *args.more, *filter(None, (getattr(args, flag, None) for flag in flags))]
+
+
+def _columns_of_numbers(args: Namespace) -> tuple[str, ...]:
+    """Those of the input that hold scores or weights."""
+    for flag in ("scores", "sample_weight"):
+        file, column = getattr(args, flag, None), getattr(args, f"{flag}_from", None)
+        if column is not None and os.path.realpath(file or args.file) == os.path.realpath(
+            args.file
+        ):
+            return (column,)
+    return ()
 
 
 class Groups(NamedTuple):
@@ -54,13 +69,15 @@ class Source:
         flags = {name: value for name, value in vars(args).items() if name in _FROM_FLAGS}
         options = io.Options(
             **flags,
+            other_columns=_columns_of_numbers(args),
             allow_missing=args.on_invalid == "clip",
             on_progress=progress.reach,
         )
         progress.begin("reading")
         self.file: str = args.file
         self.name = f"{args.file} and {len(args.more)} more" if args.more else args.file
-        self.table = io.read([args.file, *args.more], options)
+        self._files = [args.file, *args.more]
+        self.table = io.read(self._files, options)
         if len(self.table) == 0:
             raise ValueError(f"{self.name} has no rows")
         if args.names is not None:
@@ -80,7 +97,7 @@ class Source:
         self.keywords = settle_space(
             self.name, self.table, args.c, args.coordinates, check_titles=args.columns is None
         )
-        self.space = resolve_space(self.table.take(slice(0)), None, **self.keywords).detach()
+        self.space = Options(**self.keywords).converter(self.table.take(slice(0))).space
 
     def fits(self, bytes_each_value: float) -> bool:
         """Whether work that takes this much memory can be done on all rows at once."""
@@ -98,6 +115,28 @@ class Source:
             )
         return list(map(as_line, raw)) if as_lines else labels
 
+    def numbers(self, noun: str, file: str | None, column: str | None) -> Tensor | None:
+        """A score or a weight for each row, from `file` or else from the input."""
+        if file is None and column is None:
+            return None
+        name, records = file or self.name, self.table.records
+        if file is None and column is not None and records is not None:
+            with naming(name):
+                numbers = numbers_of(records, column)
+        else:
+            options = io.Options(column, vector=noun)
+            numbers = io.read(file or self._files, options).take(slice(None))[:, 0]
+        if len(numbers) != len(self.table):
+            raise ValueError(
+                f"{name} holds {len(numbers):,} {noun}s, and {self.name} has "
+                f"{len(self.table):,} rows; pass one for each"
+            )
+        try:
+            return read_scores(numbers, numbers.shape, torch.device("cpu"), name=f"{noun}s")
+        except InvalidRowError as error:
+            place = f"the {noun} of row {error.index[0]}"
+            raise ValueError(f"{name}: {place} {error.fault}; {error.cure}") from error
+
     def report(self) -> dict[str, Any]:
         return {
             "file": show_undecoded(self.file),
@@ -108,7 +147,8 @@ class Source:
         }
 
     def plain_space(self) -> dict[str, Any]:
-        return {"c": self.space.c.item(), "coordinates": self.space.coordinates}
+        space = self.space.describe()
+        return {name: value for name, value in space.items() if (name, value) != ("scale", 1)}
 
     def summary(self) -> str:
         table = self.table

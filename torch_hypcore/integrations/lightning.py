@@ -17,9 +17,7 @@ else:
     try:
         from lightning.pytorch import Callback, LightningModule, Trainer
     except ModuleNotFoundError as error:
-        raise ModuleNotFoundError(
-            f'{error}; pip install "torch_hypcore[lightning]"', name=error.name
-        ) from error
+        raise ModuleNotFoundError(f"{error}; pip install lightning", name=error.name) from error
 
 __all__ = ["CoresetCallback"]
 

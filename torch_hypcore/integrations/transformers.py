@@ -20,7 +20,7 @@ try:
     from transformers.trainer_utils import get_last_checkpoint
 except ModuleNotFoundError as error:
     raise ModuleNotFoundError(
-        f'{error}; pip install "torch_hypcore[transformers]"', name=error.name
+        f"{error}; pip install transformers accelerate", name=error.name
     ) from error
 
 __all__ = ["CoresetTrainer"]

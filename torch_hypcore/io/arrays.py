@@ -23,7 +23,7 @@ _MOST_LISTED = 8
 
 def choose(entries: Entries, form: str, options: Options) -> Table:
     if options.vector:
-        return Table(_only_column(entries), form)
+        return Table(_only_column(entries, options), form)
     key = _only_matrix(entries) if options.key is None else options.key
     if not _is_matrix(rows := _look_up(entries, key, "--key")):
         raise FileError(
@@ -89,11 +89,11 @@ def _only_matrix(entries: Entries) -> str:
     raise FileError(f"it holds {listed}, and no floating-point array in shape [n, D]")
 
 
-def _only_column(entries: Entries) -> np.ndarray:
+def _only_column(entries: Entries, options: Options) -> np.ndarray:
     names = [name for name, value in entries.items() if value.ndim]
-    if len(names) != 1:
-        raise FileError(f"it holds {_listing(names, entries)}; save the numbers by themselves")
-    array = as_numpy(entries[names[0]])
+    if options.key is None and len(names) != 1:
+        raise FileError(f"it holds {_listing(names, entries)}; name the key of the numbers")
+    array = as_numpy(_look_up(entries, options.key or names[0], "the key"))
     if array.dtype.kind not in "biuf" or array.size != len(array):
         raise FileError(f"it holds {array.dtype} in shape {array.shape}; pass one number a row")
     return np.array(array, np.float64).reshape(-1, 1)

@@ -24,7 +24,7 @@ _ROW_NUMBER = re.compile(r"|#|index|idx|row|no\.?|unnamed: ?\d+|__index_level_\d
 _POLAR = r"(?:.*[._ ])?(?:r|rad|radius|rho|theta|phi|angle|kappa|θ|φ|κ)\.?"
 _COORDINATE = re.compile(rf"[xyzt]|(?:[xyzed]|dim|emb)_?\d+|{_POLAR}", re.I)
 FAMILIAR = re.compile(f"{LABEL.pattern}|{_COORDINATE.pattern}|weight|score|tau", re.I)
-_DEFAULT_KEYS = (None, "score", "weight", "index")  # for which the only column of numbers will do
+_NAMING = {"score": "pass --scores-from COLUMN", "weight": "pass --sample-weight-from COLUMN"}
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 
 
@@ -44,14 +44,13 @@ def choose(schema: pa.Schema, options: Options) -> Choice:
     free = [name for name in names if name not in options.other_columns]
     numeric = [n for n in free if kinds[n] in ("floats", "integers") and not n.startswith("__")]
     if options.vector:
-        found = [name for name in numeric if name] or names
-        if options.key in names or options.key not in _DEFAULT_KEYS:
-            found = [name for name in names if name == options.key]
+        wanted = options.vector if options.key is None else options.key
+        found = [name for name in numeric if name] or names  # the only one will do
+        if wanted in names or options.key is not None:
+            found = [name for name in names if name == wanted]
         if len(found) != 1:
-            raise FileError(
-                f"it has no column {options.key!r} among {_listing(names)}; name the one with the "
-                "numbers, as in --scores FILE --scores-from COLUMN"
-            )
+            cure = _NAMING.get(options.vector, "save the numbers by themselves")
+            raise FileError(f"it has no column {wanted!r} among {_listing(names)}; {cure}")
         return Choice(found)
     labels = _find(options.labels_from, names, "--labels-from")
     groups = _find(options.groups_from, names, "--groups-from")

@@ -214,7 +214,7 @@ def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _L
     headers = [layout.as_header(cells) for _, cells in chain(*above)]
     layout.first = skipped + 1
     if options.skip_lines is None:
-        headers = _pass_preamble(layout, records, options.vector)
+        headers = _pass_preamble(layout, records, bool(options.vector))
     # Of the names of groups, of columns and of units, those of columns differ the most.
     layout.header = max(reversed(headers), key=lambda names: len({*names} - {""}), default=[])
     comments = [line for number, line in sample if number < records[0][0] and line.strip()]

@@ -174,8 +174,6 @@ def _read_file(path: Path, options: Options) -> Table:
     if (form := _identify(path)) is None:
         return tables.read(path, options)
     options.refuse(("skip_lines", "delimiter", "comment", "columns", "encoding"), form)
-    if options.vector:
-        options = replace(options, key=None)  # which names the column, if there are columns
     if form in (".npy", "gensim"):
         options.refuse(("key", "labels_from", "groups_from"), form)
     table = _READERS[form](path, options)

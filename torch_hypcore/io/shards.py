@@ -151,5 +151,13 @@ class _JoinedRecords:
             part.take(share - start, [name for name in names if name in part.names] or None)
             for part, share, start in zip(self._parts, shares, self._starts, strict=False)
         ]
+        # One text file may hold only numbers in a column where another holds words.
+        texts = {one.name for piece in pieces for one in piece.schema if one.type == "string"}
+        for place, piece in enumerate(pieces):
+            fields = (
+                one.with_type(pyarrow.string()) if one.name in texts else one
+                for one in piece.schema
+            )
+            pieces[place] = piece.cast(pyarrow.schema(fields, piece.schema.metadata))
         joined = pyarrow.concat_tables(pieces, promote_options="permissive")
         return joined.select(names).take(order.argsort())

@@ -31,7 +31,7 @@ class Options:
     comment: str | None = None
     encoding: str | None = None
     allow_missing: bool = False  # an empty cell or a short row is NaN, not an error
-    vector: bool = False  # the file holds one real number a row, and no embedding
+    vector: str | None = None  # in place of an embedding, one number a row, usually of this name
     on_progress: Callable[[float], None] = lambda share: None
     name: str = ""  # of the file, as the user gave it
 
