@@ -167,6 +167,16 @@ def test_arrays_of_points_join_the_device_of_a_tensor():
     assert second(X.to("meta"), y=X.numpy()).device.type == "meta"
 
 
+def test_a_manifold_that_forwards_its_attributes_is_not_taken_for_an_array():
+    manifold = geoopt.Scaled(geoopt.PoincareBall(), 2.0)
+
+    def distances(x):
+        return geometry.distance(x, x[:1], manifold=manifold)
+
+    compiled = torch.compile(distances, fullgraph=True, backend="eager")
+    torch.testing.assert_close(compiled(X), distances(X))
+
+
 def test_a_model_can_still_be_exported():
     module = HyperbolicKCenterCoreset(size=4)
     assert torch.equal(torch.export.export(module, (X,)).module()(X), module(X))

@@ -233,7 +233,7 @@ def _is_foreign(points: Any) -> bool:
 
 def _is_array(value: Any) -> bool:
     """Whether `value` has axes, and is no tensor."""
-    is_array = hasattr(value, "__array__") and not isinstance(value, Tensor)
+    is_array = hasattr(type(value), "__array__") and not isinstance(value, Tensor)
     return is_array and getattr(value, "ndim", 1) > 0
 
 
