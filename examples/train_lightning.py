@@ -1,7 +1,7 @@
 """Lightning trains on a fifth of the rows in each epoch, with weights.
 
 Without the lines marked "new", and with the code after each "was", it is the ordinary script.
-A run that saves checkpoints also passes the Trainer a CoresetCallback(sampler).
+To resume from checkpoints, add the callback that docs/trainers.md shows.
 """
 
 import geoopt

@@ -8,6 +8,7 @@ import pickle
 import subprocess
 import sys
 
+import geoopt
 import numpy as np
 import pytest
 import torch
