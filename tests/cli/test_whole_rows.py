@@ -9,6 +9,7 @@ import datasets
 import geoopt
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -107,6 +108,32 @@ def test_text_stays_text_in_csv_and_other_values_stay_legible(hypcore):
     assert json.loads(first["image"]) == {"bytes": "00ff", "path": "a"}
 
 
+def test_pandas_gets_its_index_and_its_dtypes_back(hypcore):
+    large = pd.array([2**60 + 1] * 59 + [None], "Int64")
+    FRAME.assign(large=large).set_axis(pd.RangeIndex(500, 620, 2, name="uid")).to_parquet("in.pq")
+    assert hypcore("select in.pq --size 60 -o out.parquet").status == 0
+    found = pd.read_parquet("out.parquet").sort_values("index")
+    assert found["uid"].tolist() == list(range(500, 620, 2))
+    assert found["large"].array.equals(large)
+
+
+def test_categories_of_polars_and_empty_objects_of_json_are_written(hypcore):
+    pl.DataFrame(FRAME.to_dict("list")).cast({"text": pl.Categorical}).write_ipc("in.arrow")
+    SAVE["jsonl"](FRAME.assign(meta=[{}] * 60), "in.jsonl")
+    for name in ("in.arrow", "in.jsonl"):
+        assert hypcore(f"select {name} --size 5 -o out.parquet").status == 0
+        assert pq.read_table("out.parquet")["text"].to_pylist() == [TEXTS[row] for row in PICKS]
+
+
+def test_what_was_written_is_not_read_back_as_other_rows(hypcore):
+    FRAME.assign(other=(ROWS / 2).tolist()).to_parquet("in.parquet")
+    hypcore("select in.parquet --key vector --size 5 -o out.parquet")
+    assert io.load("out.parquet").rows.tolist() == ROWS[PICKS].tolist()
+    Path("polar.csv").write_text("r,theta\n0.1,0.2\n0.5,0.3\n")
+    hypcore("select polar.csv --coordinates polar --size 2 -o out.csv")
+    assert "--coordinates polar" in hypcore("select out.csv --size 1").err
+
+
 def test_hugging_face_opens_the_picks_with_their_features(hypcore):
     classes = datasets.ClassLabel(names=["a", "b", "c"])
     datasets.Dataset.from_pandas(FRAME).cast_column("label", classes).to_parquet("in.parquet")
@@ -143,6 +170,8 @@ def test_an_error_says_which_column_of_scores_it_looked_for(hypcore):
     line = "select in.parquet --objective stratified --size 3"
     error = hypcore(f"{line} --scores in.parquet").err
     assert all(words in error for words in ("'score'", "label, w", "--scores-from"))
+    FRAME[["label", "name"]].to_csv("ids.csv", index=False)
+    assert "--scores-from" in hypcore(f"{line} --scores ids.csv").err
     assert "holds text" in hypcore(f"{line} --scores-from name").err
     assert hypcore("select in.parquet --size 3 --scores-from w").status == 2
 

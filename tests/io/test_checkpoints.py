@@ -18,7 +18,7 @@ import scipy.io
 import torch
 from hypll.manifolds.euclidean import Euclidean
 from hypll.manifolds.poincare_ball import Curvature, PoincareBall
-from hypll.tensors import ManifoldParameter, ManifoldTensor
+from hypll.tensors import ManifoldParameter, ManifoldTensor, TangentTensor
 
 from torch_hypcore.geometry import pairwise_distance
 from torch_hypcore.io import FileError, Options, load, read
@@ -154,6 +154,32 @@ def test_a_saved_curvature_is_read_if_it_can_only_be_that_of_the_rows(path, mani
 def test_a_curvature_may_be_a_whole_number(path, c):
     torch.save({"w": X, "config": {"c": c, "dim": 3}}, path)
     assert load(path).c == 2
+
+
+@pytest.mark.parametrize(
+    "other", [{"word2id": {"a": 1, "b": 2, "c": 3}}, {"c": 3, "h": 32, "w": 32}], ids=str
+)
+def test_a_c_that_may_be_a_count_is_not_taken_for_the_curvature(path, other):
+    torch.save({"rows": X, **other}, path)
+    with pytest.raises(FileError, match="pass --c"):
+        load(path)
+
+
+def test_a_word_of_a_large_vocabulary_and_a_capital_c_are_no_curvature(path):
+    counts = {"c": 4, **{f"word{place}": 7 for place in range(300)}}
+    torch.save({"rows": X, "counts": counts, "C": 10.0}, path)
+    assert load(path).c == 1
+
+
+def test_a_positive_k_is_that_of_a_hyperboloid(path):
+    torch.save({"rows": X, "manifold": geoopt.Lorentz(4.0).state_dict()}, path)
+    assert load(path).space == {"c": 0.25, "coordinates": "hyperboloid"}
+
+
+def test_tangent_vectors_are_no_points(path):
+    torch.save(TangentTensor(X, manifold=PoincareBall(Curvature(1.0))), path)
+    with pytest.raises(FileError, match="tangent"):
+        load(path)
 
 
 def test_the_usual_curvature_is_no_obstacle(path):

@@ -311,6 +311,10 @@ def floats(header):
         ("r u0 u1", None),
         ("time x1 x2", None),
         ("a b c top1 top5", None),
+        ("x_time x_1 x_2", None),
+        ("h0 x1 x2", None),
+        ("dim1 dim2 Dim_3 xcoord", None),
+        ("lat lon p_0 p_1 p_2", None),
     ],
 )
 def test_the_coordinates_are_one_family_of_names(path, form, header, coordinates):

@@ -338,3 +338,15 @@ def test_a_long_file_is_read_to_its_end(read_text):
     assert (read_text(text).rows == rows).all()
     with pytest.raises(FileError, match="line 3001, column 2 holds 'x'"):
         read_text(text + "w" + ",x" * 100)
+
+
+def test_text_that_starts_as_a_markdown_heading_is_no_comment(read_text):
+    table = read_text('text,v\n# One,"[0.1, 0.2]"\n# a note\nb,"[0.3, 0.4]"\n## Two,"[0.5, 0.6]"\n')
+    assert list(table.labels) == ["# One", "b", "## Two"]
+    with pytest.raises(FileError, match="line 3 may be a comment"):
+        read_text("name,x,y\na,0.1,0.2\n# of rooms,0.3,0.4\n")
+
+
+@pytest.mark.parametrize("prose", ["node embeddings", "final x"])
+def test_prose_above_the_rows_names_no_columns(read_text, prose):
+    assert read_text(f"# {prose}\n0.1 0.2\n0.3 0.4\n").rows.tolist() == [[0.1, 0.2], [0.3, 0.4]]

@@ -76,7 +76,8 @@ def _report(
         "groups": None if source.groups is None else source.groups.names,
     }
     if target is not None and target.is_table:
-        target.save_table(_tables(args, source, subset), source.plain_space())
+        key = source.table.choices.get("key", "embedding") if source.table.records else "embedding"
+        target.save_table(_tables(args, source, subset), {**source.plain_space(), "key": key})
         if args.json:
             print_json(report)
     else:
@@ -106,7 +107,7 @@ def _tables(args: Namespace, source: Source, subset: routes.Subset) -> Iterator[
             columns["group"] = [source.groups.names[i] for i in source.groups.ids[indices].tolist()]
         if isinstance(subset, WeightedSubset):
             columns["weight"] = subset.weights[part].cpu()
-        if records is None or ("key" not in table.choices and "embedding" not in given):
+        if records is None or "key" not in table.choices:
             columns["embedding"] = table.take(indices)
         yield table_of(columns, None if records is None else records.take(indices.numpy()))
 

@@ -48,10 +48,14 @@ def table_of(columns: Mapping[str, Tensor | list[str]], beside: pa.Table | None 
         while name in table.column_names or (name != field.name and name in beside.column_names):
             name = f"input_{name}"
         table = table.append_column(field.with_name(name), column)
-    # That of pandas describes an index over the rows that were not picked.
-    metadata = {
-        key: value for key, value in (beside.schema.metadata or {}).items() if key != b"pandas"
-    }
+    metadata = dict(beside.schema.metadata or {})
+    if (pandas := beside.schema.pandas_metadata) is not None:
+        # It knows the dtypes, but neither our columns nor an index over the picked rows.
+        kept = [one for one in pandas["columns"] if one.get("field_name") not in columns]
+        names = [one.get("field_name") for one in kept]
+        indexes = [one for one in pandas["index_columns"] if one in names]
+        described = {"columns": kept, "index_columns": indexes, "column_indexes": []}
+        metadata[b"pandas"] = json.dumps({**pandas, **described})
     return table.replace_schema_metadata(metadata)
 
 
@@ -80,7 +84,9 @@ def write_csv(file: BinaryIO, parts: Iterable[pa.Table]) -> None:
 def _cells(name: str, column: pa.ChunkedArray) -> list[Any]:
     import pyarrow as pa
 
-    if pa.types.is_timestamp(column.type):  # Python's have no nanoseconds
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(
+        column.type
+    ):  # Python's have no nanoseconds
         column = column.cast(pa.string())
     cells = column.to_pylist()
     # Numbers that were read from text keep their spelling, and their sign is no formula.

@@ -102,7 +102,8 @@ def read_json(path: Path, options: Options) -> Table:
         values, kind = [row.get(name) for row in rows], "mixed"
         with suppress(pa.ArrowException, OverflowError):
             columns[name] = pa.chunked_array([pa.array(values)])
-            kind = kind_of(columns[name].type)
+            # Parquet cannot hold an object without fields.
+            kind = "mixed" if "struct<>" in str(columns[name].type) else kind_of(columns[name].type)
         # As cells of text, mixed types and quoted numbers are read, or named by line.
         if kind == "mixed" or (
             kind == "lists of text" and count([json.dumps(values[0])], ["vector"])

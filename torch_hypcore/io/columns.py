@@ -22,8 +22,10 @@ LABEL = re.compile(
 )
 _ROW_NUMBER = re.compile(r"|#|index|idx|row|no\.?|unnamed: ?\d+|__index_level_\d+__", re.I)
 _POLAR = r"(?:.*[._ ])?(?:r|rad|radius|rho|theta|phi|angle|kappa|θ|φ|κ)\.?"
-_COORDINATE = re.compile(rf"[xyzt]|(?:[xyzed]|dim|emb)_?\d+|{_POLAR}", re.I)
-FAMILIAR = re.compile(f"{LABEL.pattern}|{_COORDINATE.pattern}|weight|score|tau", re.I)
+_COORDINATE = re.compile(rf"[xyzt]|(?:[xyzed]|dim|emb|embedding|coord)[_ ]?\d+|{_POLAR}", re.I)
+_MEASURE = re.compile(r"(?:.*[ _.-])?(?:weight|score|tau|loss)s?", re.I)
+_LIKE_A_COORDINATE = re.compile(r"w|[a-z]_?0|.*(?:coord|(?<![a-z])time(?![a-z])).*", re.I)
+FAMILIAR = re.compile(f"{LABEL.pattern}|{_COORDINATE.pattern}|{_MEASURE.pattern}", re.I)
 _NAMING = {"score": "pass --scores-from COLUMN", "weight": "pass --sample-weight-from COLUMN"}
 _TEXT = (pa.string(), pa.large_string(), pa.string_view())
 
@@ -45,7 +47,7 @@ def choose(schema: pa.Schema, options: Options) -> Choice:
     numeric = [n for n in free if kinds[n] in ("floats", "integers") and not n.startswith("__")]
     if options.vector:
         wanted = options.vector if options.key is None else options.key
-        found = [name for name in numeric if name] or names  # the only one will do
+        found = [n for n in names if not _names_rows(n)] if names[1:] else names  # if only one
         if wanted in names or options.key is not None:
             found = [name for name in names if name == wanted]
         if len(found) != 1:
@@ -75,7 +77,7 @@ def _coordinates(kinds: dict[str, str]) -> list[str]:
         raise FileError(f"{_listing(vectors)} could each be the embedding; pass --key")
     if vectors:
         return vectors
-    names = [name for name in kinds if not (LABEL.fullmatch(name) or _ROW_NUMBER.fullmatch(name))]
+    names = [name for name in kinds if not _names_rows(name)]
     known = set(filter(_COORDINATE.fullmatch, names))
     sure = {n for n in names if kinds[n] == "floats" or (n in known and kinds[n] != "text")}
     numbers = [name for name in names if name in sure or kinds[name] == "integers"]
@@ -92,8 +94,8 @@ def _coordinates(kinds: dict[str, str]) -> list[str]:
     if not is_familiar and (lists := [name for name in kinds if "lists" in kinds[name]]):
         fault = f"its column {lists[0]!r} holds {kinds[lists[0]]}, and none holds vectors of floats"
         raise FileError(f"{fault}; pass --key if it is the embedding, or --columns for numbers")
-    is_doubtful = strays & known or strays & {"w", "W", "time", "Time"}
-    if is_doubtful or not (is_familiar or len(family) > len(strays)):
+    is_doubtful = strays & known or any(map(_LIKE_A_COORDINATE.fullmatch, strays))
+    if is_doubtful or not (is_familiar or (family and all(map(_MEASURE.fullmatch, strays)))):
         listed = _listing(numbers or list(kinds))
         raise FileError(f"it is not plain which of {listed} are coordinates; pass --columns")
     if whole := [name for name in family if name not in sure]:
@@ -105,6 +107,16 @@ def _coordinates(kinds: dict[str, str]) -> list[str]:
         {*map(_family, family)},
     )
     return [name for name in span if _family(name) in stems]
+
+
+def are_titles(words: list[str]) -> bool:
+    """Whether the words of a comment, above columns of fractions, name those or are mere prose."""
+    has_family = len(set(map(_family, words))) < len(words)
+    return has_family or any(map(_MEASURE.fullmatch, words))
+
+
+def _names_rows(name: str) -> bool:
+    return bool(LABEL.fullmatch(name) or _ROW_NUMBER.fullmatch(name))
 
 
 def _family(name: str) -> str:
@@ -164,6 +176,8 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     """pyarrow cannot take rows from the views in which polars keeps text."""
     if not re.search("(?:string|binary)_view", str(kind)):
         return kind
+    if pa.types.is_dictionary(kind):
+        return pa.dictionary(kind.index_type, _without_views(kind.value_type), kind.ordered)
     if pa.types.is_struct(kind):
         return pa.struct([field.with_type(_without_views(field.type)) for field in kind])
     if hasattr(kind, "value_field"):
@@ -175,7 +189,12 @@ class Batches:
     """A file's own rows. They come in groups, each of which `read` gives only from its start."""
 
     def __init__(self, name: str, schema: pa.Schema, lengths: list[int], read: Callable) -> None:
-        self.name, self.schema, self.names, self._read = name, schema, schema.names, read
+        # Of an index whose numbers count up, pandas stores only the range.
+        indexes = (schema.pandas_metadata or {}).get("index_columns", ())
+        ranges = (one for one in indexes if isinstance(one, dict) and isinstance(one["name"], str))
+        self._ranges = {one["name"]: one for one in ranges if one["name"] not in schema.names}
+        self.name, self.schema, self._read = name, schema, read
+        self.names = [*self._ranges, *schema.names]
         self.starts = list(itertools.accumulate(lengths, initial=0))
         # For each list of columns: the batch that was read last, its rows, and its group's rest.
         self.held: dict[tuple[str, ...], tuple[pa.RecordBatch, range, Iterator]] = {}
@@ -195,7 +214,8 @@ class Batches:
 
     def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pa.Table:
         """Those rows in the order asked, with all columns or those named."""
-        asked = map(self.schema.field, self.names if names is None else names)
+        names = self.names if names is None else list(names)
+        asked = (self.schema.field(name) for name in names if name not in self._ranges)
         fields = [field.with_type(_without_views(field.type)) for field in asked]
         schema = pa.schema(fields, self.schema.metadata)
         rows = np.arange(*rows.indices(self.starts[-1])) if isinstance(rows, slice) else rows
@@ -205,7 +225,10 @@ class Batches:
             inside, left = np.split(left, [left.searchsorted(left[0] + len(batch))])
             parts.append(batch.cast(schema).take(inside - inside[0]))
         self.held.pop(tuple(schema.names), None)
-        return pa.Table.from_batches(parts, schema).take(rows.argsort().argsort())
+        table = pa.Table.from_batches(parts, schema).take(rows.argsort().argsort())
+        for name, index in self._ranges.items():
+            table = table.append_column(name, pa.array(index["start"] + index["step"] * rows))
+        return table.select(names)
 
 
 @dataclass

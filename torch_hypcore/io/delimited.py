@@ -22,7 +22,7 @@ import pyarrow as pa
 
 from .blocks import FileError
 from .cells import FRACTIONAL, NUMBER, NUMERIC, Line, convert, count, holds_fractions
-from .columns import FAMILIAR, KEEP_ROW
+from .columns import FAMILIAR, KEEP_ROW, are_titles
 from .limits import LONGEST_LINE
 from .table import Options, Table
 
@@ -86,11 +86,13 @@ class _Layout:
 
     def _is_row(self, number: int, line: str) -> bool:
         """For a line that starts as a comment does. So may a label, such as a hashtag."""
-        if not self.first or 0 in self.numeric or re.match(r"\s*#+ +[^-+.\d ]", line):
+        if not self.first or 0 in self.numeric:
             return False
         cells = line.split(None if self.delimiter == " " else self.delimiter)
         has_vector = bool(re.search(r"[\[({]\s*[-+]?\d*\.", line))
         is_like_a_row = has_vector or count(cells[1:], NUMERIC) >= len(self.numeric)
+        if re.match(r"\s*#+ +[^-+.\d ]", line):  # prose, or a row whose text is a Markdown heading
+            is_like_a_row &= self.delimiter != " " and len(cells) >= self.used
         if is_like_a_row and self.comment is None and not (self.announced or has_vector):
             raise FileError(
                 f"line {number} may be a comment, or a row with the label {cells[0][:40]!r}; pass "
@@ -221,7 +223,8 @@ def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _L
     if comments and not layout.header:  # a comment may name the columns, or may be mere prose
         names = layout.as_header(re.split(r"\s*[,;|\t]\s*|\s+", comments[-1].lstrip("#% ").strip()))
         is_asked = options.columns or options.labels_from or options.groups_from
-        if is_asked or options.other_columns or any(map(FAMILIAR.fullmatch, names)):
+        above = [names[place] for place in layout.numeric if names]
+        if is_asked or options.other_columns or are_titles(above):
             layout.header = names
     return layout
 

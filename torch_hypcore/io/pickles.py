@@ -114,7 +114,8 @@ def read_torch(path: Path, options: Options) -> Table:
     is_settled = len(matrices(entries)) == 1 if options.key is None else options.key in entries
     table = choose(entries if is_settled else _dotted(_join_batches(found)), "torch", options)
     if isinstance(manifold := getattr(rows := table.rows, "manifold", None), StandIn):
-        table = replace(table, space=_space(manifold))
+        fault = {"fault": "it holds hypll's tangent vectors, which are no points"}
+        table = replace(table, space=fault if hasattr(rows, "is_tangent") else _space(manifold))
     if first_offset is None or not isinstance(rows, Tensor) or rows.is_neg():
         return table
     # Loading the pickle again for each block would be slow, so the rows are found by their offset.
@@ -271,6 +272,8 @@ def _points(parts: dict[str, Any]) -> Tensor:
     tensor = parts["tensor"].detach()
     points = tensor.movedim(parts.get("man_dim", -1), -1)
     points.manifold = parts["manifold"]
+    if "manifold_points" in parts:
+        points.is_tangent = True
     return points
 
 

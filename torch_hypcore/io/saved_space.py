@@ -16,10 +16,11 @@ from .table import Table, as_tensor
 
 # The keys under which geoopt, hypll and training scripts keep a curvature.
 _CURVATURE_KEY = re.compile(
-    r"(?:.*\.)?(?:isp_[ck]|c\.value|_?c|curvature|log_c)"
-    r"|(?:.*(?:manifold|ball|lorentz|hyperboloid)\w*\.(?:base\.)*)(?P<k>k)",
-    re.I,
+    r"(?:.*\.)?(?:isp_[ck]|c\.value|_?c|(?i:curvature)|log_c)"
+    r"|(?:.*(?i:manifold|ball|lorentz|hyperboloid)\w*\.(?:base\.)*)(?P<k>k)"
 )
+_SETTINGS = re.compile(r"|.*(?:conf|cfg|arg|param|opt|setting|meta).*", re.I)
+_MOST_SETTINGS = 256  # more numbers in one dict belong to the words of a vocabulary
 _ANGLE = re.compile(r"(?:.*[._ ])?(?:theta|phi|angle|θ|φ)", re.I)
 _DEGREE = re.compile(r"(?:.*[._ ])?(?:kappa|degree|κ)", re.I)
 _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
@@ -28,18 +29,31 @@ _TIME = re.compile(r"t|time", re.I)
 
 def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
     """The space that a file's named numbers agree on, if any, and each curvature among them."""
-    curvatures = {}
-    for key, value in entries.items():
-        match = _CURVATURE_KEY.fullmatch(key)
-        if match and value.shape in ((), (1,)) and as_numpy(value).dtype.kind in "iuf":
-            c = _number(key, value)
-            # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
-            c = 1 / c if match["k"] and c > 0 else abs(c)
-            if 0 < c < math.inf:
-                curvatures[key] = -c if key.endswith("isp_k") else c
-    spaces = [{"c": c, **_scale(key, entries)} for key, c in curvatures.items()]
-    agree = all(s.keys() == spaces[0].keys() and _is_same(s["c"], spaces[0]["c"]) for s in spaces)
-    return spaces[0] if spaces and agree else {}, curvatures
+    numbers = {
+        key: as_numpy(value).dtype.kind
+        for key, value in entries.items()
+        if value.shape in ((), (1,)) and as_numpy(value).dtype.kind in "iuf"
+    }
+    curvatures, spaces = {}, []
+    for match in filter(None, map(_CURVATURE_KEY.fullmatch, numbers)):
+        key, parent = match[0], match[0].rpartition(".")[0]
+        beside = [kind for other, kind in numbers.items() if other.rpartition(".")[0] == parent]
+        # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
+        is_lorentz = bool(match["k"]) and _number(key, entries[key]) > 0
+        c = abs(_number(key, entries[key])) ** (-1 if is_lorentz else 1)
+        if not 0 < c < math.inf or len(beside) > _MOST_SETTINGS:
+            continue
+        curvatures[key] = c = -c if key.endswith("isp_k") else c
+        spaces.append({"c": c, **_scale(key, entries)})
+        if is_lorentz:
+            spaces[-1]["coordinates"] = "hyperboloid"
+        # Among whole numbers alone, or beside a height, `c` may be a count or the channels.
+        is_count = len(beside) > 1 and "f" not in beside and not _SETTINGS.fullmatch(parent)
+        if numbers[key] != "f" and key.endswith("c") and (is_count or f"{key[:-1]}h" in numbers):
+            spaces[-1]["is_doubtful"] = True
+    first = spaces[0] if spaces else {}
+    agree = all(s.keys() == first.keys() and _is_same(s["c"], first["c"]) for s in spaces)
+    return first if agree and "is_doubtful" not in first else {}, curvatures
 
 
 def space_of(kind: str, prefix: str, entries: Mapping[str, Array]) -> dict[str, Any]:
@@ -105,7 +119,10 @@ def settle_space(
         raise FileError(
             f"{name} holds {held}, and does not say which curvature these rows have; pass --c"
         )
-    if coordinates is None and (angles := list(filter(_ANGLE.fullmatch, table.titles))):
+    titles = table.titles
+    if table.records and table.width == 2 and any(map(_RADIUS.fullmatch, table.records.names)):
+        titles = titles or tuple(table.records.names)  # a column of vectors may hold those two
+    if coordinates is None and (angles := list(filter(_ANGLE.fullmatch, titles))):
         raise FileError(
             f"{name}: its column {angles[0]!r} would be taken for a coordinate of the ball; pass "
             "--coordinates polar if it is an angle, or else --coordinates ball"

@@ -99,6 +99,7 @@ def join(names: Sequence[str], tables: Sequence[Table]) -> Table:
         groups=labels([part.groups for part in parts]),
         records=_JoinedRecords(records, starts) if len(records) == len(parts) else None,
         lines=None,
+        curvatures={key: c for part in parts for key, c in part.curvatures.items()},
         choices={"files": str(len(tables)), **first.choices},
         copies=[part.copies for part in parts],
     )

@@ -18,7 +18,7 @@ from .limits import check_loadable
 from .table import Options, Records, Table, as_tensor, as_text
 from .unpack import head, plain_file
 
-SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata: `c` and `coordinates`, as JSON
+SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata, as JSON: the space and the rows' key
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 
 _TEXT_FLAGS = ("skip_lines", "delimiter", "comment")
@@ -107,10 +107,12 @@ def _read_by_parts(path: Path, start: bytes, options: Options) -> Table:
                 raise FileError("its Arrow stream has no end mark, so it may be cut short")
     if sum(lengths) == 0:
         return Table(np.empty((0, 1)), form)
+    saved = json.loads((schema.metadata or {}).get(SPACE_KEY, "{}"))
+    if saved.get("key") in schema.names and not (options.key or options.columns or options.vector):
+        options = replace(options, key=str(schema.names.index(saved["key"]) + 1))
     table = as_table(
         Batches(options.name, schema, lengths, batches), choose(schema, options), options
     )
-    saved = json.loads((schema.metadata or {}).get(SPACE_KEY, "{}"))
     space = {name: saved[name] for name in ("c", "coordinates", "scale") if name in saved}
     return replace(table, form=form, space=space)
 
