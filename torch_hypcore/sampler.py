@@ -328,10 +328,11 @@ class CoresetSampler(DistributedSampler[int]):
             return state
         subset = state.subset if epoch // every == state.epoch // every else None
         # New records, so that the states of the epoch that ends stay as they are.
-        return state._replace(epoch=epoch, subset=subset, records=Records(state.records.state))
+        records = Records(state.records.state, state.records.origin)
+        return state._replace(epoch=epoch, subset=subset, records=records)
 
     def _move_to(self, epoch: int) -> None:
-        if self._state.records.state["rank"] not in (None, self._coordinator.place()):
+        if self._state.records.origin["rank"] not in (None, self._coordinator.place()):
             raise ValueError(
                 "the loaded state holds the last records of only one rank; have all ranks call "
                 "merge_records() before one saves, as CoresetCallback does under Lightning, or "

@@ -1,6 +1,7 @@
 """Faults that were reported against other farthest-point samplers and hyperbolic libraries."""
 
 import math
+import os
 import subprocess
 import sys
 
@@ -103,4 +104,5 @@ for backend in ("auto", "torch"):
     assert len(Module(k=8, eps=0.15, backend=backend)(x)) > 150  # so n × m would show
 print((peak() - before) // 1024)
 """
-    assert int(subprocess.check_output([sys.executable, "-c", script])) < 200
+    environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": str(2**20)}  # or freed blocks count too
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 200

@@ -132,8 +132,11 @@ def test_version_2_starts_its_epoch_again():
     sampler, resumed = recording_sampler(), recording_sampler()
     record(sampler, sampler.indices)
     _, rows = list(sampler), list(sampler)
-    old = {key: value for key, value in sampler.state_dict().items() if key != "finished"}
-    old["records"] = {name: old["records"][name] for name in ("scores", "embeddings")}
+    old = {
+        key: value
+        for key, value in sampler.state_dict().items()
+        if key not in ("finished", "origin")
+    }
     resumed.load_state_dict({**old, "version": 2})
     assert [list(resumed), list(resumed)] == [rows, list(sampler)]
 

@@ -42,8 +42,8 @@ class Coordinator:
                 state.records.add(name, rows, values)
                 if name == "embeddings":
                     self._note_curvature(state, values)
-                if state.records.state["rank"] is None:
-                    state.records.state["rank"] = self.place()
+                if state.records.origin["rank"] is None:
+                    state.records.origin["rank"] = self.place()
 
     def merge(self, state: State) -> None:
         # Before the first selection from `embeddings`, records wait until the rows are counted.

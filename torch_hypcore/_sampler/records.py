@@ -17,7 +17,7 @@ from .._errors import Message, warn
 from .._ranks import Ranks
 
 NAMES = ("scores", "embeddings")
-ABOUT_LOG = ("rank", "curvature")
+_ORIGIN = ("rank", "curvature")
 
 _LONGEST_TAIL = 256  # batches that stay apart, and on their device, before they are joined
 
@@ -25,13 +25,15 @@ Batch = tuple[Tensor, Tensor]  # indices and values
 
 
 class Records:
-    """`state` stays up to date, like the `state_dict` of a module.
+    """`state` and `origin` stay up to date, like the `state_dict` of a module.
 
     A `StatefulDataLoader` with workers asks for the state some batches ahead of the training step.
     A copy made then would lack the records of those batches.
     """
 
-    def __init__(self, state: dict[str, Any] | None = None) -> None:
+    def __init__(
+        self, state: dict[str, Any] | None = None, origin: dict[str, Any] | None = None
+    ) -> None:
         self.state: dict[str, Any] = {
             name: {
                 "table": None if state is None else state[name]["table"],
@@ -40,8 +42,8 @@ class Records:
             for name in NAMES
         }
         self._tails = dict.fromkeys(NAMES, 0)
-        # Of the log: the rank that made it, with the number of ranks, and the least curvature.
-        self.state.update({key: None if state is None else state[key] for key in ABOUT_LOG})
+        # Of the logs: the rank that made them, with the number of ranks, and the least curvature.
+        self.origin = {key: None if origin is None else origin[key] for key in _ORIGIN}
 
     def table(self, name: str) -> Tensor | None:
         return self.state[name]["table"]
@@ -67,8 +69,8 @@ class Records:
 
     def note_curvature(self, c: Tensor) -> None:
         """A learned one will have moved on when the embeddings are checked."""
-        least = self.state["curvature"]
-        self.state["curvature"] = c.clone() if least is None else torch.minimum(least.to(c), c)
+        least = self.origin["curvature"]
+        self.origin["curvature"] = c.clone() if least is None else torch.minimum(least.to(c), c)
 
     def merge(
         self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor | None], None]
@@ -88,8 +90,8 @@ class Records:
         for name, log in logs.items():
             log.clear()
             self._tails[name] = 0
-        curvature = self.state["curvature"]
-        self.state.update(dict.fromkeys(ABOUT_LOG))
+        curvature = self.origin["curvature"]
+        self.origin.update(dict.fromkeys(_ORIGIN))
         with ranks.failing_together():
             if "embeddings" in offer:
                 check(*offer["embeddings"], curvature)

@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 
 from .._checks import check_state, whole_number
-from .records import ABOUT_LOG, NAMES, Records
+from .records import NAMES, Records
 from .subset import Subset
 
 _FORMAT = "torch_hypcore.CoresetSampler"
 _VERSION = 3
 _SINCE_VERSION_1 = ("seed", "epoch", "indices")
 _SINCE_VERSION_2 = ("weights", "tree_order", "n", "strata", "strata_epoch", "records")
+_SINCE_VERSION_3 = ("finished", "origin")
 
 SELECTION, SHUFFLE, TREE = 0, 1, 2  # each has its own random stream
 
@@ -49,6 +50,7 @@ class State(NamedTuple):
             "strata": self.strata,
             "strata_epoch": self.strata_epoch,
             "records": self.records.state,
+            "origin": self.records.origin,
             "finished": self.finished,
         }
 
@@ -58,8 +60,9 @@ def read_state(saved: Mapping[str, Any]) -> State:
     if saved["version"] == 1:
         saved = {**State(0, 0, Records()).saved(), **saved}
     if saved["version"] == 2:
-        saved = _from_version_2(saved)
-    check_state(saved, _FORMAT, _VERSION, (*_SINCE_VERSION_2, "finished"))
+        # It does not say at which curvature its logs were made, so any is possible.
+        saved = {**saved, "finished": False, "origin": {"rank": None, "curvature": torch.zeros(())}}
+    check_state(saved, _FORMAT, _VERSION, _SINCE_VERSION_2 + _SINCE_VERSION_3)
     seed, epoch, strata_epoch = (
         whole_number(f"state[{key!r}]", saved[key], 0) for key in ("seed", "epoch", "strata_epoch")
     )
@@ -69,16 +72,8 @@ def read_state(saved: Mapping[str, Any]) -> State:
         weights = _vector(saved, "weights", None, len(indices))
         subset = Subset(indices, weights, _vector(saved, "tree_order", torch.int64, len(indices)))
     strata = _vector(saved, "strata", torch.int16, n)
-    records = _records(saved["records"], n)
+    records = _records(saved["records"], saved["origin"], n)
     return State(seed, epoch, records, subset, n, strata, strata_epoch, bool(saved["finished"]))
-
-
-def _from_version_2(saved: Mapping[str, Any]) -> dict[str, Any]:
-    newer = {**saved, "finished": False}
-    if isinstance(records := saved.get("records"), Mapping):
-        # It does not say at which curvature its log was made, so any is possible.
-        newer["records"] = {**records, "rank": None, "curvature": torch.zeros(())}
-    return newer
 
 
 def _vector(
@@ -102,9 +97,9 @@ def _vector(
     return value.to("cpu", copy=True)
 
 
-def _records(saved: Any, n: int | None) -> Records:
+def _records(saved: Any, origin: Any, n: int | None) -> Records:
+    state = {}
     try:
-        state = {key: saved[key] for key in ABOUT_LOG}
         for name in NAMES:
             table = saved[name]["table"]
             if table is not None and len(table) != n:
@@ -113,6 +108,6 @@ def _records(saved: Any, n: int | None) -> Records:
                 "table": None if table is None else table.cpu(),
                 "log": [(indices.cpu(), values.cpu()) for indices, values in saved[name]["log"]],
             }
+        return Records(state, origin)
     except (AttributeError, KeyError, TypeError, ValueError):
         raise ValueError("state['records'] is damaged; pass a state as it was saved") from None
-    return Records(state)
