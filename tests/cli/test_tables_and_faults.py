@@ -147,18 +147,18 @@ def test_a_hidden_degree_is_no_radius(hypcore, header, column):
 
 
 @pytest.mark.parametrize(
-    ("header", "coordinates", "column"),
-    [
-        ("# id kappa theta", "polar", "kappa"),
-        ("id theta r", "polar", "theta"),
-        ("id x t", "hyperboloid", "x"),
-    ],
+    ("header", "column"), [("# id kappa theta", "kappa"), ("id theta r", "theta")]
 )
-def test_columns_in_another_order_are_named(hypcore, header, coordinates, column):
+def test_polar_columns_in_another_order_are_named(hypcore, header, column):
     Path("map.txt").write_text(f"{header}\na 90.5 0.1\nb 2.5 2.1\n")
-    assert (
-        f"column {column!r}" in hypcore(f"select map.txt --size 1 --coordinates {coordinates}").err
-    )
+    assert f"column {column!r}" in hypcore("select map.txt --size 1 --coordinates polar").err
+
+
+def test_a_last_column_named_t_is_the_time(hypcore):
+    t = np.array([0.0, 1, 3, 7])
+    pd.DataFrame({"x": np.sinh(t), "t": np.cosh(t)}).to_csv("h.csv")
+    report = hypcore("select h.csv --size 2 --coordinates hyperboloid --json").report
+    assert (report["indices"], report["cover_radius"]) == ([3, 0], pytest.approx(3))
 
 
 @pytest.mark.parametrize("flags", ["", "--columns r,theta"])

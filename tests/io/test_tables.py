@@ -303,6 +303,8 @@ def floats(header):
         ("pos_x pos_y weight", "pos_x pos_y"),
         ("r theta weight", "r theta"),
         ("t x y", "t x y"),
+        ("z y x", "x y z"),
+        ("dim10 dim2 dim1", "dim1 dim2 dim10"),
         ("u v", "u v"),
         ("lat lon weight", None),
         ("x weight", None),

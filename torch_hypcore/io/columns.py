@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from .blocks import Blocks, FileError, naming
+from .shards import natural_order
 from .table import Options, Table, as_text
 
 KEEP_ROW = "pass --on-invalid clip to count it as a row that is not finite"
@@ -106,7 +107,10 @@ def _coordinates(kinds: dict[str, str]) -> list[str]:
         names[names.index(family[0]) : names.index(family[-1]) + 1],
         {*map(_family, family)},
     )
-    return [name for name in span if _family(name) in stems]
+    found = [name for name in span if _family(name) in stems]
+    # Names that differ by an axis or a number say their own order, wherever the columns stand.
+    is_ordered = len(stems) == 1 and "*polar" not in stems
+    return sorted(found, key=lambda name: natural_order(name.lower())) if is_ordered else found
 
 
 def are_titles(words: list[str]) -> bool:

@@ -24,7 +24,6 @@ _MOST_SETTINGS = 256  # more numbers in one dict belong to the words of a vocabu
 _ANGLE = re.compile(r"(?:.*[._ ])?(?:theta|phi|angle|θ|φ)", re.I)
 _DEGREE = re.compile(r"(?:.*[._ ])?(?:kappa|degree|κ)", re.I)
 _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
-_TIME = re.compile(r"t|time", re.I)
 
 
 def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
@@ -127,31 +126,24 @@ def settle_space(
             f"{name}: its column {angles[0]!r} would be taken for a coordinate of the ball; pass "
             "--coordinates polar if it is an angle, or else --coordinates ball"
         )
-    if check_titles and table.titles:
-        _check_titles(name, table.titles, coordinates)
+    if check_titles and table.titles and coordinates == "polar":
+        _check_polar_titles(name, table.titles)
     return as_keywords(c, coordinates, scale)
 
 
-def _check_titles(name: str, titles: tuple[str, ...], coordinates: str | None) -> None:
-    def named(pattern: re.Pattern[str]) -> list[str]:
-        return [title for title in titles if pattern.fullmatch(title)]
-
-    angles, degrees, radii = named(_ANGLE), named(_DEGREE), named(_RADIUS)
+def _check_polar_titles(name: str, titles: tuple[str, ...]) -> None:
+    angles, degrees, radii = (
+        list(filter(one.fullmatch, titles)) for one in (_ANGLE, _DEGREE, _RADIUS)
+    )
     cure = f"pass --columns {radii[0]},{angles[0]}" if radii and len(angles) == 1 else None
-    if coordinates == "polar":
-        if titles[0] in (*angles, *degrees) or (radii and titles[0] not in radii):
-            cure = cure or "put that distance in a column, and pass --columns with it first"
-            raise FileError(
-                f"{name}: its column {titles[0]!r} would be taken for the distance from the "
-                f"origin; {cure}"
-            )
-        if len(titles) > 2 and (stray := angles + degrees):
-            cure = cure or "give the direction as a vector, or pass --columns with one angle"
-            raise FileError(
-                f"{name}: its column {stray[0]!r} would be taken for a part of a direction; {cure}"
-            )
-    elif coordinates == "hyperboloid" and (times := named(_TIME)) and titles[0] not in times:
-        order = ",".join([times[0], *(title for title in titles if title != times[0])])
+    if titles[0] in (*angles, *degrees) or (radii and titles[0] not in radii):
+        cure = cure or "put that distance in a column, and pass --columns with it first"
         raise FileError(
-            f"{name}: its column {titles[0]!r} would be taken for time; pass --columns {order}"
+            f"{name}: its column {titles[0]!r} would be taken for the distance from the origin; "
+            f"{cure}"
+        )
+    if len(titles) > 2 and (stray := angles + degrees):
+        cure = cure or "give the direction as a vector, or pass --columns with one angle"
+        raise FileError(
+            f"{name}: its column {stray[0]!r} would be taken for a part of a direction; {cure}"
         )

@@ -58,10 +58,10 @@ def _in_folder(name: str) -> list[str]:
         if len(suffixes) != 1:
             held = f"files that end in {' and '.join(suffixes)}" if suffixes else "no known file"
             raise FileError(f"it holds {held}; pass the files by name")
-    return sorted(kinds[suffixes[0]], key=_natural_order)
+    return sorted(kinds[suffixes[0]], key=natural_order)
 
 
-def _natural_order(name: str) -> list[str | int]:
+def natural_order(name: str) -> list[str | int]:
     """part-2 comes before part-10."""
     return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]
 
