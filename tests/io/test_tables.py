@@ -344,6 +344,14 @@ def test_decimals_are_read_to_the_nearest_float(path, in_lists):
     assert load(path).rows.tolist() == [[0.1, -0.2] + [0.5] * (not in_lists)] * 3
 
 
+def test_a_bool_in_a_vector_of_json_is_no_number(path):
+    path.write_text('{"v": [0.1, 0.2], "ok": true}\n{"v": [0.3, 0.4], "ok": false}\n')
+    assert load(path).rows.tolist() == [[0.1, 0.2], [0.3, 0.4]]
+    path.write_text('{"v": [0.1, 0.2]}\n{"v": [0.3, 0.4]}\n{"v": [0.5, false]}\n')
+    with pytest.raises(FileError, match="line 3"):
+        load(path)
+
+
 @pytest.mark.parametrize("place", [0, 1, 2])
 @pytest.mark.parametrize("line", ['{"v": [0.5, null]}', '{"v": [0.5, 0.', "oops", "7", "{}"])
 def test_a_bad_line_of_json_is_named_or_keeps_its_place(path, line, place):

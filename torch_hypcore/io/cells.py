@@ -79,11 +79,13 @@ def _shift(text: str, old: int, new: int) -> str:
 def read_json(path: Path, options: Options) -> Table:
     """An object on each line, or one array. pyarrow's reader names no lines and changes dates."""
     rows, numbers, lines = list[Any](), [], read_lines(path, options)
+    has_bools = False
     for number, line in lines:
         if not line.strip() or line.lstrip().startswith(("#", "//", "```")):
             continue
         is_array = not rows and line.lstrip().startswith("[")
         text = line + "".join(rest for _, rest in lines) if is_array else line.rstrip()
+        has_bools |= "true" in text or "false" in text
         try:
             if not isinstance(value := json.loads(text), dict) and not is_array:
                 raise json.JSONDecodeError("Expecting an object", text, 0)
@@ -104,6 +106,8 @@ def read_json(path: Path, options: Options) -> Table:
             columns[name] = pa.chunked_array([pa.array(values)])
             # Parquet cannot hold an object without fields.
             kind = "mixed" if "struct<>" in str(columns[name].type) else kind_of(columns[name].type)
+        if has_bools and kind == "lists of floats":  # among which pyarrow takes true for 1
+            kind = "mixed" if bool in map(type, chain(*filter(None, values))) else kind
         # As cells of text, mixed types and quoted numbers are read, or named by line.
         if kind == "mixed" or (
             kind == "lists of text" and count([json.dumps(values[0])], ["vector"])
