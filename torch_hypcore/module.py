@@ -116,8 +116,8 @@ class HyperbolicKCenterCoreset(SubsetModule):
             initial: rows already chosen, [s] or [B, s] padded with −1. They count as picked, even
                 if masked, and are neither returned nor counted in `size` or `max_size`.
             mask: bool, [n] or [B, n]. Rows where it is False are ignored and may hold anything.
-            batch: [n] group ids from 0 up. Each group is a set, and the result is flat, by
-                ascending id.
+            batch: [n] group ids from 0 up, or names. Each group is a set, and the result is flat,
+                by ascending id or name.
             progress: draws a bar on standard error, once the call has taken a second.
 
         Returns:

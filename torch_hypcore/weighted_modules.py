@@ -95,8 +95,8 @@ class HyperbolicRepresentatives(WeightedModule):
                 if masked, and are neither returned nor counted in `size`.
             generator: draws the sample.
             mask: bool, [n] or [B, n]. Rows where it is False are ignored and may hold anything.
-            batch: [n] group ids from 0 up. Each group is a set, and the result is flat, by
-                ascending id.
+            batch: [n] group ids from 0 up, or names. Each group is a set, and the result is flat,
+                by ascending id or name.
             progress: draws a bar on standard error, once the call has taken a second.
 
         Returns:

@@ -46,7 +46,7 @@ def frechet_mean(
     Args:
         sample_weight: [n], 0 or more. Only ratios count.
         batch: [n] group ids from 0 up, such as classes. Each id up to the largest gets a mean,
-            which is the origin if it has no row of positive weight.
+            which is the origin if it has no row of positive weight. Names count in sorted order.
 
     Shapes: `x` [n, D] gives [D], or [groups, D] with `batch`.
 

@@ -223,8 +223,8 @@ def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _L
     if comments and not layout.header:  # a comment may name the columns, or may be mere prose
         names = layout.as_header(re.split(r"\s*[,;|\t]\s*|\s+", comments[-1].lstrip("#% ").strip()))
         is_asked = options.columns or options.labels_from or options.groups_from
-        above = [names[place] for place in layout.numeric if names]
-        if is_asked or options.other_columns or are_titles(above):
+        titles = [names[place] for place in layout.numeric if names]
+        if is_asked or options.other_columns or are_titles(titles):
             layout.header = names
     return layout
 

@@ -33,7 +33,7 @@ def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[s
         for key, value in entries.items()
         if value.shape in ((), (1,)) and as_numpy(value).dtype.kind in "iuf"
     }
-    curvatures, spaces = {}, []
+    curvatures, spaces = {}, list[dict[str, Any]]()
     for match in filter(None, map(_CURVATURE_KEY.fullmatch, numbers)):
         key, parent = match[0], match[0].rpartition(".")[0]
         beside = [kind for other, kind in numbers.items() if other.rpartition(".")[0] == parent]
