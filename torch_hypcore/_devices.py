@@ -10,6 +10,10 @@ from torch import Tensor
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# For an operator that reads back, which a CUDA graph cannot hold. Versions of torch without the tag
+# do not look for it.
+WAIT_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
+
 _MOST_FILLS = 1024
 
 

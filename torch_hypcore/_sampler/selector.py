@@ -7,15 +7,15 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._errors import InvalidRowError
 from .._interop import to_tensor
 from .._subset_module import SubsetModule, unpack
-from ..data.conversion import Options
 from ..data.layouts import read_layout
 from ..data.scores import read_scores
 from ..data.source import InMemory
+from ..geometry.space import may_change
 from ..objectives.stratified import Stratified, draw_from_strata, spanning_order
 from ..objectives.tree_order import MOST_LEAVES, tree_leaves
 from ..objectives.weighted import population_of
@@ -63,7 +63,7 @@ class Selector:
     def learned_curvature(self, like: Tensor) -> Tensor | None:
         """Its present value, on the device of `like`, unless it is fixed."""
         options = unpack(self._module)[1]
-        return options.converter(like).space.c if _may_change(options) else None
+        return options.converter(like).space.c if may_change(options.manifold, options.c) else None
 
     def check_records(self, indices: Tensor, x: Tensor, least_c: Tensor | None) -> None:
         """Raises for an embedding that is invalid, and was so at the least curvature too."""
@@ -72,7 +72,7 @@ class Selector:
         if mask is not None:
             counts &= mask.cpu()[indices.clamp(0, len(mask) - 1)]
         space, has_moved = converter.space, False
-        if least_c is not None and _may_change(options):
+        if least_c is not None and may_change(options.manifold, options.c):
             has_moved = bool(least_c.cpu() != space.c)
             if has_moved and space.coordinates == "ball":
                 x = x * (least_c.cpu() / space.c).sqrt().clamp_max(1).double().view(1, 1)
@@ -135,13 +135,6 @@ class Selector:
 def _scaled(weights: Tensor, population: float) -> Tensor:
     # By one constant: dividing by each batch's own sum would bring a bias back.
     return weights * (len(weights) / (population or 1))
-
-
-def _may_change(options: Options) -> bool:
-    """Whether the curvature may."""
-    if isinstance(options.manifold, nn.Module):
-        return any(parameter.requires_grad for parameter in options.manifold.parameters())
-    return isinstance(options.c, Tensor) or callable(options.c)
 
 
 def unseen_strata(n: int) -> Tensor:

@@ -13,16 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import WAIT_TAGS
 from .charts import to_ball, uses_angle
 from .points import direction, norm, normalize
 from .precision import determinant, hemisphere_error, scale_toward, two_sum
 from .space import Space
 
 _MOST_VALUES = 2**18  # in the pairs of one step
-# A CUDA graph cannot hold a read-back. Versions of torch without the tag do not look for it.
-_WAITS: dict[str, Any] = (
-    {"tags": (torch.Tag.cudagraph_unsafe,)} if hasattr(torch.Tag, "cudagraph_unsafe") else {}
-)
+_WAITS: dict[str, Any] = {"tags": WAIT_TAGS} if WAIT_TAGS else {}  # older torch takes no `tags`
 
 
 def relative_tolerance(dtype: torch.dtype) -> float:

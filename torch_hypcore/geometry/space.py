@@ -72,7 +72,7 @@ def resolve_space(
     if manifold is None and c is None:
         manifold = getattr(x, "manifold", None)
     curvature, scale, coordinates = read_space(manifold, c, coordinates)
-    is_learned = coordinates == "hyperboloid" and _is_learned(manifold, c)
+    is_learned = coordinates == "hyperboloid" and may_change(manifold, c)
     if callable(curvature):
         curvature = curvature()
         _check_curvature("c()", curvature)
@@ -146,11 +146,11 @@ def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ..
     return c, scale, own
 
 
-def _is_learned(manifold: Any, c: Curvature | None) -> bool:
-    """What a `c` was computed from cannot be seen: under `no_grad`, a tensor shows no sign."""
+def may_change(manifold: Any, c: Curvature | None) -> bool:
+    """Whether the curvature may be learned. Under `no_grad`, a tensor `c` shows no sign of it."""
     if manifold is None:
         return isinstance(c, Tensor) or callable(c)
-    return any(p.requires_grad for name, p in manifold.named_parameters() if name.endswith("k"))
+    return any(p.requires_grad for name, p in manifold.named_parameters() if "scale" not in name)
 
 
 def _check_curvature(name: str, c: Any) -> None:

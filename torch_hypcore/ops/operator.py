@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._devices import WAIT_TAGS
 from ..geometry.points import Points
 from . import self_check
 from .backend import Kernel, choose_kernel
@@ -21,11 +22,7 @@ def define(
     schema: str, kernel: Callable[..., Any], fake: Callable[..., Any], *, waits: bool
 ) -> None:
     name = schema.partition("(")[0]
-    # A CUDA graph cannot hold a read-back. Versions of torch without the tag do not look for it.
-    unsafe = (
-        [torch.Tag.cudagraph_unsafe] if waits and hasattr(torch.Tag, "cudagraph_unsafe") else []
-    )
-    _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag, *unsafe))
+    _LIBRARY.define(schema, tags=(torch.Tag.pt2_compliant_tag, *(WAIT_TAGS if waits else ())))
     _LIBRARY.impl(name, kernel, "CompositeExplicitAutograd")
     torch.library.register_fake(f"hypcore::{name}", fake, lib=_LIBRARY)
 

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
+from ..._devices import WAIT_TAGS
 from ...geometry.precision import working_dtype
 from ...module import HyperbolicKCenterCoreset
 from ...ops.backend import has_kernels
@@ -101,7 +102,7 @@ def _cuda_checks(device: torch.device, backend: Any) -> Iterator[tuple[str, Run,
 
     def compiled() -> Tensor:
         # Without the tag, torch would try to record the read-back that "raise" makes.
-        on_invalid = "raise" if hasattr(torch.Tag, "cudagraph_unsafe") else "clip"
+        on_invalid = "raise" if WAIT_TAGS else "clip"
         own = {**options, "c": options["c"].to(device), "on_invalid": on_invalid}
         module = HyperbolicKCenterCoreset(**own, backend=backend)
         run = torch.compile(functools.partial(module, start=5), mode="reduce-overhead")
