@@ -9,7 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 from tests.support.native import require_native
-from torch_hypcore.objectives.guarantee import adaptive
+from torch_hypcore.selection.guarantee import adaptive
 
 settings.register_profile(
     "seeded",

@@ -40,10 +40,10 @@ from torch_hypcore import (
     kcenter,
     plot,
 )
-from torch_hypcore.data.chunked import read_rows
 from torch_hypcore.geometry import precision
 from torch_hypcore.io.table import Table
-from torch_hypcore.objectives import sampling
+from torch_hypcore.rows.sources import read_rows
+from torch_hypcore.selection import sampling
 from torch_hypcore.selection.paper import cap_certificate
 
 DEPTHS, AXIS = torch.tensor([0.0, 1, 3, 7]).double(), torch.tensor([1.0, 0.0]).double()
@@ -746,12 +746,10 @@ ELSEWHERE = (
     "cli",
     "io",
     "ops",
-    "sampler",
-    "_sampler",
     "training",
     "integrations",
-    "_ranks",
-    "_devices",
+    "_util/ranks",
+    "_util/devices",
 )
 # Words of messages whose advice is about the installation, or is followed on two ranks above.
 NOT_IN_THE_TABLE = ("upgrade torch_hypcore", "pip install", "on every rank")
@@ -766,7 +764,7 @@ def test_every_error_that_gives_advice_is_in_the_table():
         reached.add((frame.filename, frame.lineno))
     missing = []
     for path in PACKAGE.rglob("*.py"):
-        if not path.relative_to(PACKAGE).parts[0].startswith(ELSEWHERE):
+        if not str(path.relative_to(PACKAGE)).startswith(ELSEWHERE):
             for node in ast.walk(ast.parse(path.read_text())):
                 text = ast.unparse(node) if isinstance(node, ast.Raise) else ""
                 is_due = "; " in text and not any(words in text for words in NOT_IN_THE_TABLE)

@@ -2,30 +2,27 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import (
-    _old_pickles,  # noqa: F401
-    datasets,
-    distributed,
-    geometry,
-    io,
-    training,
-)
-from .certification import certify
+from . import _stored, datasets, distributed, geometry, io, training  # noqa: F401
 from .clustering.assign import Assignment, assign
 from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
 from .clustering.frechet import frechet_mean
 from .clustering.kcenter import Clustering, kcenter
 from .clustering.kmeans import KMeansResult, kmeans
-from .isolation_scores import isolation
-from .module import HyperbolicKCenterCoreset
 from .ops.backend import backends
-from .results import Coreset, WeightedSubset
-from .sampler import CoresetSampler
-from .stream import CoresetStream
-from .weighted_modules import HyperbolicRepresentatives, HyperbolicStratifiedSample
+from .selection.guarantee.proofs import certify
+from .selection.modules import (
+    Coreset,
+    HyperbolicKCenterCoreset,
+    HyperbolicRepresentatives,
+    HyperbolicStratifiedSample,
+    WeightedSubset,
+)
+from .selection.outliers import isolation
+from .selection.stream import CoresetStream
+from .training.sampler import CoresetSampler
 
 if TYPE_CHECKING:
-    from .estimators import HyperbolicKCenter, HyperbolicKMeans
+    from .clustering.estimators import HyperbolicKCenter, HyperbolicKMeans
 
 __version__ = "0.1.0"
 
@@ -62,7 +59,7 @@ __all__ = [
 def __getattr__(name: str) -> Any:
     """The estimators load on first use, since importing scikit-learn takes a second."""
     if name in ("HyperbolicKCenter", "HyperbolicKMeans"):
-        from . import estimators
+        from .clustering import estimators
 
         return getattr(estimators, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ._checks import fraction, whole_number
+from ._util.checks import fraction, whole_number
 from .geometry.charts import BallPoint, translate
 from .geometry.points import normalize
 from .geometry.precision import unit_roundoff

@@ -9,14 +9,19 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ._interop import accepts_arrays
-from ._progress import Progress
-from ._ranks import Ranks
-from ._subset_module import result_of, unpack
-from .module import HyperbolicKCenterCoreset
-from .results import Coreset, WeightedSubset
-from .runners.distributed import select_together
-from .weighted_modules import Scores, WeightedModule
+from ._util.interop import accepts_arrays
+from ._util.progress import Progress
+from ._util.ranks import Ranks
+from .selection.modules import (
+    Coreset,
+    HyperbolicKCenterCoreset,
+    Scores,
+    WeightedModule,
+    WeightedSubset,
+    result_of,
+    unpack,
+)
+from .selection.together import select_together
 
 __all__ = ["select"]
 

@@ -15,7 +15,7 @@ from tests.support.command import X
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets
 from torch_hypcore.cli import routes
 from torch_hypcore.io import limits
-from torch_hypcore.stream import CoresetStream
+from torch_hypcore.selection.stream import CoresetStream
 
 
 def inner_first(x):

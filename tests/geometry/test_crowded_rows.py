@@ -19,13 +19,13 @@ from torch_hypcore import (
     kcenter,
     kmeans,
 )
-from torch_hypcore._progress import Progress
-from torch_hypcore.data.chunked import Chunked
-from torch_hypcore.data.conversion import Options
-from torch_hypcore.objectives.modes import choose_mode
-from torch_hypcore.objectives.representatives import Representatives
-from torch_hypcore.objectives.stratified import Stratified
-from torch_hypcore.runners import multi_pass, two_pass
+from torch_hypcore._util.progress import Progress
+from torch_hypcore.rows.conversion import Options
+from torch_hypcore.rows.sources import Chunked
+from torch_hypcore.selection import multi_pass, two_pass
+from torch_hypcore.selection.modules import choose_mode
+from torch_hypcore.selection.representatives import Representatives
+from torch_hypcore.selection.stratified import Stratified
 
 LIMIT = "which is the limit"
 POLAR = {"coordinates": "polar"}

@@ -19,7 +19,7 @@ from torch_hypcore import (
     kcenter,
     kmeans,
 )
-from torch_hypcore.data import resolution
+from torch_hypcore.rows import resolution
 
 FORMS = ["angle", "direction", "hyperboloid", "hyperboloid-space"]
 LIMIT = "which is the limit"

@@ -13,19 +13,19 @@ from tests.support.points import cloud
 from torch_hypcore import (
     CoresetStream,
     HyperbolicKCenterCoreset,
-    _devices,
     distributed,
     geometry,
     kcenter,
 )
-from torch_hypcore._progress import Progress
+from torch_hypcore._util import devices as _devices
+from torch_hypcore._util.progress import Progress
 from torch_hypcore.cli import main
-from torch_hypcore.data.chunked import Chunked
-from torch_hypcore.data.conversion import Options
 from torch_hypcore.geometry import points, precision
 from torch_hypcore.io import Table
 from torch_hypcore.ops import traversal_rounds
 from torch_hypcore.ops.operator import OPERATORS
+from torch_hypcore.rows.conversion import Options
+from torch_hypcore.rows.sources import Chunked
 
 META = torch.device("meta")
 

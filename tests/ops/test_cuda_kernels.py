@@ -11,8 +11,8 @@ from tests.support import cuda_host
 from tests.support.cuda_host import cases
 from tests.support.points import cloud, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, ops
+from torch_hypcore._util import devices as chunks
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.ops import chunks
 from torch_hypcore.ops.native.functions import LaunchError
 
 

@@ -24,9 +24,10 @@ from torch_hypcore import (
     kcenter,
     ops,
 )
+from torch_hypcore._util import devices as chunks
 from torch_hypcore.geometry import precision
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.ops import chunks, witness_rule
+from torch_hypcore.ops import witness_rule
 from torch_hypcore.ops.operator import Operator
 
 

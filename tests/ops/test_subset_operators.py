@@ -10,9 +10,9 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 from tests.support.oracle import exact_distances
 from tests.support.points import cloud, seeded
 from torch_hypcore import geometry, ops
-from torch_hypcore.data.conversion import Options
 from torch_hypcore.geometry.points import Points
 from torch_hypcore.ops.operator import OPERATORS
+from torch_hypcore.rows.conversion import Options
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
 

@@ -12,8 +12,8 @@ from tests.support.cuda_host import cases
 from tests.support.points import seeded
 from tests.support.strategies import clouds
 from torch_hypcore import datasets, geometry, ops
-from torch_hypcore.data.conversion import Options
 from torch_hypcore.ops import traversal_rounds
+from torch_hypcore.rows.conversion import Options
 
 TRAVERSAL = import_module("torch_hypcore.ops.farthest_first")
 

@@ -10,27 +10,13 @@ PACKAGE = ROOT / "torch_hypcore"
 
 # A part may import those on earlier lines only.
 LAYERS = [
-    {"_errors", "_devices", "_progress", "_ranks"},
-    {"_interop"},
-    {"_checks"},
+    {"_util"},
     {"geometry"},
     {"ops", "datasets", "io"},
-    {"data"},
-    {"objectives"},
-    {"runners", "results"},
-    {"_subset_module"},
-    {
-        "certification",
-        "clustering",
-        "module",
-        "selection",
-        "stream",
-        "isolation_scores",
-        "weighted_modules",
-    },
-    {"_sampler"},
-    {"sampler", "training"},
-    {"distributed", "estimators", "integrations", "plot", "_old_pickles"},
+    {"rows"},
+    {"selection"},
+    {"clustering", "training", "distributed"},
+    {"integrations", "plot", "_stored"},
     {"__init__"},
     {"cli"},
     {"__main__"},
@@ -66,13 +52,6 @@ def test_parts_import_only_from_lower_layers():
 def test_no_modules_import_each_other():
     graph = {name: set(imports_of(name)) for name in MODULES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
-
-
-def test_no_runner_names_an_objective():
-    imported = {
-        found for name in MODULES if name.startswith("runners") for found in imports_of(name)
-    }
-    assert {name for name in imported if name.startswith("objectives")} == {"objectives.interface"}
 
 
 def test_no_test_imports_another():

@@ -9,11 +9,11 @@ from typing import NoReturn, get_args
 import torch
 
 from .. import __version__
-from ..data.conversion import ON_INVALID
 from ..geometry.space import COORDINATES
 from ..io.tables import DELIMITERS
-from ..objectives.modes import DEFAULT_EPS, Method
 from ..ops.backend import BACKENDS
+from ..rows.conversion import ON_INVALID
+from ..selection.modules import DEFAULT_EPS, Method
 from .messages import UsageError
 from .objective import MODULES
 

@@ -9,13 +9,12 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._errors import InvalidRowError
-from .._progress import Progress
+from .._util.errors import InvalidRowError
+from .._util.progress import Progress
 from ..clustering.assign import assign_rows
-from ..data.chunked import Chunked, read_rows
-from ..data.conversion import Options
-from ..data.point_set import PointSet
-from ..data.repairs import Repairs
+from ..rows.conversion import Options
+from ..rows.point_set import PointSet, Repairs
+from ..rows.sources import Chunked, read_rows
 from . import ranks
 from .memberships import open_target, write_memberships
 from .messages import UsageError, rounded_up, say, with_flags

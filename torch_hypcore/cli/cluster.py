@@ -8,9 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from .. import kcenter, kmeans
-from .._progress import Progress
-from ..data.chunked import read_rows
-from ..objectives.outliers import Outliers
+from .._util.progress import Progress
+from ..rows.sources import read_rows
+from ..selection.outliers import Outliers
 from . import picture, ranks
 from .memberships import open_target, write_memberships
 from .messages import UsageError, checking_flags, rounded_down, rounded_up, say

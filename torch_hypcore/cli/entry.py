@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 
-from .._ranks import FailedElsewhereError
+from .._util.ranks import FailedElsewhereError
 from . import assign, check, cluster, info, select
 from .arguments import parse
 from .messages import UsageError, say, with_flags

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from .. import __version__, backends
-from .._progress import Progress
+from .._util.progress import Progress
 from .messages import printable, show_undecoded
 from .output import print_json, print_lines
 from .source import Source

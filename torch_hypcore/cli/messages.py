@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import SupportsFloat
 
-from .._errors import Keyword, Message
+from .._util.errors import Keyword, Message
 
 # Control characters, line separators, changes of writing direction, and surrogates.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")

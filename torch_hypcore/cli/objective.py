@@ -11,10 +11,13 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._errors import Keyword, Message
-from .._subset_module import SubsetModule
-from ..module import HyperbolicKCenterCoreset
-from ..weighted_modules import HyperbolicRepresentatives, HyperbolicStratifiedSample
+from .._util.errors import Keyword, Message
+from ..selection.modules import (
+    HyperbolicKCenterCoreset,
+    HyperbolicRepresentatives,
+    HyperbolicStratifiedSample,
+    SubsetModule,
+)
 from .messages import UsageError, checking_flags, with_flags
 from .source import Source
 

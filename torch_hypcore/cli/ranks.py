@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager, contextmanager
 import torch
 import torch.distributed as dist
 
-from .._ranks import Ranks
+from .._util.ranks import Ranks
 
 
 def count() -> int:

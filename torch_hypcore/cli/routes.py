@@ -6,12 +6,11 @@ from argparse import Namespace
 from typing import Any, cast
 
 from .. import distributed
-from .._errors import ArgumentError
-from .._progress import Progress
-from .._subset_module import result_of, unpack
-from ..data.chunked import Chunked
-from ..results import Coreset, WeightedSubset
-from ..runners import multi_pass, two_pass
+from .._util.errors import ArgumentError
+from .._util.progress import Progress
+from ..rows.sources import Chunked
+from ..selection import multi_pass, two_pass
+from ..selection.modules import Coreset, WeightedSubset, result_of, unpack
 from . import ranks
 from .messages import UsageError, with_flags
 from .objective import call_arguments, make_module

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
-from .._progress import Progress
-from ..results import Coreset, WeightedSubset
+from .._util.progress import Progress
+from ..selection.modules import Coreset, WeightedSubset
 from . import picture, ranks, routes
 from .messages import rounded_down, rounded_up, say
 from .output import ARRAY_SUFFIXES, OUTPUT_SUFFIXES, Result, Target, deliver, print_json

@@ -14,16 +14,15 @@ import torch
 from torch import Tensor
 
 from .. import io
-from .._errors import InvalidRowError
-from .._progress import Progress
-from ..data.conversion import Options
-from ..data.scores import read_scores
+from .._util.errors import InvalidRowError
+from .._util.progress import Progress
 from ..geometry.space import read_space
 from ..io import limits
 from ..io.blocks import naming
 from ..io.saved_space import settle_space
 from ..io.table import labels_at
 from ..io.tables import numbers_of, read_names
+from ..rows.conversion import Options, read_scores
 from .messages import as_line, checking_flags, show_undecoded, with_flags
 
 _FROM_FLAGS = {field.name for field in dataclasses.fields(io.Options)} - {

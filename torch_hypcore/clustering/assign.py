@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_alike, check_matrix
-from .._interop import accepts_arrays
-from .._progress import Progress
-from ..data.conversion import OnInvalid, Options
-from ..data.point_set import VALID, PointSet
-from ..data.repairs import Repairs
-from ..data.resolution import nearest
+from .._util.checks import check_alike, check_matrix
+from .._util.interop import accepts_arrays
+from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid, Options
+from ..rows.point_set import VALID, PointSet, Repairs
+from ..rows.resolution import nearest
 
 if TYPE_CHECKING:
     from geoopt import Manifold

@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..data.conversion import Converter
-from ..data.point_set import PointSet
 from ..geometry.charts import BallPoint, from_ball, points_in_ball, uses_angle
 from ..geometry.points import Points
 from ..geometry.precision import unit_roundoff
+from ..rows.conversion import Converter
+from ..rows.point_set import PointSet
 from .alternate import nearest
 
 _MEAN_ROWS = 4096

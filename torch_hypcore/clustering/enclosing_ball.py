@@ -8,17 +8,15 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
-from .._checks import check_matrix
-from .._interop import accepts_arrays
-from .._progress import Progress
-from ..data.conversion import OnInvalid, Options
-from ..data.moved_in import middle_row, moved_in
-from ..data.point_set import PointSet
-from ..data.repairs import Repairs
-from ..data.resolution import is_rounded, unresolved
+from .._util.checks import check_matrix
+from .._util.interop import accepts_arrays
+from .._util.progress import Progress
 from ..geometry.close_rows import relative_tolerance
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid, Options
+from ..rows.point_set import PointSet, Repairs
+from ..rows.resolution import is_rounded, middle_row, moved_in, unresolved
 from .assign import assign_rows
 from .ball_rows import BallRows
 from .one_center import enclose

@@ -9,17 +9,15 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .._checks import check_column, check_matrix, integer_vector
-from .._interop import accepts_arrays
-from ..data.conversion import Converter
-from ..data.layouts import MOST_IDS_WITH_VALUES
-from ..data.moved_in import moved_out, seen_from
-from ..data.point_set import PointSet
-from ..data.resolution import is_rounded, rounding_of_s, unresolved
-from ..data.scores import read_scores
+from .._util.checks import check_column, check_matrix, integer_vector
+from .._util.interop import accepts_arrays
 from ..geometry.charts import BallPoint, from_ball, to_ball, uses_angle
 from ..geometry.points import Points, s_squared
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
+from ..rows.conversion import Converter, read_scores
+from ..rows.layouts import MOST_IDS_WITH_VALUES
+from ..rows.point_set import PointSet
+from ..rows.resolution import is_rounded, moved_out, rounding_of_s, seen_from, unresolved
 from .ball_rows import BallRows, cell_argmax, in_unit_ball, sole_rows
 from .newton import Problem
 

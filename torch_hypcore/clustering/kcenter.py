@@ -7,19 +7,17 @@ from typing import TYPE_CHECKING, NamedTuple
 from torch import Tensor
 
 from .. import ops
-from .._checks import check_matrix, whole_number
-from .._interop import accepts_arrays
-from .._progress import Progress
-from ..data.conversion import OnInvalid, Options
-from ..data.moved_in import middle_row, moved_in
-from ..data.point_set import PointSet
-from ..data.repairs import Repairs
-from ..data.resolution import rounding_of_s, unresolved
+from .._util.checks import check_matrix, whole_number
+from .._util.interop import accepts_arrays
+from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
-from ..objectives.guarantee.bounds import Rounding
-from ..objectives.guarantee.proofs import farthest_anchors
-from ..objectives.outliers import Outliers
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid, Options
+from ..rows.point_set import PointSet, Repairs
+from ..rows.resolution import middle_row, moved_in, rounding_of_s, unresolved
+from ..selection.guarantee.proofs import farthest_anchors
+from ..selection.guarantee.rules import Rounding
+from ..selection.outliers import Outliers
 from .assign import assign_rows
 from .ball_rows import BallRows
 from .resolution import are_resolved, is_about, written_back

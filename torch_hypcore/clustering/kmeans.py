@@ -9,20 +9,17 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._checks import check_generator, check_matrix, whole_number
-from .._errors import Message, warn
-from .._interop import accepts_arrays
-from .._progress import Progress
-from .._ranks import Ranks
-from ..data.conversion import OnInvalid, Options
-from ..data.duplicates import is_repeat
-from ..data.point_set import PointSet
-from ..data.repairs import Repairs
-from ..data.resolution import is_rounded, unresolved
-from ..data.scores import read_scores
+from .._util.checks import check_generator, check_matrix, whole_number
+from .._util.errors import Message, warn
+from .._util.interop import accepts_arrays
+from .._util.progress import Progress
+from .._util.ranks import Ranks
 from ..geometry.space import Coordinates, Curvature
-from ..objectives.sampling import new_generator
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid, Options, read_scores
+from ..rows.point_set import PointSet, Repairs, is_repeat
+from ..rows.resolution import is_rounded, unresolved
+from ..selection.sampling import new_generator
 from .assign import Assignment, assign_rows
 from .ball_rows import BallRows, sole_rows
 from .frechet import read_weights

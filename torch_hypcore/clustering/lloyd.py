@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..geometry.charts import BallPoint, opposite, translate
+from ..geometry.charts import BallPoint, opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
-from ..geometry.sums import step_toward
 from .alternate import alternate, nearest
 from .ball_rows import cell_argmax, in_unit_ball, widened
 from .flat_cells import flat_cells

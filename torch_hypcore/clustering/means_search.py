@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from .._progress import reach
-from ..data.duplicates import first_copies
+from .._util.progress import reach
 from ..geometry.points import Points
+from ..rows.point_set import first_copies
 from .ball_rows import BallRows
 from .lloyd import Fit, Lloyd
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .._util.devices import chunks
 from ..geometry.points import Points, s_squared
-from ..ops.chunks import chunks
 from .alternate import alternate
 from .ball_rows import BallRows, cell_argmax
 from .refine import radius_of

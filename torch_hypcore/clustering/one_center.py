@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from ..data.duplicates import is_repeat
+from .._util.devices import chunks
+from ..geometry.charts import center_of
 from ..geometry.points import Array, Points, chords, squared_norms
-from ..geometry.sums import center_of
-from ..ops.chunks import chunks
+from ..rows.point_set import is_repeat
 from .ball_rows import BallRows, bucket_maxima, in_unit_ball, moved
 from .interior_point import likely_support
 from .support import Floats, Indices, Support

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from ..data.layouts import offsets_of
 from ..geometry.points import Points
+from ..rows.layouts import offsets_of
 from .alternate import alternate, nearest
 from .ball_rows import BallRows, bucket_maxima, moved, widened
 

@@ -5,11 +5,10 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..data.conversion import Converter
-from ..data.moved_in import moved_out
-from ..data.point_set import PointSet
-from ..data.resolution import is_rounded, nearest, negligible, rounding_of_s
 from ..geometry.charts import to_ball
+from ..rows.conversion import Converter
+from ..rows.point_set import PointSet
+from ..rows.resolution import is_rounded, moved_out, nearest, negligible, rounding_of_s
 
 _NOTICEABLE = 0.01  # as a share of the largest distance
 

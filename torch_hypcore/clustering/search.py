@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .._progress import reach
+from .._util.progress import reach
 from ..geometry.points import Points, lower_s
-from ..objectives.guarantee.bounds import Rounding
+from ..selection.guarantee.rules import Rounding
 from .ball_rows import BallRows
 from .medoids import refine_rows
 from .one_center import enclose

@@ -15,9 +15,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
+from .._util.devices import most_elements
+from ..geometry.charts import step_toward
 from ..geometry.points import Points
-from ..geometry.sums import step_toward
-from ..ops.chunks import most_elements
 from .alternate import nearest
 from .ball_rows import BallRows
 

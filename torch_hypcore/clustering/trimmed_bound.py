@@ -16,10 +16,9 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..data.duplicates import first_copies
-from ..data.point_set import PointSet
-from ..objectives.guarantee.bounds import Rounding
-from ..objectives.guarantee.proofs import farthest_anchors
+from ..rows.point_set import PointSet, first_copies
+from ..selection.guarantee.proofs import farthest_anchors
+from ..selection.guarantee.rules import Rounding
 from .ball_rows import BallRows
 from .search import Search
 

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from ..data.point_set import PointSet
-from ..data.source import InMemory
-from ..objectives.budget import Budget
-from ..objectives.outliers import Outliers
+from ..rows.point_set import PointSet
+from ..rows.sources import InMemory
+from ..selection.budget import Budget
+from ..selection.outliers import Outliers
 
 _MOST_RETRIES = 2  # searches without the rows that were farthest after the best one so far
 

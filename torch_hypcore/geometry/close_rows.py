@@ -13,7 +13,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._devices import WAIT_TAGS
+from .._util.devices import WAIT_TAGS
 from .charts import to_ball, uses_angle
 from .points import direction, norm, normalize
 from .precision import determinant, hemisphere_error, scale_toward, two_sum

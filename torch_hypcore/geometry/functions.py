@@ -15,15 +15,14 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from .._checks import check_alike, check_float_tensor, whole_number
-from .._interop import accepts_arrays
+from .._util.checks import check_alike, check_float_tensor, whole_number
+from .._util.interop import accepts_arrays
 from .charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
 from .chord_table import chord_table
 from .close_rows import ball_step, exact_s, least_chord, refined, refined_table
-from .invalid import check_rows
 from .points import Points, check_width, norm, to_points
 from .space import Coordinates, Curvature, Space, resolve_space
-from .time_column import check_time, is_off_sheet
+from .validation import check_rows, check_time, is_off_sheet
 
 if TYPE_CHECKING:
     from geoopt import Manifold

@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING, Any, Literal, get_args
 import torch
 from torch import Tensor
 
-from .._checks import check_choice
-from .._devices import can_read, send
-from .._errors import ArgumentError
-from .._interop import is_from_hypll
+from .._util.checks import check_choice
+from .._util.devices import can_read, send
+from .._util.errors import ArgumentError
+from .._util.interop import is_from_hypll
 from .precision import working_dtype
 
 if TYPE_CHECKING:

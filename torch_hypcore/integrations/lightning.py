@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 from torch.utils.data import DistributedSampler
 
-from .._errors import Message, warn
-from ..sampler import CoresetSampler
+from .._util.errors import Message, warn
+from ..training.sampler import CoresetSampler
 
 # Lightning is published under two names, and a Trainer takes only the callbacks of its own.
 if not TYPE_CHECKING and "pytorch_lightning" in sys.modules and "lightning" not in sys.modules:

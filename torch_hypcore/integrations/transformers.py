@@ -11,8 +11,8 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..sampler import CoresetSampler
-from ..training import Indexed
+from ..training.data import Indexed
+from ..training.sampler import CoresetSampler
 from ._row_losses import Batch, Splitter, Target, router_loss, usual_terms
 
 try:

@@ -12,7 +12,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .._checks import check_choice
+from .._util.checks import check_choice
 from ..geometry.space import COORDINATES, Coordinates, check_curvature_value
 from . import arrays, pickles, shards, tables
 from .blocks import Blocks, FileError, naming

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._interop import to_tensor
+from .._util.interop import to_tensor
 from .blocks import Array, Blocks, FileError, as_numpy
 
 if TYPE_CHECKING:

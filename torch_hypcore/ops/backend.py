@@ -6,8 +6,8 @@ from typing import Literal, NamedTuple, get_args
 
 import torch
 
-from .._checks import check_choice
-from .._errors import ArgumentError, Keyword
+from .._util.checks import check_choice
+from .._util.errors import ArgumentError, Keyword
 from . import self_check
 from .native import loader
 from .native.loader import Loaded

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._util.devices import chunks
+from ..geometry.charts import center_of
 from ..geometry.points import Points, s_squared, squared_norms
-from ..geometry.sums import center_of
-from .chunks import chunks
 from .contracts import check_count, check_points, check_tensor
 from .native.abi import ROWS, Array, rows
 from .native.functions import CpuKernel

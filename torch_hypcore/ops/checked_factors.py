@@ -5,9 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
-from ..geometry.invalid import check_rows
 from ..geometry.space import Space
-from ..geometry.time_column import check_time
+from ..geometry.validation import check_rows, check_time
 from .operator import define
 
 

@@ -6,9 +6,9 @@ from ctypes import c_double
 
 from torch import Tensor
 
+from .._util.devices import chunks
 from ..geometry import points
 from ..geometry.precision import smallest_margin, working_dtype
-from .chunks import chunks
 from .contracts import check_coordinates, check_tensor
 from .native.abi import ROWS, Array, rows
 from .native.functions import CpuKernel, CudaKernel

@@ -7,7 +7,7 @@ from ctypes import c_int64
 import torch
 from torch import Tensor
 
-from .chunks import chunks
+from .._util.devices import chunks
 from .contracts import check_tensor
 from .native.abi import Array
 from .native.functions import CpuKernel

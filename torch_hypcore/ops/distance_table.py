@@ -7,9 +7,9 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
+from .._util.devices import chunks
 from ..geometry.points import Points, chords
 from ..geometry.precision import scale_toward
-from .chunks import chunks
 from .contracts import check_anchored
 from .native.abi import ROWS, Array, rows
 from .native.functions import CpuKernel, CudaKernel

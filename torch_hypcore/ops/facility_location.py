@@ -8,9 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._devices import waits_are_free
+from .._util.devices import chunks, waits_are_free
 from ..geometry.points import Points
-from .chunks import chunks
 from .contracts import check_count, check_tensor
 from .native.abi import Array
 from .native.functions import CpuKernel, CudaKernel

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._devices import waits_are_free
+from .._util.devices import waits_are_free
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward, working_dtype
 from .contracts import check_coordinates, check_count, check_tensor

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._devices import WAIT_TAGS
+from .._util.devices import WAIT_TAGS
 from ..geometry.points import Points
 from . import self_check
 from .backend import Kernel, choose_kernel

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch.utils._pytree import tree_leaves
 
-from .._errors import Message, warn
+from .._util.errors import Message, warn
 from ..geometry.points import Points, conformal_factors
 from .native.functions import LaunchError
 

@@ -15,9 +15,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._util.devices import chunks, most_elements
 from ..geometry.points import chords
 from ..geometry.precision import unit_roundoff
-from .chunks import chunks, most_elements
 
 _CPU_FRONT, _ACCELERATOR_FRONT = 256, 1024
 _LEAST_ROWS, _LEAST_PICKS = 8192, 32

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .chunks import chunks
+from .._util.devices import chunks
 
 # Min-distances that rank below every real one, and that no update raises.
 NOT_FINITE, TAKEN = -1.0, -2.0

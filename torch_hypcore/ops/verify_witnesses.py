@@ -9,8 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._util.devices import ACCELERATOR_ELEMENTS, chunks
 from ..geometry.points import Points
-from .chunks import ACCELERATOR_ELEMENTS, chunks
 from .native.abi import ROWS, WITNESSES, Array, rows
 from .native.functions import CpuKernel, CudaKernel
 from .operator import Operator

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 from torch import Tensor
 
-from .._checks import check_matrix, whole_number
-from .._interop import accepts_arrays
-from ..certification import certify
-from ..data.conversion import OnInvalid
+from .._util.checks import check_matrix, whole_number
+from .._util.interop import accepts_arrays
 from ..geometry.space import Coordinates, Curvature
-from ..module import HyperbolicKCenterCoreset
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid
+from ..selection.guarantee.proofs import certify
+from ..selection.modules import HyperbolicKCenterCoreset
 from .canvas import COVER, PICKS, prepare
 
 if TYPE_CHECKING:

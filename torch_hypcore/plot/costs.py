@@ -10,14 +10,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from .._checks import check_choice, check_matrix, whole_number
-from .._interop import accepts_arrays
-from .._progress import Progress, share_of_work
+from .._util.checks import check_choice, check_matrix, whole_number
+from .._util.interop import accepts_arrays
+from .._util.progress import Progress, share_of_work
 from ..clustering.kcenter import kcenter
 from ..clustering.kmeans import kmeans
-from ..data.conversion import OnInvalid
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..rows.conversion import OnInvalid
 from .canvas import COVER, PICKS, prepare
 
 if TYPE_CHECKING:

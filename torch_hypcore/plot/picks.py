@@ -15,7 +15,7 @@ from matplotlib.colors import to_rgba
 from matplotlib.patches import Circle
 from torch import Tensor
 
-from .._checks import (
+from .._util.checks import (
     check_alike,
     check_choice,
     check_matrix,
@@ -23,10 +23,10 @@ from .._checks import (
     real_number,
     row_indices,
 )
-from .._interop import accepts_arrays, to_tensor
-from ..data.conversion import OnInvalid, Options
-from ..data.point_set import PointSet
+from .._util.interop import accepts_arrays, to_tensor
 from ..geometry.space import Coordinates, Curvature
+from ..rows.conversion import OnInvalid, Options
+from ..rows.point_set import PointSet
 from .canvas import COVER, PICKS, ROWS, prepare
 from .plane import distances, flatten, headings, outlines, viewing_plane
 from .views import VIEWS, View, choose_view, draw_frame, on_page

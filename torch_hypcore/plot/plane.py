@@ -8,8 +8,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..data.point_set import PointSet
 from ..geometry.points import direction
+from ..rows.point_set import PointSet
 
 _HALF_OUTLINE = 256  # vertices on each side of a circle
 

@@ -1,1 +1,1 @@
-"""The public home of `paper.cap_certificate`."""
+"""What is selected. Each objective implements `interface.Objective`."""

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from ..._progress import Progress
+from ..._util.progress import Progress
 from ...ops.backend import library_for
 from ..info import installation
 from ..messages import printable

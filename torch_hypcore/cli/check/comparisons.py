@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from ..._devices import WAIT_TAGS
+from ..._util.devices import WAIT_TAGS
 from ...geometry.precision import working_dtype
-from ...module import HyperbolicKCenterCoreset
 from ...ops.backend import has_kernels
 from ...ops.operator import OPERATORS
 from ...ops.self_check import agree, example_points
+from ...selection.modules import HyperbolicKCenterCoreset
 from .calls import CALLS
 
 _CPU = torch.device("cpu")

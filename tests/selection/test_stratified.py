@@ -1,0 +1,144 @@
+import itertools
+import math
+import os
+import socket
+import subprocess
+import sys
+from fractions import Fraction
+
+import pytest
+import torch
+
+from tests.support import ROOT, two_ranks
+from tests.support.points import cloud, seeded
+from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, datasets, distributed
+from torch_hypcore._util.ranks import Ranks
+from torch_hypcore.selection import sampling
+
+
+def chances(scores, size):
+    """min(1, λ · (score + a tenth of the mean)), with λ by bisection."""
+    floored, low, high = scores.double() + scores.double().mean() / 10, 0.0, 1e9
+    for _ in range(100):
+        middle = (low + high) / 2
+        low, high = (
+            (middle, high) if (middle * floored).clamp_max(1).sum() < size else (low, middle)
+        )
+    return (high * floored).clamp_max(1)
+
+
+SCORES = torch.cat([torch.zeros(16), torch.linspace(0.1, 2, 44), torch.tensor([4, 9, 30, 1e3]) / 8])
+
+
+@pytest.mark.parametrize("scores", [torch.ones(64), SCORES], ids=["even", "zeros and capped"])
+def test_every_row_is_drawn_with_the_chance_that_its_weight_says(scores, backend):
+    # Each score is on several rows, whose counts add up, so that few draws are enough.
+    copies, draws, expected = 25, 60, chances(scores, 20)
+    module = HyperbolicStratifiedSample(size=20 * copies, backend=backend)
+    x, generator, counts = cloud(64 * copies, 3), seeded(), torch.zeros(64)
+    for _ in range(draws):
+        found = module.select(x, scores=scores.repeat(copies), generator=generator)
+        counts += (found.indices % 64).bincount(minlength=64)
+        assert (found.weights * expected[found.indices % 64] - 1).abs().max() < 1e-5
+    deviation = (copies * draws * expected * (1 - expected)).sqrt()
+    assert ((counts - copies * draws * expected).abs() <= 4 * deviation).all()
+    assert counts.min() > 0
+    assert (expected == 1).any() == (scores is SCORES)
+
+
+@pytest.mark.parametrize("size", [1, 3, 6, 8, 9])
+def test_over_all_starts_the_chances_are_exact(size, monkeypatch):
+    measures, strata = torch.tensor([1, 40, 2, 0, 7, 3, 3, 12, 1, 5]), torch.arange(10).short() % 3
+    totals, random_below = [Fraction(0)] * 10, sampling.random_below
+    for start in itertools.count():
+        starts = []
+
+        def fixed(limit, generator, count=1, start=start, starts=starts):
+            if count > 1:
+                return random_below(limit, seeded(), count)
+            starts.append(limit)
+            return torch.tensor([start])
+
+        monkeypatch.setattr(sampling, "random_below", fixed)
+        draw = sampling.draw_systematically(measures, strata, size, seeded(), Ranks.alone())
+        assert len(draw.rows.unique()) == len(draw.rows) == size
+        for row, weight in zip(draw.rows.tolist(), draw.weights.tolist(), strict=True):
+            totals[row] += Fraction(weight).limit_denominator(1000) / starts[0]
+        if start + 1 == starts[0]:
+            break
+    assert totals == (measures > 0).tolist()
+
+
+def test_runs_of_rows_change_nothing(monkeypatch):
+    x, module = cloud(1000, 3), HyperbolicStratifiedSample(size=100)
+    expected = module(x, scores=x[:, 0] ** 4, generator=seeded())
+    monkeypatch.setattr(sampling, "_RUN", 77)
+    assert torch.equal(module(x, scores=x[:, 0] ** 4, generator=seeded()), expected)
+
+
+def histogram_error(labels, picks):
+    shares = [own.bincount(minlength=20) / len(own) for own in (labels, labels[picks])]
+    return (shares[0] - shares[1]).abs().sum().item() / 2
+
+
+def test_the_sample_and_each_minibatch_of_it_span_the_tree(backend):
+    x, _, labels = datasets.hierarchy(20_000)
+    generator, module = seeded(), HyperbolicStratifiedSample(size=2048, backend=backend)
+    ours = torch.stack([module(x, generator=generator) for _ in range(3)])
+    random = torch.stack([torch.randperm(len(x), generator=generator)[:2048] for _ in range(3)])
+    for length in (2048, 64):
+        ours_off, random_off = (
+            sum(histogram_error(labels, run) for run in picks.view(-1, length))
+            for picks in (ours, random)
+        )
+        assert ours_off < 0.7 * random_off
+
+
+def test_rows_that_alternate_do_not_resonate_with_the_step():
+    picks = HyperbolicStratifiedSample(ratio=0.1)(torch.zeros(10_000, 2), generator=seeded())
+    assert (picks % 10).bincount(minlength=10).min() > 60
+
+
+def test_without_a_generator_it_follows_the_global_state():
+    x, module = cloud(500, 3), HyperbolicStratifiedSample(size=50)
+    torch.manual_seed(1)
+    first, second = module(x), module(x)
+    torch.manual_seed(1)
+    assert torch.equal(module(x), first)
+    assert not torch.equal(first.sort().values, second.sort().values)
+
+
+def test_the_limit_on_rows_times_picks():
+    rows = math.isqrt(sampling.MOST_ROWS_TIMES_PICKS)
+    measures = sampling.size_measures(torch.tensor([0.0, 2.0]).double(), 2, rows, rows, "cpu")
+    assert measures.min() > 0
+    assert int(measures.sum()) / 2 * rows * rows < 2**63
+    with pytest.raises(ValueError, match="pass the limit"):
+        sampling.size_measures(None, 2, rows + 1, rows + 1, "cpu")
+
+
+def draw_on_a_rank(folder, backend):
+    rank = two_ranks.join(folder)
+    x, scores = cloud(6000, 5), torch.rand(6000, generator=seeded())
+    module = HyperbolicStratifiedSample(size=500, backend=backend)
+    own = slice(3000 * rank, 3000 * (rank + 1))
+    found = distributed.select(module, x[own], scores=scores[own], generator=seeded(rank))
+    sampler = CoresetSampler(module, x, scores=scores, shard=False)
+    torch.save((vars(found), list(sampler)), f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_ranks_agree_whatever_their_backends_and_processors(tmp_path):
+    # Fresh processes, since torch settles its instruction set when it is imported.
+    code = f"import sys, {__name__} as tests; tests.draw_on_a_rank(*sys.argv[1:])"
+    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+    common = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    ranks = {"auto": {"RANK": "0"}, "torch": {"RANK": "1", "ATEN_CPU_CAPABILITY": "default"}}
+    processes = [
+        subprocess.Popen([sys.executable, "-c", code, tmp_path, name], cwd=ROOT, env=common | own)
+        for name, own in ranks.items()
+    ]
+    assert [process.wait() for process in processes] == [0, 0]
+    first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    assert len(first[0]["indices"].unique()) == len(set(first[1])) == 500

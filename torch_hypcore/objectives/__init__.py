@@ -1,1 +1,0 @@
-"""What is selected. Each objective implements `interface.Objective`."""

@@ -1,1 +1,0 @@
-"""The budget mode of `HyperbolicKCenterCoreset`: farthest-first traversal."""

@@ -1,0 +1,169 @@
+"""The edge of the package: the caller's rows become a `PointSet` here, once."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from .._util.checks import check_choice, check_column
+from .._util.devices import can_read, send
+from .._util.errors import InvalidRowError, Message, warn
+from .._util.interop import to_tensor
+from ..geometry.points import OUTSIDE, Points, check_width, direction, hemisphere
+from ..geometry.precision import working_dtype
+from ..geometry.space import Curvature, Space, read_space, resolve_space
+from ..geometry.validation import misfit
+from ..ops.backend import BACKENDS
+from .point_set import PointSet
+
+if TYPE_CHECKING:
+    from geoopt import Manifold
+
+
+OnInvalid = Literal["raise", "clip"]
+ON_INVALID: tuple[str, ...] = get_args(OnInvalid)
+
+# Where a clipped row goes if no row of its set is valid, at curvature 1. geoopt clips float64
+# rows here.
+_DEFAULT_CLIP_RADIUS = 12.2
+
+
+class Options(NamedTuple):
+    """The keywords that say how to read rows, as the caller gave them."""
+
+    manifold: Manifold | None = None
+    c: Curvature | None = None
+    coordinates: str | None = None
+    on_invalid: str = "raise"
+    backend: str = "auto"
+
+    def checked(self) -> Options:
+        """For an object that gets its rows later."""
+        read_space(self.manifold, self.c, self.coordinates)
+        check_choice("on_invalid", self.on_invalid, ON_INVALID)
+        check_choice("backend", self.backend, BACKENDS)
+        return self
+
+    def converter(self, x: Tensor) -> Converter:
+        """Reads the space afresh, onto the device of `x`."""
+        with torch.no_grad():
+            space = resolve_space(x, self.manifold, self.c, self.coordinates)
+        return Converter(space.detach(), self.on_invalid, self.backend)
+
+    def convert(self, x: Tensor) -> PointSet:
+        return self.converter(x).convert(x)
+
+    def pickled(self) -> dict[str, Any]:
+        """As attributes in the pickle of a module or a stream."""
+        return {"_space": self[:3], "_on_invalid": self.on_invalid, "_backend": self.backend}
+
+    @staticmethod
+    def unpickled(state: dict[str, Any]) -> Options:
+        """Takes those attributes out of `state`."""
+        return Options._make(
+            [*state.pop("_space"), state.pop("_on_invalid"), state.pop("_backend")]
+        )
+
+
+class Converter(NamedTuple):
+    space: Space
+    on_invalid: str
+    backend: str
+
+    def convert(
+        self,
+        x: Tensor,
+        *,
+        mask: Tensor | None = None,
+        groups: Tensor | None = None,
+        name: str = "x",
+        is_stored: bool = False,
+    ) -> PointSet:
+        """`x` is [..., n, D]. Rows where `mask` is False may hold anything.
+
+        `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set. Rows
+        that are stored had their time column checked when they arrived.
+        """
+        space, given, status, outside = self.space, x.detach(), None, None
+        check_choice("on_invalid", self.on_invalid, ON_INVALID)
+        check_width(name, x, space.coordinates)
+        x = given.float() if given.element_size() < 4 else given
+        if space.coordinates == "ball":
+            z = x = x.contiguous()
+            w, depth = ops.conformal_factors(x, space.c, self.backend)
+        else:
+            points, depth = hemisphere(x, space)
+            z, w = points.z, points.w
+        has_time = space.coordinates == "hyperboloid" and not is_stored
+        if mask is not None:
+            w, depth = w.where(mask, 1.0), depth.where(mask, -1.0)
+            given = given.where(mask[..., None], math.nan) if has_time else given
+        if self.on_invalid == "raise":
+            w = ops.checked_factors(w, given, space, name, has_time=has_time)
+        elif x.shape[-2] > 0:
+            if has_time and can_read(w):
+                _warn_of_time(name, given, w, space)
+            status, outside = (~w.isnan()).to(torch.int8), w == OUTSIDE  # VALID or NOT_FINITE
+            z, w, depth = _clip(x, Points(z, w), depth, outside, space, groups)
+        rows = PointSet(x, z, w, depth, status, space, self.backend, outside)
+        return rows if mask is None else rows.masked(~mask)
+
+
+def _warn_of_time(name: str, x: Tensor, w: Tensor, space: Space) -> None:
+    if (error := misfit(name, x, w, space.c, space.is_learned)) is not None:
+        warn(Message("{on_invalid} ignores the time column: {}", error.message, on_invalid="clip"))
+
+
+def _clip(
+    x: Tensor, points: Points, depth: Tensor, outside: Tensor, space: Space, groups: Tensor | None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Moves each outside row in to the depth of its set's outermost valid row."""
+    valid = points.w > 0
+    depth = depth.where(valid, -1.0)
+    if can_read(outside) and not outside.any():  # spares several float64 copies of the rows
+        return points.z, points.w.where(valid, 1.0), depth
+    if groups is None:
+        rim = depth.amax(-1, keepdim=True)
+    else:
+        rim = torch.full_like(depth, -1.0).scatter_reduce(0, groups, depth, "amax")[groups]
+    rim = rim.where(rim >= 0, math.sinh(_DEFAULT_CLIP_RADIUS / 2) ** 2)
+    if space.coordinates == "ball":
+        rim_w = space.c.sqrt() * (1 + rim)
+        rim_z = direction(x, space) * (rim / (1 + rim) / space.c).sqrt()[..., None]
+    else:
+        rim_w = rim + 0.5
+        tanh, sech = (rim * (1 + rim)).sqrt() / rim_w, (0.5 / rim_w).expand_as(depth)
+        rim_z = torch.cat([direction(x, space) * tanh[..., None], sech[..., None]], -1)
+    z = torch.where(outside[..., None], rim_z.to(points.z.dtype), points.z)
+    w = torch.where(outside, rim_w, points.w.where(valid, 1.0))
+    return z, w, torch.where(outside, rim, depth)
+
+
+def read_scores(
+    scores: Any,
+    shape: tuple[int, ...],
+    device: torch.device,
+    mask: Tensor | None = None,
+    *,
+    name: str = "scores",
+) -> Tensor:
+    """In the working precision on `device`. Where `mask` is False they may hold anything."""
+    scores = to_tensor(name, scores)
+    if scores.is_complex():
+        raise TypeError(f"{name} has dtype {scores.dtype}; pass real numbers")
+    check_column(name, scores, shape)
+    scores = send(scores.detach(), device, working_dtype(device))
+    scores = scores if mask is None else scores.where(mask, 0)
+    is_bad = ~((scores >= 0) & (scores < math.inf))
+    if is_bad.any():
+        first = tuple(is_bad.nonzero()[0].tolist())
+        fault = Message("is {:g}", scores[first].item())
+        cure = Message(
+            "pass {} that are finite, and 0 or more", "scores" if name == "scores" else "weights"
+        )
+        raise InvalidRowError(name, first, fault, cure, int(is_bad.sum()), is_bad.numel())
+    return scores

@@ -1,0 +1,367 @@
+"""How the sets of one call lie in `x`: side by side with padding, or mixed under group ids.
+
+A *column* holds something for every row, in the layout's own order. *Picks* name some rows of each
+set. Both layouts cut these into one part for each set, and put the parts together again.
+
+`mask` is the caller's. The rows that are `present` are those that it shows, and any initial ones.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator, Sequence
+from operator import itemgetter
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+from torch.nn.utils.rnn import pad_sequence
+
+from .._util.checks import (
+    check_column,
+    check_float_tensor,
+    integer_vector,
+    is_one_number,
+    row_indices,
+    whole_number,
+)
+from .._util.devices import send
+from .._util.interop import to_tensor
+from .conversion import Converter
+from .point_set import PointSet
+
+MOST_IDS_WITH_VALUES = 2**24
+
+
+class Padded:
+    """Sets of one length. Columns are [B, n] and picks [B, m], or [n] and [m] for a plain `x`."""
+
+    def __init__(self, x: Tensor, mask: Tensor | None) -> None:
+        self.batch_shape, self.length = x.shape[:-2], x.shape[-2]
+        self.is_plain, self.mask, self.device = x.dim() == 2, mask, x.device
+        self.present = mask
+
+    def arrange(self, x: Tensor, converter: Converter) -> PointSet:
+        return converter.convert(x, mask=self.present)
+
+    def admit(self, picks: Tensor) -> None:
+        """Makes those rows present."""
+        if self.present is not None:
+            self.present = self.present | self.mark(picks)
+
+    def split(self, column: Tensor) -> Sequence[Tensor]:
+        return [column] if self.is_plain else column.unbind()
+
+    def join(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        return torch.stack(list(parts)).view_as(like) if parts else like
+
+    def split_picks(self, picks: Tensor) -> Sequence[Tensor]:
+        return self.split(picks)
+
+    def join_picks(self, parts: Sequence[Tensor]) -> Tensor:
+        if not parts:
+            return torch.empty(0, 0, dtype=torch.int64, device=self.device)
+        return self.join_values(parts, -1)
+
+    def join_values(self, parts: Sequence[Tensor], padding: int = 0) -> Tensor:
+        """One value for each pick."""
+        return parts[0] if self.is_plain else pad_sequence(list(parts), True, padding)
+
+    def flat(self, column: Tensor) -> Tensor:
+        """With the sets laid end to end."""
+        return column if self.is_plain else column.flatten(0, 1)
+
+    def flat_lengths(self) -> Tensor:
+        return torch.full((self.batch_shape.numel(),), self.length, device=self.device)
+
+    def spread(self, values: Tensor) -> Tensor:
+        """A column, from one value for each set."""
+        return values[..., None].expand(*self.batch_shape, self.length)
+
+    def picks_of(self, positions: Tensor) -> Tensor:
+        """From positions in a `flat` column, by ascending set."""
+        if self.is_plain:
+            return positions
+        sets = positions // max(1, self.length)
+        counts = sets.bincount(minlength=self.batch_shape[0])
+        picks = positions.new_full((len(counts), int(pad(counts, (0, 1)).max())), -1)
+        slots = torch.arange(len(sets), device=self.device) - offsets_of(counts)[sets]
+        return picks.index_put_((sets, slots), positions - sets * self.length)
+
+    def mark(self, picks: Tensor) -> Tensor:
+        """A column that is True at `picks`."""
+        marks = picks.new_zeros((*self.batch_shape, self.length + 1), dtype=torch.bool)
+        return marks.scatter(-1, picks + 1, True)[..., 1:]
+
+    def in_x(self, picks: Tensor) -> Tensor:
+        return picks
+
+    def column_of(self, in_x: Tensor) -> Tensor:
+        return in_x
+
+    def column_in_x(self, column: Tensor) -> Tensor:
+        return column
+
+    def by_id(self, values: Tensor) -> Tensor:
+        return values
+
+
+class Ragged:
+    """Groups laid end to end by ascending id, without absent rows. Picks are flat positions."""
+
+    def __init__(self, batch: Tensor, mask: Tensor | None) -> None:
+        self.batch, self.mask = batch, mask
+        self._lay_out(mask)
+
+    def _lay_out(self, present: Tensor | None) -> None:
+        batch, self.present = self.batch, present
+        ids, self.order = batch.sort(stable=True)  # the row of `x` at each position
+        if present is not None:
+            ids, self.order = ids[present[self.order]], self.order[present[self.order]]
+        if len(ids) and ids[0] < 0:
+            raise ValueError(
+                f"batch holds {int(ids[0])} at row {int(self.order[0])}; pass group ids from 0 "
+                "up, or hide such rows with mask=batch >= 0"
+            )
+        self.ids, self.group, self.lengths = ids.unique_consecutive(
+            return_inverse=True, return_counts=True
+        )
+        self.batch_shape, self.offsets = self.ids.shape, offsets_of(self.lengths)
+        self.position = torch.full_like(batch, -1)  # of each row of `x`
+        self.position[self.order] = torch.arange(len(ids), device=batch.device)
+
+    def admit(self, rows: Tensor) -> None:
+        """Makes those rows of `x` present, which changes the positions."""
+        if self.present is None or self.present[rows].all():
+            return
+        homeless = rows[self.batch[rows] < 0]
+        if len(homeless):
+            raise ValueError(
+                f"initial names row {int(homeless[0])}, whose id in batch is negative; give it a "
+                "group, or leave it out of initial"
+            )
+        self._lay_out(self.present.index_fill(0, rows, True))
+
+    def unmasked(self) -> Tensor:
+        """For each group, how many rows `mask` shows."""
+        if self.mask is None or self.mask is self.present:
+            return self.lengths
+        return self.count(self.mask[self.order])
+
+    def arrange(self, x: Tensor, converter: Converter) -> PointSet:
+        groups = torch.zeros_like(self.position).index_copy(0, self.order, self.group)
+        return converter.convert(x, mask=self.present, groups=groups).take(self.order)
+
+    def split(self, column: Tensor) -> Sequence[Tensor]:
+        return column.split(self.lengths.tolist())
+
+    def join(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
+        return torch.cat(list(parts)) if parts else like
+
+    def split_picks(self, picks: Tensor) -> Sequence[Tensor]:
+        return (picks - self.offsets[self.group[picks]]).split(self.count(picks).tolist())
+
+    def join_picks(self, parts: Sequence[Tensor]) -> Tensor:
+        shifted = [part + first for part, first in zip(parts, self.offsets, strict=False)]
+        return self.join(shifted, self.order)
+
+    def join_values(self, parts: Sequence[Tensor]) -> Tensor:
+        return torch.cat(list(parts))
+
+    def flat(self, column: Tensor) -> Tensor:
+        return column
+
+    def flat_lengths(self) -> Tensor:
+        return self.lengths
+
+    def spread(self, values: Tensor) -> Tensor:
+        return values.index_select(0, self.group)
+
+    def picks_of(self, positions: Tensor) -> Tensor:
+        return positions
+
+    def mark(self, picks: Tensor) -> Tensor:
+        return torch.zeros_like(self.order, dtype=torch.bool).index_fill(0, picks, True)
+
+    def count(self, rows: Tensor) -> Tensor:
+        """For each group, how many of `rows` it has. They are picks or a column of marks."""
+        return self.group[rows].bincount(minlength=len(self.ids))
+
+    def in_x(self, picks: Tensor) -> Tensor:
+        return self.order[picks]
+
+    def column_of(self, in_x: Tensor) -> Tensor:
+        """From one value for each row of `x`."""
+        return in_x[self.order]
+
+    def column_in_x(self, column: Tensor) -> Tensor:
+        """One value for each row of `x`, which is 0 if the row is masked."""
+        return column.new_zeros(len(self.position)).index_copy(0, self.order, column)
+
+    def by_id(self, values: Tensor) -> Tensor:
+        """One value for each group, at the group's id."""
+        if len(values) == 0:
+            return values
+        largest = int(self.ids[-1])
+        if largest >= MOST_IDS_WITH_VALUES:
+            raise ValueError(
+                f"batch holds {largest}, and select gives a value for every id below "
+                f"{MOST_IDS_WITH_VALUES}; pass "
+                "torch.as_tensor(batch).unique(return_inverse=True)[1]"
+            )
+        return values.new_zeros(largest + 1).index_copy(0, self.ids, values)
+
+
+Layout = Padded | Ragged
+
+
+def offsets_of(lengths: Tensor) -> Tensor:
+    return pad(lengths.cumsum(0), (1, 0))
+
+
+def read_layout(x: Tensor, mask: Any, batch: Any) -> Layout:
+    check_float_tensor("x", x)
+    if x.dim() not in (2, 3):
+        raise ValueError(
+            f"x has shape {tuple(x.shape)}; pass one point a row, in shape [n, D] or [B, n, D]"
+        )
+    if mask is not None:
+        if (mask := to_tensor("mask", mask)).dtype != torch.bool:
+            raise TypeError(f"mask has dtype {mask.dtype}; pass bools, True for real rows")
+        check_column("mask", mask, x.shape[:-1])
+        mask = send(mask, x.device)
+    if batch is None:
+        return Padded(x, mask)
+    if x.dim() == 3:
+        raise ValueError(f"batch needs a flat x, not shape {tuple(x.shape)}; pass [n, D], or mask")
+    batch = integer_vector("batch", batch, x.device, named=True)
+    check_column("batch", batch, x.shape[:-1])
+    return Ragged(batch, mask)
+
+
+def split_rows(layout: Layout, rows: PointSet) -> list[PointSet]:
+    if isinstance(layout, Ragged):
+        return [rows.cut(*ends) for ends in itertools.pairwise(layout.offsets.tolist())]
+    return [rows] if layout.is_plain else [rows.map(itemgetter(b)) for b in range(len(rows.w))]
+
+
+class Request(NamedTuple):
+    layout: Layout
+    rows: PointSet
+    size: Any  # the call's own, which the objective checks
+    start: Tensor | None  # picks
+    initial: Tensor | None  # picks
+    scores: Tensor | None  # a column
+    generator: torch.Generator | None
+    detailed: bool  # whether more than the indices is wanted
+    may_wait: bool  # whether the call has waited for the device anyway
+
+    def sets(self, *columns: Tensor | None) -> Iterator[tuple[PointSet, Tensor, list[Any]]]:
+        """Each set's valid rows, their indices in it, and their share of each of `columns`."""
+        split = [None if column is None else self.layout.split(column) for column in columns]
+        for place, own in enumerate(split_rows(self.layout, self.rows)):
+            rows, index = own.valid()
+            keep = slice(None) if len(rows) == len(own) else index
+            yield rows, index, [None if parts is None else parts[place][keep] for parts in split]
+
+
+def read_beginning(
+    layout: Layout, start: Any, initial: Any, *, look: bool
+) -> tuple[Tensor | None, Tensor | None]:
+    """`start` and `initial` as picks. In a padded batch, values are read only if `look`.
+
+    The layout admits the initial rows, masked or not. So this comes before `layout.arrange`.
+    """
+    if start is not None and initial is not None:
+        raise ValueError("start and initial both say how to begin; pass only one of them")
+    if isinstance(layout, Ragged):
+        start = None if start is None else _ragged_start(layout, start)
+        return start, None if initial is None else _ragged_initial(layout, initial)
+    start = None if start is None else _padded_start(layout, start, look)
+    return start, None if initial is None else _padded_initial(layout, initial, look)
+
+
+def _padded_start(layout: Padded, start: Any, look: bool) -> Tensor:
+    shape = layout.batch_shape
+    if is_one_number(start) and not isinstance(start, Tensor):
+        start = whole_number("start", start, 0)
+        if start >= layout.length:
+            raise ValueError(f"start={start} is past the {layout.length} rows of x; pass a row")
+        picks = torch.full((*shape, 1), start, dtype=torch.int64, device=layout.device)
+        look = look and layout.mask is not None
+    else:
+        start = integer_vector("start", start, layout.device)
+        if start.numel() != 1 and start.shape != shape:
+            raise ValueError(
+                f"start has shape {tuple(start.shape)}; pass one row, or one for each set"
+            )
+        picks = start.reshape(-1, 1).expand(shape.numel(), 1).reshape(*shape, 1)
+    if layout.mask is not None and not layout.is_plain:
+        picks = picks.where(layout.mask.any(-1, keepdim=True), -1)  # an empty set has no start
+    if look:
+        _check_range(layout, "start", picks)
+        if layout.mask is not None:
+            _refuse_masked_start((layout.mark(picks) & ~layout.mask).nonzero())
+    elif torch.compiler.is_compiling():
+        _assert_range(layout, "start", picks)
+        if layout.mask is not None:
+            is_shown = (layout.mask | ~layout.mark(picks)).all()
+            torch._assert_async(is_shown, "start names a row that mask hides")
+    return picks
+
+
+def _padded_initial(layout: Padded, initial: Any, look: bool) -> Tensor:
+    picks, shape = integer_vector("initial", initial, layout.device), layout.batch_shape
+    if picks.dim() == 0 or (picks.dim() > 1 and picks.shape[:-1] != shape):
+        wanted = "a flat list of indices" if layout.is_plain else f"shape [{shape[0]}, s]"
+        raise ValueError(f"initial has shape {tuple(picks.shape)}; pass {wanted}")
+    picks = picks.expand(*shape, -1)
+    if look:
+        _check_range(layout, "initial", picks)
+    elif torch.compiler.is_compiling():
+        _assert_range(layout, "initial", picks)
+    layout.admit(picks)
+    return picks
+
+
+def _check_range(layout: Padded, name: str, picks: Tensor) -> None:
+    real = picks.flatten() if layout.is_plain else picks[picks != -1]
+    row_indices(name, real, layout.length, layout.device)
+
+
+def _assert_range(layout: Padded, name: str, picks: Tensor) -> None:
+    """`_check_range` as a part of a compiled graph."""
+    is_row = (picks >= (0 if layout.is_plain else -1)) & (picks < layout.length)
+    torch._assert_async(is_row.all(), f"{name} names no row of x")
+
+
+def _ragged_start(layout: Ragged, start: Any) -> Tensor:
+    if is_one_number(start):
+        start = whole_number("start", start, 0)
+        short = layout.ids[layout.lengths <= start]
+        if len(short):
+            raise ValueError(
+                f"start={start} is past the rows of group {int(short[0])}; pass a place that every "
+                "group has, or a list with one row of x for each group"
+            )
+        return layout.offsets[:-1] + start
+    rows = row_indices("start", start, len(layout.batch), layout.batch.device)
+    _refuse_masked_start(rows[layout.position[rows] < 0, None])
+    picks = layout.position[rows].unique()
+    crowded = layout.ids[layout.count(picks) > 1]
+    if len(crowded):
+        raise ValueError(f"start has several rows of group {int(crowded[0])}; pass one at most")
+    return picks
+
+
+def _ragged_initial(layout: Ragged, initial: Any) -> Tensor:
+    rows = row_indices("initial", initial, len(layout.batch), layout.batch.device)
+    layout.admit(rows)
+    return layout.position[rows].unique()
+
+
+def _refuse_masked_start(places: Tensor) -> None:
+    if len(places):
+        place = places[0].squeeze().tolist()
+        raise ValueError(f"start names row {place}, which mask hides; pass an unmasked row")

@@ -1,1 +1,0 @@
-"""How the rows arrive. Each runner drives any objective that supports it."""

@@ -1,0 +1,1 @@
+"""The budget mode: farthest-first traversal."""

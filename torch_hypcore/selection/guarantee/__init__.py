@@ -1,0 +1,1 @@
+"""The guarantee mode: as few rows as the proved bound allows."""

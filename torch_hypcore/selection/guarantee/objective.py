@@ -1,0 +1,231 @@
+"""`Guarantee`."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from itertools import accumulate, pairwise
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ..._util.devices import chunks, uncompiled
+from ..._util.errors import ArgumentError
+from ..._util.progress import share_of_work
+from ...geometry.points import Points, lower_s
+from ...ops.backend import has_kernels
+from ...rows.layouts import Request, offsets_of
+from ...rows.point_set import MASKED, PointSet, is_repeat
+from ...rows.sources import Shard
+from ..objective import Objective, Selection, Streaming, priorities
+from .on_ranks import select_on_ranks
+from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
+from .rules import Rounding
+
+
+@dataclass(frozen=True)
+class Guarantee(Objective):
+    """As few rows as the bound allows."""
+
+    target: Target
+
+    shrinks: ClassVar[bool] = True  # by the rules of the adaptive method
+
+    def keywords(self) -> dict[str, Any]:
+        return {**self.target.keywords(), "method": "adaptive"}
+
+    def select(self, request: Request) -> Selection:
+        if request.size is not None:
+            raise ArgumentError(
+                "{size} needs the budget mode; make the module with a size, in place of {eps} and "
+                "{max_size}",
+                size=request.size,
+            )
+        return uncompiled(self._select_each)(request)
+
+    def streamed(self, rows: int) -> Streaming:
+        return Growth(self.target.for_rows(rows))
+
+    def sharded(self) -> Callable[[Shard], Selection]:
+        return functools.partial(select_on_ranks, self.target)
+
+    def _select_each(self, request: Request) -> Selection:
+        """Proofs branch on values, so all but small sets go one by one."""
+        layout, initial = request.layout, request.initial
+        lengths, everything = layout.flat_lengths(), request.rows.map(layout.flat)
+        (rows, index), priority = everything.valid(), layout.flat(priorities(request)[0])
+        ends, counts = offsets_of(lengths), lengths
+        if len(rows) < len(everything):
+            priority, counts = priority[index], torch.searchsorted(index, ends).diff()
+        is_initial = None if initial is None else layout.flat(layout.mark(initial))[index]
+        sizes, most = counts.tolist(), -1
+        picks, proofs = [index[:0]], dict[int, Proof]()
+        if (
+            is_initial is None
+            and self.shrinks
+            and applies(self.target, rows)
+            and min(sizes, default=math.inf) <= MOST_ROWS
+        ):
+            most = MOST_ROWS
+            own = (counts <= most).repeat_interleave(counts).nonzero()[:, 0]
+            chosen, found = select_small(
+                self.target, rows.take(own), priority[own], counts[counts <= most]
+            )
+            picks.append(own[chosen])
+            proofs.update(
+                zip((b for b, size in enumerate(sizes) if size <= most), found, strict=True)
+            )
+        passed = sizes
+        if self.target.outliers is not None:
+            passed = offsets_of(~everything.has(MASKED))[ends].diff().tolist()
+        for b, (start, stop) in enumerate(pairwise(accumulate(sizes, initial=0))):
+            if stop - start > most:
+                with share_of_work(start, stop, len(rows)):
+                    chosen, proofs[b] = replace(
+                        self, target=self.target.for_rows(passed[b])
+                    )._select_one(
+                        rows.cut(start, stop),
+                        priority[start:stop],
+                        None if is_initial is None else is_initial[start:stop],
+                    )
+                picks.append(start + chosen)
+        positions = index[torch.cat(picks)]
+        if len(picks) > 2:
+            positions = positions[torch.bucketize(positions, ends, right=True).argsort(stable=True)]
+        selection = Selection(layout.picks_of(positions))
+        unit, ordered = rows.space.unit, [proofs[b] for b in range(len(sizes))]
+        selection = with_proofs(selection, ordered, unit, layout.batch_shape, self.target)
+        is_large = max(sizes, default=0) >= LARGE_INPUT and self.shrinks
+        return with_advice(selection, len(positions), len(rows)) if is_large else selection
+
+    def _select_one(
+        self, rows: PointSet, priority: Tensor, is_initial: Tensor | None
+    ) -> tuple[Tensor, Proof]:
+        rounding, z = Rounding.of(rows), self.target.z
+        anchors, lower_bound = farthest_anchors(rows, priority, self.target.k + z, rounding)
+        if lower_bound == 0 and (z == 0 or len(rows) > self.target.k + z):
+            anchors = anchors[~is_repeat(rows.given[anchors], z + 1)]
+        initial = anchors[:0] if is_initial is None else is_initial.nonzero()[:, 0]
+        fresh = anchors if is_initial is None else anchors[~is_initial[anchors]]
+        proof = Proof(0.0, lower_bound)
+        if len(initial) + len(fresh) == len(rows):
+            return fresh, proof
+        added, proof = self._complete(rows, anchors, fresh, initial, proof, rounding)
+        return torch.cat([fresh, added]), proof
+
+    def _complete(
+        self,
+        rows: PointSet,
+        anchors: Tensor,
+        fresh: Tensor,
+        initial: Tensor,
+        proof: Proof,
+        rounding: Rounding,
+    ) -> tuple[Tensor, Proof]:
+        """The rows to keep beside `initial` and `fresh`, which is the rest of the anchors."""
+        kept = torch.cat([fresh, initial])
+        return self.target.extend(rows.take(kept), rows, proof, rounding, kept, free=len(initial))
+
+
+MOST_ROWS = 512
+_HOST = torch.device("cpu")
+
+
+def applies(target: Target, rows: PointSet) -> bool:
+    """The work is for the C++ kernels, wherever the rows are."""
+    has_kernel = rows.backend != "torch" and rows.w.dtype == torch.float64 and has_kernels(_HOST)
+    return has_kernel and target.outliers is None and target.max_size is None
+
+
+def select_small(
+    target: Target, rows: PointSet, priority: Tensor, lengths: Tensor
+) -> tuple[Tensor, list[Proof]]:
+    """The picks among valid `rows`, whose sets lie end to end, and each set's proof."""
+    rounding, k = Rounding.of(rows), target.k
+    points, lengths = Points(rows.z.to(_HOST), rows.w.to(_HOST)), lengths.to(_HOST)
+    offsets, sets = offsets_of(lengths), torch.repeat_interleave(lengths)
+    order = (
+        ops.farthest_first_ragged(
+            points, priority.to(_HOST), None, offsets, offsets, len(points), "native"
+        ).indices
+        + offsets[sets]
+    )
+    bounds = _lower_bounds(points.take(order), offsets, k, rounding)
+    # With L = 0, no rule holds.
+    limits = points.w.new_tensor(
+        [rounding.limits(target.eps, bound) if bound else (0, 0) for bound in bounds]
+    ).view(-1, 2)
+    if len(points) and limits[:, 1].min() <= 2 * rounding.slack * points.w.max():
+        # The near rule cannot tell such copies from distinct rows.
+        named = torch.cat([rows.given.to(_HOST)[order].double(), sets[:, None]], 1)
+        is_first = ~is_repeat(named)
+        order, sets = order[is_first], sets[is_first]
+        offsets = offsets_of(sets.bincount(minlength=len(lengths)))
+    fixed = lengths.where(limits[:, 0] == 0, k + 1)
+    stays = ops.thin_sets(
+        points.take(order), offsets, fixed, limits, rounding.slack, k, 1, "native"
+    )
+    is_whole = (sets[stays].bincount(minlength=len(lengths)) == lengths).tolist()
+    proofs = [
+        Proof(0.0 if whole or bound == 0 else target.eps, bound)
+        for whole, bound in zip(is_whole, bounds, strict=True)
+    ]
+    return order[stays].to(rows.device), proofs
+
+
+def _lower_bounds(points: Points, offsets: Tensor, k: int, rounding: Rounding) -> list[float]:
+    """Each set's L, from its first k + 1 rows, or 0 if it has fewer."""
+    least, long = points.w.new_zeros(len(offsets) - 1), (offsets.diff() > k).nonzero()[:, 0]
+    for part in chunks(len(long), (k + 1) * (k + 1 + points.z.shape[1]), _HOST):
+        index = offsets[long[part], None] + torch.arange(k + 1, device=_HOST)
+        anchors = Points(points.z[index], points.w[index])
+        table = lower_s(anchors, anchors, rounding.slack)
+        table.diagonal(dim1=1, dim2=2).fill_(torch.inf)
+        least[long[part]] = table.amin((1, 2))
+    return list(map(rounding.half_distance, least.tolist()))
+
+
+# Rows are kept for the sake of L alone only if they raise it by this factor, as that may cost
+# k + 1 rows each time.
+_WORTHWHILE_GAIN = 1 + 1 / 32
+_LEAST_CHUNK = 4096  # an update costs about as much for fewer rows
+
+
+class Growth(NamedTuple):
+    target: Target
+
+    @property
+    def least_chunk(self) -> int:
+        return _LEAST_CHUNK
+
+    def empty_summary(self) -> Proof:
+        return Proof(0.0, 0.0)
+
+    def update(self, rows: PointSet, held: int, summary: Proof) -> tuple[Tensor, Proof]:
+        (rows, index), k = rows.valid(), self.target.k + self.target.z
+        chosen = torch.arange(held, device=index.device)
+        if len(rows) == held or summary.eps == math.inf:
+            return chosen, summary
+        rounding = Rounding.of(rows)
+        anchors, attainable = farthest_anchors(rows, rows.depth, k, rounding)
+        if attainable >= _WORTHWHILE_GAIN * summary.lower_bound:
+            fresh = anchors[anchors >= held]
+            fresh = fresh[
+                ~is_repeat(rows.given[torch.cat([chosen, fresh])], self.target.z + 1)[held:]
+            ]
+            chosen = torch.cat([chosen, fresh])[: self.target.max_size]
+
+        # L must bound the radius on the kept rows, so no other row may count toward it.
+        kept, new = rows.take(chosen), rows.cut(held, len(rows))
+        lower_bound = max(summary.lower_bound, farthest_anchors(kept, kept.depth, k, rounding)[1])
+        proof = Proof(summary.eps, lower_bound)
+        added, proof = self.target.extend(kept, new, proof, rounding, chosen[held:] - held)
+        return index[torch.cat([chosen, held + added])], proof
+
+    def report(self, indices: Tensor, summary: Proof, unit: float, seen: int) -> Selection:
+        selection = with_proofs(Selection(indices), [summary], unit, target=self.target)
+        return with_advice(selection, len(indices), seen)

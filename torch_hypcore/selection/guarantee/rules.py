@@ -1,0 +1,139 @@
+"""The numbers in the proofs, with rounding counted against us. All are at curvature 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ... import ops
+from ..._util.devices import chunks
+from ...geometry.points import Points, lower_s
+from ...geometry.precision import relative_error, unit_roundoff
+from ...ops.witness_rule import Witnesses, upper_s
+from ...rows.point_set import PointSet
+
+_LARGEST_EXPONENT = 700.0  # sinh overflows soon after
+_LARGEST_LAMBDA = 1e18  # a smaller λ is always safe, and λ² must fit float32
+
+
+@dataclass(frozen=True)
+class Rounding:
+    """A true s lies within a factor 1 ± `relative` of the computed (|Δz| ± `slack`)·√(w·w′)."""
+
+    relative: float
+    slack: float
+
+    @classmethod
+    def of(cls, rows: PointSet) -> Rounding:
+        """All rows must be valid."""
+        dim, dtype = rows.z.shape[-1], rows.w.dtype
+        is_ball = rows.space.coordinates == "ball"
+        radius = float(rows.space.c) ** -0.5 if is_ball else 1.0
+        # What squares lose to underflow, many times over.
+        slack = (2.0**-480 if dtype == torch.float64 else 2.0**-50) * max(1.0, radius)
+        if not is_ball or _has_clipped_rows(rows):
+            slack += ((dim + 24) * unit_roundoff(dtype) + 2 * unit_roundoff(rows.z.dtype)) * radius
+        return cls(relative_error(dtype, dim), slack)
+
+    def half_separation(self, points: Points) -> float:
+        """A lower bound on half the least distance between two of `points`.
+
+        For k + 1 points this is L: two of them share a centre, so no k centres do better.
+        """
+        least = points.w.new_full((), math.inf)
+        for part in chunks(len(points), len(points), points.w.device):
+            s = lower_s(points.cut(part.start, part.stop), points, self.slack)
+            s.diagonal(part.start).fill_(math.inf)
+            least = torch.minimum(least, s.min())
+        return self.half_distance(float(least))
+
+    def half_distance(self, s: float) -> float:
+        """A lower bound on d / 2, from a computed lower bound on s."""
+        return math.asinh(s * (1 - self.relative))
+
+    def near_s(self, eps: float, lower_bound: float) -> float:
+        """A computed upper s at or below this proves a distance of at most ε·L."""
+        return math.sinh(min(eps * lower_bound / 2, _LARGEST_EXPONENT)) * (1 - self.relative)
+
+    def eps_for_near(self, s: float, lower_bound: float) -> float:
+        """An ε whose `near_s` is at least `s`."""
+        return 2 * math.asinh(s * (1 + 2 * self.relative)) / lower_bound * (1 + 1e-12)
+
+    def lambda_squared(self, eps: float, lower_bound: float) -> float:
+        """λ² = sinh²((1 + ε)·L/2) / sinh²(L/2), less the error in the squares of the rule."""
+        half = lower_bound / 2
+        ratio = math.sinh(min((1 + eps) * half, _LARGEST_EXPONENT)) / math.sinh(half)
+        return min(ratio, _LARGEST_LAMBDA) ** 2 * (1 - 5 * self.relative)
+
+    def limits(self, eps: float, lower_bound: float) -> tuple[float, float]:
+        return self.lambda_squared(eps, lower_bound), self.near_s(eps, lower_bound)
+
+
+def _has_clipped_rows(rows: PointSet) -> bool:
+    if rows.z is rows.given or len(rows) == 0:
+        return False
+    if not torch.equal(rows.z, rows.given):
+        return True
+    # A clipped row may round back onto itself. Its factor is then among the largest.
+    factors, _ = ops.conformal_factors(rows.z[rows.w > rows.w.max() / 2], rows.space.c, "torch")
+    return not (factors > 0).all()
+
+
+class Kept:
+    """Rows that stay for good, so that every proof made against them stays valid."""
+
+    def __init__(
+        self, rows: PointSet, k: int, lower_bound: float, rounding: Rounding, z: int
+    ) -> None:
+        self.k, self.z = k, z  # centres, and rows that they may leave out
+        self.lower_bound = lower_bound  # L, from k + z + 1 of the rows
+        self.rounding = rounding
+        self.points = rows.points
+        self.given = rows.given
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def add(self, rows: PointSet) -> None:
+        self.points = self.points.join(rows.points)
+        self.given = torch.cat([self.given, rows.given])
+
+    def needed(self, g: int) -> int:
+        """How many witnesses the rule asks for."""
+        return g * self.k + self.z + 1
+
+    def near_s(self, eps: float) -> float:
+        return self.rounding.near_s(eps, self.lower_bound)
+
+    def limits(self, eps: float) -> tuple[float, float]:
+        """For `ops.thin_sets`."""
+        return self.rounding.limits(eps, self.lower_bound)
+
+    def witnesses(self, eps: float) -> ops.Witnesses:
+        lambda_squared = self.rounding.lambda_squared(eps, self.lower_bound)
+        return ops.Witnesses(self.points, lambda_squared, self.rounding.slack)
+
+
+def count_within(points: Points, kept: Points, s: float, slack: float) -> Tensor:
+    """For each of `points`, how many of `kept` are certainly within `s`."""
+    counts = torch.zeros_like(points.w, dtype=torch.int64)
+    for part, table in _tables(points, kept, slack):
+        counts[part] = (table <= s).sum(1)
+    return counts
+
+
+def reach_of(points: Points, kept: Points, count: int, slack: float) -> Tensor:
+    """For each of `points`, an s that certainly takes in `count` of `kept`, which has as many."""
+    reach = torch.empty_like(points.w)
+    for part, table in _tables(points, kept, slack):
+        reach[part] = table.topk(count, largest=False, sorted=False).values.amax(1)
+    return reach
+
+
+def _tables(points: Points, kept: Points, slack: float) -> Iterator[tuple[slice, Tensor]]:
+    for part in chunks(len(points), max(kept.z.shape), points.w.device):
+        yield part, upper_s(points.cut(part.start, part.stop), Witnesses(kept, 0.0, slack))

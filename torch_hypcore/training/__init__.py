@@ -1,0 +1,5 @@
+"""Subsets in a training loop."""
+
+from .data import Indexed, embed
+
+__all__ = ["Indexed", "embed"]

@@ -1,0 +1,156 @@
+"""The scores and embeddings that training steps have reported.
+
+For each of the two there is a *table*, the same on every rank, with NaN for rows not yet seen, and
+a *log* of this rank's batches since the last merge. No tensor is ever changed in place.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._util.errors import Message, warn
+from .._util.ranks import Ranks
+
+NAMES = ("scores", "embeddings")
+_ORIGIN = ("rank", "curvature")
+
+_LONGEST_TAIL = 256  # batches that stay apart, and on their device, before they are joined
+
+Batch = tuple[Tensor, Tensor]  # indices and values
+
+
+class Records:
+    """`state` and `origin` stay up to date, like the `state_dict` of a module.
+
+    A `StatefulDataLoader` with workers asks for the state some batches ahead of the training step.
+    A copy made then would lack the records of those batches.
+    """
+
+    def __init__(
+        self, state: dict[str, Any] | None = None, origin: dict[str, Any] | None = None
+    ) -> None:
+        self.state: dict[str, Any] = {
+            name: {
+                "table": None if state is None else state[name]["table"],
+                "log": [] if state is None else list(state[name]["log"]),
+            }
+            for name in NAMES
+        }
+        self._tails = dict.fromkeys(NAMES, 0)
+        # Of the logs: the rank that made them, with the number of ranks, and the least curvature.
+        self.origin = {key: None if origin is None else origin[key] for key in _ORIGIN}
+
+    def table(self, name: str) -> Tensor | None:
+        return self.state[name]["table"]
+
+    def scores(self) -> Tensor | None:
+        """With the mean score for unseen rows."""
+        table = self.table("scores")
+        return None if table is None else table.nan_to_num(float(table.nanmean()))
+
+    def add(self, name: str, indices: Tensor, values: Tensor) -> None:
+        """Keeps copies, and waits for their device only once in `_LONGEST_TAIL` calls."""
+        log = self.state[name]["log"]
+        known = log[-1][1] if log else self.table(name)
+        if known is not None and known.shape[1:] != values.shape[1:]:
+            raise ValueError(
+                f"{name} has {values.shape[1]} columns, and those recorded before have "
+                f"{known.shape[1]}; pass the same layer's output every time"
+            )
+        log.append((indices.clone(), values.detach().clone()))
+        self._tails[name] += 1
+        if self._tails[name] == _LONGEST_TAIL:
+            log[-_LONGEST_TAIL:], self._tails[name] = [_joined(log[-_LONGEST_TAIL:])], 0
+
+    def note_curvature(self, c: Tensor) -> None:
+        """A learned one will have moved on when the embeddings are checked."""
+        least = self.origin["curvature"]
+        self.origin["curvature"] = c.clone() if least is None else torch.minimum(least.to(c), c)
+
+    def merge(
+        self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor | None], None]
+    ) -> None:
+        """Moves the logs of all ranks into the tables. A bad record empties them, and raises.
+
+        `check` gets the indices and embeddings that this process has logged, and their curvature.
+        """
+        for name in NAMES:
+            if (table := self.table(name)) is not None and len(table) != n:
+                raise ValueError(
+                    f"{name} were recorded for {len(table)} rows, and now there are {n}; make a "
+                    "new sampler for other data"
+                )
+        logs = {name: self.state[name]["log"] for name in NAMES}
+        offer = {name: _joined(log) for name, log in logs.items() if log}
+        for name, log in logs.items():
+            log.clear()
+            self._tails[name] = 0
+        curvature = self.origin["curvature"]
+        self.origin.update(dict.fromkeys(_ORIGIN))
+        with ranks.failing_together():
+            if "embeddings" in offer:
+                check(*offer["embeddings"], curvature)
+            merged = ranks.decide(offer, _in_order_of_training)
+        for name, (indices, values) in merged.items():
+            _check(name, indices, values, n)
+            is_finite = values.isfinite().view(len(values), -1).all(1)
+            lost = len(values) - int(is_finite.sum())
+            if lost:
+                indices, values = indices[is_finite], values[is_finite]
+            if len(indices):
+                self.state[name]["table"] = _updated(self.table(name), n, indices, values)
+            if lost:
+                message = "{} of {} recorded {} are not finite; those rows keep their earlier ones"
+                warn(Message(message, lost, len(is_finite), name))
+
+
+def _joined(batches: Iterable[Batch]) -> Batch:
+    indices, values = zip(*batches, strict=True)
+    return _on_cpu(indices), _on_cpu(values)
+
+
+def _on_cpu(parts: tuple[Tensor, ...]) -> Tensor:
+    if len({part.device for part in parts}) > 1:
+        parts = tuple(part.cpu() for part in parts)
+    return torch.cat(parts).cpu()
+
+
+def _in_order_of_training(offers: list[dict[str, Batch]]) -> dict[str, Batch]:
+    """By place in a rank's log, then by rank. So a merge in mid-epoch changes no later result."""
+    merged = {}
+    for name in NAMES:
+        logs = [offer[name] for offer in offers if name in offer]
+        if len(logs) > 1:
+            places = torch.cat([torch.arange(len(log[0]), device="cpu") for log in logs])
+            order, (indices, values) = places.argsort(stable=True), _joined(logs)
+            logs = [(indices[order], values[order])]
+        if logs:
+            merged[name] = logs[0]
+    return merged
+
+
+def _check(name: str, indices: Tensor, values: Tensor, n: int) -> None:
+    if len(stray := indices[(indices < 0) | (indices >= n)]):
+        raise ValueError(
+            f"row {int(stray[0])} was recorded, but there are {n} rows; record indices in [0, {n})"
+        )
+    if name == "scores" and (is_negative := (values < 0) & (values > -math.inf)).any():
+        row, score = int(indices[is_negative][0]), float(values[is_negative][0])
+        raise ValueError(f"the score {score:g} was recorded for row {row}; record 0 or more")
+
+
+def _updated(table: Tensor | None, n: int, indices: Tensor, values: Tensor) -> Tensor:
+    """A copy of `table` with the last of each row's `values`."""
+    dtype = torch.promote_types(values.dtype, torch.float32 if table is None else table.dtype)
+    if table is None:
+        table = values.new_full((1, *values.shape[1:]), math.nan, dtype=dtype)
+        table = table.expand(n, *values.shape[1:])
+    places = torch.arange(len(indices), device="cpu")
+    last = indices.new_empty(n).scatter_reduce_(0, indices, places, "amax", include_self=False)
+    kept = (last[indices] == places).nonzero()[:, 0]
+    return table.to(dtype).index_copy(0, indices[kept], values[kept].to(dtype))

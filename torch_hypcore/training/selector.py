@@ -1,0 +1,146 @@
+"""Makes a `Subset` with the caller's module, in one process."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._util.errors import InvalidRowError
+from .._util.interop import to_tensor
+from ..geometry.space import may_change
+from ..rows.conversion import read_scores
+from ..rows.layouts import read_layout
+from ..rows.sources import InMemory
+from ..selection.modules import (
+    Coreset,
+    HyperbolicStratifiedSample,
+    SubsetModule,
+    WeightedModule,
+    WeightedSubset,
+    unpack,
+)
+from ..selection.sampling import MOST_LEAVES, tree_leaves
+from ..selection.stratified import Stratified, draw_from_strata, spanning_order
+from ..selection.weighted import population_of
+from .subset import Subset
+
+UNSEEN = MOST_LEAVES - 1  # the stratum of rows without an embedding
+
+_STRATIFIED_KEYWORDS = {"size", "scores", "generator", "mask", "batch"}
+
+
+class Selector:
+    """Sees through `functools.partial` and bound methods. Other functions are only called."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._function = function
+        self._keywords: dict[str, Any] = {}
+        inner: Any = function
+        while isinstance(inner, functools.partial) and not inner.args:
+            inner, self._keywords = inner.func, {**inner.keywords, **self._keywords}
+        if getattr(inner, "__name__", None) in ("select", "forward"):
+            inner = getattr(inner, "__self__", inner)
+        self._module = inner
+        self.name = getattr(inner, "__name__", type(inner).__name__)
+        self.is_weighted = isinstance(inner, WeightedModule)
+        self.is_ours = isinstance(inner, SubsetModule)
+        self.is_stratified = isinstance(inner, HyperbolicStratifiedSample)
+        self.refuses_scores = self.is_ours and not self.is_weighted
+        self.bound_scores = self._keywords.get("scores")
+        if self.is_stratified and (unknown := self._keywords.keys() - _STRATIFIED_KEYWORDS):
+            raise TypeError(f"{self.name} takes no {min(unknown)}; leave it out of the partial")
+
+    def select(self, x: Tensor, scores: Any, generator: torch.Generator) -> Subset:
+        keywords = {"generator": generator, **({} if scores is None else {"scores": scores})}
+        if self.is_weighted:
+            found = self._module.select(x, **{**self._keywords, **keywords})
+        else:
+            found = self._function(x, **keywords)
+        if isinstance(found, WeightedSubset):
+            weights = _scaled(found.weights.cpu(), population_of(found.weights))
+            return Subset(found.indices.cpu(), weights)
+        return Subset((found.indices if isinstance(found, Coreset) else found).cpu())
+
+    def learned_curvature(self, like: Tensor) -> Tensor | None:
+        """Its present value, on the device of `like`, unless it is fixed."""
+        options = unpack(self._module)[1]
+        return options.converter(like).space.c if may_change(options.manifold, options.c) else None
+
+    def check_records(self, indices: Tensor, x: Tensor, least_c: Tensor | None) -> None:
+        """Raises for an embedding that is invalid, and was so at the least curvature too."""
+        options = unpack(self._module)[1]
+        converter, counts, mask = options.converter(x), x.isfinite().all(1), self._mask()
+        if mask is not None:
+            counts &= mask.cpu()[indices.clamp(0, len(mask) - 1)]
+        space, has_moved = converter.space, False
+        if least_c is not None and may_change(options.manifold, options.c):
+            has_moved = bool(least_c.cpu() != space.c)
+            if has_moved and space.coordinates == "ball":
+                x = x * (least_c.cpu() / space.c).sqrt().clamp_max(1).double().view(1, 1)
+        try:
+            converter.convert(x, mask=counts, name="embeddings", is_stored=has_moved)
+        except InvalidRowError as error:
+            raise ValueError(
+                f"the embedding recorded for row {int(indices[error.index])} {error.fault} "
+                f"({error.count} of {len(x)} records are invalid); record points on the manifold, "
+                f"such as manifold.expmap0(features), or {error.cure}"
+            ) from None
+
+    def strata(self, x: Tensor, seen: Tensor | None, generator: torch.Generator) -> Tensor:
+        """Int16 [n] on the CPU: each row's leaf in a tree over the valid rows that were `seen`."""
+        mask = read_layout(x, self._mask(), None).mask
+        if seen is not None:
+            mask = seen if mask is None else mask & seen
+        converter = unpack(self._module)[1].converter(x)
+        if seen is not None:  # records passed `check_records`, but the curvature may have moved
+            converter = converter._replace(on_invalid="clip")
+        converted = converter.convert(x, mask=mask, name="embeddings", is_stored=seen is not None)
+        rows, index = converted.valid()
+        leaves = tree_leaves(InMemory(rows.points, rows.backend), generator)
+        return unseen_strata(len(x)).index_copy_(0, index.cpu(), leaves.cpu().clamp_max(UNSEEN - 1))
+
+    def draw(self, strata: Tensor, scores: Any, generator: torch.Generator) -> Subset:
+        """A stratified sample under the module's budget, which needs no embeddings."""
+        objective, n = unpack(self._module)[0], len(strata)
+        assert isinstance(objective, Stratified)
+        no_columns = torch.empty(n, 0, device="cpu")
+        layout = read_layout(no_columns, self._mask(), self._keywords.get("batch"))
+        _, sizes = objective.budget.overridden(self._keywords.get("size")).of_each(layout)
+        if scores is not None:
+            scores = read_scores(scores, (n,), strata.device, layout.mask)
+        groups = layout.split(layout.column_of(torch.arange(n, device="cpu")))
+        picks = [torch.empty(0, dtype=torch.int64, device="cpu")]
+        weights, population = [picks[0].double()], 0
+        for rows, size in zip(groups, sizes, strict=True):
+            if layout.mask is not None:
+                rows = rows[layout.mask[rows]]
+            if size := min(size, len(rows)):
+                own_scores = None if scores is None else scores[rows]
+                drawn, own_weights = draw_from_strata(strata[rows], own_scores, size, generator)
+                picks.append(rows[drawn])
+                weights.append(own_weights)
+                population += len(rows)
+        # One stride over all groups, so that each minibatch holds each in proportion.
+        indices = torch.cat(picks)
+        stride = spanning_order(len(indices), generator) if len(indices) else indices
+        tree_order = torch.empty_like(stride).index_copy_(
+            0, stride, torch.arange(len(stride), device="cpu")
+        )
+        return Subset(indices[stride], _scaled(torch.cat(weights)[stride], population), tree_order)
+
+    def _mask(self) -> Tensor | None:
+        mask = self._keywords.get("mask")
+        return None if mask is None else to_tensor("mask", mask)
+
+
+def _scaled(weights: Tensor, population: float) -> Tensor:
+    # By one constant: dividing by each batch's own sum would bring a bias back.
+    return weights * (len(weights) / (population or 1))
+
+
+def unseen_strata(n: int) -> Tensor:
+    return torch.full((n,), UNSEEN, dtype=torch.int16, device="cpu")
