@@ -21,7 +21,7 @@ import pytest
 import safetensors.torch
 import torch
 
-from torch_hypcore.io import FileError, Options, limits, read
+from torch_hypcore.io import FileError, ReadOptions, limits, read
 from torch_hypcore.io.blocks import Blocks
 
 X = torch.rand(7, 3, generator=torch.Generator().manual_seed(0)) - 0.5
@@ -53,7 +53,7 @@ def save(request, path):
 
 
 def load(path, **options):
-    return read(str(path), Options(**options))
+    return read(str(path), ReadOptions(**options))
 
 
 def rows(path, **options):

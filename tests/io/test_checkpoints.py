@@ -21,7 +21,7 @@ from hypll.manifolds.poincare_ball import Curvature, PoincareBall
 from hypll.tensors import ManifoldParameter, ManifoldTensor, TangentTensor
 
 from torch_hypcore.geometry import pairwise_distance
-from torch_hypcore.io import FileError, Options, load, read
+from torch_hypcore.io import FileError, ReadOptions, load, read
 
 X = torch.rand(7, 3, generator=torch.Generator().manual_seed(0)) - 0.5
 NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "beetle"]
@@ -420,5 +420,5 @@ def test_gensim_gives_only_rows_with_keys_however_packed(tmp_path, apart, suffix
 
 def test_groups_are_a_named_array(path):
     torch.save({"x": X, "names": NAMES, "kind": torch.arange(7) % 2}, path)
-    table = read(str(path), Options(groups_from="kind"))
+    table = read(str(path), ReadOptions(groups_from="kind"))
     assert (table.labels, table.groups) == (NAMES, list("0101010"))

@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
-from torch_hypcore.io import FileError, Options, limits, load, read, tables
+from torch_hypcore.io import FileError, ReadOptions, limits, load, read, tables
 
 X = datasets.hierarchy(60, dim=12).points.float()
 NAMES = ["007", "2024-01-02", 'say "hi", twice', "café", "#tag", *(f"n{i}" for i in range(55))]
@@ -277,7 +277,7 @@ def test_load_refuses_what_memory_cannot_hold_but_the_command_reads_it_by_parts(
     monkeypatch.setattr(limits, "memory", lambda: 1000)
     with pytest.raises(FileError, match="half of the memory"):
         load(file)
-    assert read(str(file), Options()).take(slice(3)).equal(X[:3])
+    assert read(str(file), ReadOptions()).take(slice(3)).equal(X[:3])
 
 
 def save(frame, path, form):
@@ -395,14 +395,14 @@ def test_nested_text_from_polars_comes_back(path):
 def test_scores_in_a_column_of_another_name(path, form):
     save(frame := floats("x y w"), path, form)
     with pytest.raises(FileError, match=r"'score'.*x, y, w.*--scores-from COLUMN"):
-        read(str(path), Options(vector="score"))
-    found = read(str(path), Options("w", vector="score")).take(slice(None))
+        read(str(path), ReadOptions(vector="score"))
+    found = read(str(path), ReadOptions("w", vector="score")).take(slice(None))
     assert found.tolist() == frame[["w"]].values.tolist()
-    table = read(str(path), Options(other_columns=("w",)))
+    table = read(str(path), ReadOptions(other_columns=("w",)))
     assert (table.width, tables.numbers_of(table.records, "w").tolist()) == (2, list(frame["w"]))
     save(frame[["w"]], path, form)
     with pytest.raises(FileError, match="no column 'score'"):
-        read(str(path), Options("score", vector="score"))
+        read(str(path), ReadOptions("score", vector="score"))
 
 
 def test_a_file_that_changes_while_it_is_read_is_refused(path):

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torch_hypcore.io import FileError, Options, read
+from torch_hypcore.io import FileError, ReadOptions, read
 from torch_hypcore.io.limits import LONGEST_LINE
 
 ROWS = [[0.125, -0.5], [0.25, 0.375], [-0.0625, 0.71], [0.0, 0.01]]
@@ -34,7 +34,7 @@ def read_text(tmp_path_factory):
 
     def load(content, **options):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read(str(path), Options(**options))
+        return read(str(path), ReadOptions(**options))
 
     return load
 

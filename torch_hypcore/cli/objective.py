@@ -84,7 +84,7 @@ def _read_initial(text: str, rows: int) -> Tensor:
     if re.fullmatch(r"[0-9]{1,18}(,[0-9]{1,18})*", text) and not os.path.exists(text):
         numbers = torch.tensor([int(part) for part in text.split(",")], dtype=torch.float64)
     else:
-        numbers = io.read(text, io.Options(vector="index")).take(slice(None))[:, 0]
+        numbers = io.read(text, io.ReadOptions(vector="index")).take(slice(None))[:, 0]
     stray = numbers[(numbers != numbers.round()) | (numbers < 0) | (numbers >= rows)]
     if len(stray):
         raise ValueError(

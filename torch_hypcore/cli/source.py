@@ -25,7 +25,7 @@ from ..io.tables import numbers_of, read_names
 from ..rows.conversion import Options, read_scores
 from .messages import as_line, checking_flags, show_undecoded, with_flags
 
-_FROM_FLAGS = {field.name for field in dataclasses.fields(io.Options)} - {
+_FROM_FLAGS = {field.name for field in dataclasses.fields(io.ReadOptions)} - {
     "allow_missing",
     "vector",
     "on_progress",
@@ -66,7 +66,7 @@ class Source:
         with checking_flags():
             read_space(None, args.c, args.coordinates)
         flags = {name: value for name, value in vars(args).items() if name in _FROM_FLAGS}
-        options = io.Options(
+        options = io.ReadOptions(
             **flags,
             other_columns=_columns_of_numbers(args),
             allow_missing=args.on_invalid == "clip",
@@ -123,7 +123,7 @@ class Source:
             with naming(name):
                 numbers = numbers_of(records, column)
         else:
-            options = io.Options(column, vector=noun)
+            options = io.ReadOptions(column, vector=noun)
             numbers = io.read(file or self._files, options).take(slice(None))[:, 0]
         if len(numbers) != len(self.table):
             raise ValueError(

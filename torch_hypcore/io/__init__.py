@@ -3,7 +3,7 @@
 from .blocks import FileError
 from .reading import EmbeddingFile, load
 from .reading import read as read
-from .table import Options as Options
+from .table import ReadOptions as ReadOptions
 from .table import Table as Table
 
 __all__ = ["EmbeddingFile", "FileError", "load"]

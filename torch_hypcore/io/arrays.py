@@ -14,14 +14,14 @@ from torch import Tensor
 from .blocks import Array, FileError, Mapped, as_numpy, stamp
 from .limits import check_loadable
 from .saved_space import space_in_state
-from .table import Options, Table, as_text
+from .table import ReadOptions, Table, as_text
 
 Entries = Mapping[str, Array]
 
 _MOST_LISTED = 8
 
 
-def choose(entries: Entries, form: str, options: Options) -> Table:
+def choose(entries: Entries, form: str, options: ReadOptions) -> Table:
     if options.vector:
         return Table(_only_column(entries, options), form)
     key = _only_matrix(entries) if options.key is None else options.key
@@ -89,7 +89,7 @@ def _only_matrix(entries: Entries) -> str:
     raise FileError(f"it holds {listed}, and no floating-point array in shape [n, D]")
 
 
-def _only_column(entries: Entries, options: Options) -> np.ndarray:
+def _only_column(entries: Entries, options: ReadOptions) -> np.ndarray:
     names = [name for name, value in entries.items() if value.ndim]
     if options.key is None and len(names) != 1:
         raise FileError(f"it holds {_listing(names, entries)}; name the key of the numbers")
@@ -112,7 +112,9 @@ def _listing(names: Iterable[str], entries: Entries) -> str:
     return f"{shown} and {hidden} more" if hidden > 0 else shown or "no arrays"
 
 
-def _by_parts(load: Callable[[Path], Entries], path: Path, form: str, options: Options) -> Table:
+def _by_parts(
+    load: Callable[[Path], Entries], path: Path, form: str, options: ReadOptions
+) -> Table:
     """For a `load` that maps the file."""
     written = stamp(path)
     table = choose(load(path), form, options)
@@ -121,7 +123,7 @@ def _by_parts(load: Callable[[Path], Entries], path: Path, form: str, options: O
     return table if options.vector else replace(table, rows=rows)
 
 
-def read_npy(path: Path, options: Options) -> Table:
+def read_npy(path: Path, options: ReadOptions) -> Table:
     def load(path: Path) -> Entries:
         array = _without_objects(lambda: np.load(path, mmap_mode="r"))
         if array is None:
@@ -134,7 +136,7 @@ def read_npy(path: Path, options: Options) -> Table:
     return _by_parts(load, path, ".npy", options)
 
 
-def read_npz(path: Path, options: Options) -> Table:
+def read_npz(path: Path, options: ReadOptions) -> Table:
     entries = {}
     with np.load(path) as archive:
         check_loadable(sum(member.file_size for member in archive.zip.infolist()))
@@ -156,7 +158,7 @@ def _without_objects(load: Callable[..., Any], *arguments: str) -> Any:
         return None
 
 
-def read_safetensors(path: Path, options: Options) -> Table:
+def read_safetensors(path: Path, options: ReadOptions) -> Table:
     from safetensors.torch import load_file
 
     def load(path: Path) -> Entries:
@@ -165,7 +167,7 @@ def read_safetensors(path: Path, options: Options) -> Table:
     return _by_parts(load, path, "safetensors", options)
 
 
-def read_matlab(path: Path, options: Options) -> Table:
+def read_matlab(path: Path, options: ReadOptions) -> Table:
     from scipy.io import loadmat, whosmat
 
     check_loadable(sum(8 * math.prod(shape) for _, shape, _ in whosmat(path, appendmat=False)))
@@ -179,7 +181,7 @@ def read_matlab(path: Path, options: Options) -> Table:
     return choose(entries, "MATLAB", options)
 
 
-def read_hdf5(path: Path, options: Options) -> Table:
+def read_hdf5(path: Path, options: ReadOptions) -> Table:
     """MATLAB 7.3 is HDF5 too. It stores by columns, text as UTF-16, and cells as references."""
     import h5py
 

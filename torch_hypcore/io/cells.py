@@ -19,7 +19,7 @@ import pyarrow.compute as pc
 from .blocks import FileError
 from .columns import FAMILIAR, KEEP_ROW, LABEL, Batches, as_table, choose, kind_of
 from .limits import LONGEST_LINE
-from .table import Options, Table
+from .table import ReadOptions, Table
 
 Line = tuple[int, str]
 
@@ -53,7 +53,7 @@ def holds_fractions(cells: Sequence[str]) -> bool:
     return fractions + count(cells, ["vector", "garbled"]) >= max(1, count(cells, ["word"]))
 
 
-def read_lines(path: Path, options: Options) -> Iterator[Line]:
+def read_lines(path: Path, options: ReadOptions) -> Iterator[Line]:
     """Numbered, with their ends."""
     size = path.stat().st_size
     with (
@@ -76,7 +76,7 @@ def _shift(text: str, old: int, new: int) -> str:
     return re.sub(f"[{old:c}-{old + 127:c}]", lambda one: chr(ord(one[0]) - old + new), text)
 
 
-def read_json(path: Path, options: Options) -> Table:
+def read_json(path: Path, options: ReadOptions) -> Table:
     """An object on each line, or one array. pyarrow's reader names no lines and changes dates."""
     rows, numbers, lines = list[Any](), [], read_lines(path, options)
     has_bools = False
@@ -123,7 +123,7 @@ def convert(
     columns: dict[str, pa.ChunkedArray],
     untyped: list[str],
     lines: Sequence[int] | None,
-    options: Options,
+    options: ReadOptions,
 ) -> Table:
     """Chooses among the columns. Those that are `untyped` become numbers where they have to."""
     rows = max(map(len, columns.values()))

@@ -15,7 +15,7 @@ import pyarrow.compute as pc
 
 from .blocks import Blocks, FileError, naming
 from .shards import natural_order
-from .table import Options, Table, as_text
+from .table import ReadOptions, Table, as_text
 
 KEEP_ROW = "pass --on-invalid clip to count it as a row that is not finite"
 LABEL = re.compile(
@@ -37,7 +37,7 @@ class Choice(NamedTuple):
     groups: str | None = None
 
 
-def choose(schema: pa.Schema, options: Options) -> Choice:
+def choose(schema: pa.Schema, options: ReadOptions) -> Choice:
     """What the user named, and otherwise what the columns' names and types make plain."""
     kinds, names = {field.name: kind_of(field.type) for field in schema}, schema.names
     if len(kinds) < len(names):
@@ -261,7 +261,7 @@ class _Columns(Blocks):
 
 
 def as_table(
-    batches: Batches, choice: Choice, options: Options, lines: Sequence[int] | None = None
+    batches: Batches, choice: Choice, options: ReadOptions, lines: Sequence[int] | None = None
 ) -> Table:
     """A missing value or a vector of another length is named, and never shifts a row."""
     names, count = choice.coordinates, batches.starts[-1]

@@ -24,7 +24,7 @@ from .blocks import FileError
 from .cells import FRACTIONAL, NUMBER, NUMERIC, Line, convert, count, holds_fractions
 from .columns import FAMILIAR, KEEP_ROW, are_titles
 from .limits import LONGEST_LINE
-from .table import Options, Table
+from .table import ReadOptions, Table
 
 Record = tuple[int, list[str]]  # the line that it starts on, and its cells
 
@@ -207,7 +207,7 @@ def _numbers_the_columns(cells: list[str], values: list[str], below: list[Record
     return is_header and "0" in cells and bool(below)
 
 
-def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _Layout:
+def _look(sample: list[Line], delimiters: Iterable[str], options: ReadOptions) -> _Layout:
     skipped = options.skip_lines or 0
     body = [line for line in sample if line[0] > skipped]
     layout = _shape(body, delimiters, options.comment)
@@ -229,7 +229,7 @@ def _look(sample: list[Line], delimiters: Iterable[str], options: Options) -> _L
     return layout
 
 
-def read(lines: Iterator[Line], delimiters: dict[str, str], options: Options) -> Table:
+def read(lines: Iterator[Line], delimiters: dict[str, str], options: ReadOptions) -> Table:
     """`delimiters` are those to try, by name."""
     sample, size, skipped = [], 0, options.skip_lines or 0
     for number, line in lines:
@@ -275,7 +275,7 @@ def read(lines: Iterator[Line], delimiters: dict[str, str], options: Options) ->
 
 
 def _read_cells(
-    lines: Iterable[Line], layout: _Layout, step: int, options: Options
+    lines: Iterable[Line], layout: _Layout, step: int, options: ReadOptions
 ) -> tuple[list[pa.ChunkedArray], Sequence[int]]:
     """Columns of text, made `step` rows at a time, and each row's line."""
     width, numbers, filled, held = layout.width, array("q"), 0, list[str]()

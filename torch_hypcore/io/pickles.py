@@ -27,7 +27,7 @@ from .arrays import choose, is_float, matrices, read_npy, read_npz
 from .blocks import Array, FileError, Mapped, stamp
 from .limits import check_loadable
 from .saved_space import space_of
-from .table import Options, Table, as_tensor, as_text
+from .table import ReadOptions, Table, as_tensor, as_text
 
 Keys = tuple[str | int, ...]  # the way to a value; a number is a place in a list
 
@@ -102,7 +102,7 @@ class _Inert(pickle.Unpickler):
         return [(usable(stand_in), name) for name, stand_in in self.stand_ins.items()]
 
 
-def read_torch(path: Path, options: Options) -> Table:
+def read_torch(path: Path, options: ReadOptions) -> Table:
     if torch.__version__ < _SAFE_FROM:  # type: ignore[operator]
         raise FileError(
             f"torch {torch.__version__} cannot load a pickle safely; pip install 'torch>=2.10', "
@@ -333,7 +333,7 @@ def _join(parts: list[Array]) -> Any:
     return whole
 
 
-def read_gensim(path: Path, options: Options) -> Table:
+def read_gensim(path: Path, options: ReadOptions) -> Table:
     """A pickle, with large arrays in files beside it. gensim's own `load` would run it."""
     check_loadable(path.stat().st_size)
     with path.open("rb") as file:
@@ -347,7 +347,7 @@ def read_gensim(path: Path, options: Options) -> Table:
     if key in apart:
         table = _read_beside(options.name, f"{parts}.{key}")
     elif isinstance(state.get(key), StandIn):
-        table = choose({"": _plain(state[key])}, "gensim", Options())
+        table = choose({"": _plain(state[key])}, "gensim", ReadOptions())
     else:
         raise FileError("it holds no vectors; save them with save_word2vec_format")
     words = state.get("index_to_key", state.get("index2word", []))
@@ -365,6 +365,6 @@ def _read_beside(name: str, array: str) -> Table:
     packed, plain = f"{name}{array}.npz", f"{unpacked}{array}.npy"
     for beside, read in ((packed, read_npz), (plain, read_npy)):
         if Path(beside).is_file():
-            return read(Path(beside), Options(name=beside))
+            return read(Path(beside), ReadOptions(name=beside))
     missing = plain if unpacked == name else packed
     raise FileError(f"gensim saved its vectors in {missing}; put that file beside it")

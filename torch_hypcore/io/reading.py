@@ -18,7 +18,7 @@ from . import arrays, pickles, shards, tables
 from .blocks import Blocks, FileError, naming
 from .limits import check_expansion, check_loadable
 from .saved_space import as_keywords, settle_space
-from .table import Options, Table, labels_at
+from .table import ReadOptions, Table, labels_at
 from .unpack import head, plain_file
 
 Name = str | os.PathLike[str]
@@ -30,7 +30,7 @@ _FOREIGN = {
     b"\x80": "a pickle, which could run code",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
 }
-_READERS: dict[str, Callable[[Path, Options], Table]] = {
+_READERS: dict[str, Callable[[Path, ReadOptions], Table]] = {
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     "safetensors": arrays.read_safetensors,
@@ -122,7 +122,7 @@ def load(
     if coordinates is not None:
         check_choice("coordinates", coordinates, COORDINATES)
     paths = [os.fspath(one) for one in ([path] if isinstance(path, str | os.PathLike) else path)]
-    options = Options(
+    options = ReadOptions(
         key=key,
         columns=columns,
         labels_from=labels_from,
@@ -149,9 +149,9 @@ def load(
     )
 
 
-def read(names: str | Sequence[str], options: Options | None = None) -> Table:
+def read(names: str | Sequence[str], options: ReadOptions | None = None) -> Table:
     """The rows of files and folders, or of standard input for "-". Raises only `FileError`."""
-    options, parts, held = options or Options(), [], 0
+    options, parts, held = options or ReadOptions(), [], 0
     files = shards.list_files([names] if isinstance(names, str) else names)
     if not files:
         raise FileError("no file is named; pass at least one")
@@ -170,7 +170,7 @@ def read(names: str | Sequence[str], options: Options | None = None) -> Table:
     return shards.join(files, parts)
 
 
-def _read_file(path: Path, options: Options) -> Table:
+def _read_file(path: Path, options: ReadOptions) -> Table:
     if (form := _identify(path)) is None:
         return tables.read(path, options)
     options.refuse(("skip_lines", "delimiter", "comment", "columns", "encoding"), form)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Options:
+class ReadOptions:
     """What the user said about a file. A field that is None is worked out from the content."""
 
     key: str | None = None

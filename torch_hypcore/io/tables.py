@@ -15,7 +15,7 @@ from torch import Tensor
 
 from .blocks import FileError, naming, stamp
 from .limits import check_loadable
-from .table import Options, Records, Table, as_tensor, as_text
+from .table import ReadOptions, Records, Table, as_tensor, as_text
 from .unpack import head, plain_file
 
 SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata, as JSON: the space and the rows' key
@@ -37,7 +37,7 @@ def matches_binary(start: bytes) -> bool:
     return start.startswith((b"PAR1", b"ARROW1", b"\xff\xff\xff\xff"))
 
 
-def read(path: Path, options: Options) -> Table:
+def read(path: Path, options: ReadOptions) -> Table:
     """Any file that holds no arrays. `path` is plain, and stays readable while the table lives."""
     if matches_binary(start := head(path)):
         return _read_by_parts(path.absolute(), start, options)
@@ -59,7 +59,7 @@ def read(path: Path, options: Options) -> Table:
     return delimited.read(cells.read_lines(path, options), DELIMITERS, options)
 
 
-def _read_by_parts(path: Path, start: bytes, options: Options) -> Table:
+def _read_by_parts(path: Path, start: bytes, options: ReadOptions) -> Table:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
@@ -117,7 +117,7 @@ def _read_by_parts(path: Path, start: bytes, options: Options) -> Table:
     return replace(table, form=form, space=space)
 
 
-def _read_word2vec_binary(data: bytes, counts: re.Match[bytes], options: Options) -> Table:
+def _read_word2vec_binary(data: bytes, counts: re.Match[bytes], options: ReadOptions) -> Table:
     options.refuse((*_TEXT_FLAGS, "columns", "key", "labels_from", "groups_from"), "word2vec")
     (count, width), position = map(int, counts.groups()), counts.end()
     announced = f"line 1 announces {count:,} words with {width} float32 values each"
