@@ -89,7 +89,7 @@ def test_facility_location_is_the_plain_greedy(rows, way, request, monkeypatch):
     table = torch.randint(20, (rows, rows), generator=seeded()).float()
     discounts, masses, own_masses = torch.randint(4, (3, rows), generator=seeded(1)).float()
     arguments = table, discounts, masses, own_masses, masses + 15, rows
-    picks, gains = ops.facility_location(*arguments, way.split()[0])
+    picks, gains = torch.ops.hypcore.facility_location(*arguments, way.split()[0])
     assert (picks.tolist(), gains.tolist()) == greedy(*arguments)
 
 
@@ -101,7 +101,9 @@ def test_a_tree_halves_along_the_principal_direction(backend):
     direction = torch.arange(32) - 15.5
     # What is added to a whole profile is far larger, and must not count.
     profiles = position[:, None] * direction / 100 + noise[:, 1:] / 1e4 + 100 * noise[:, :1]
-    leaves = ops.descend_tree(profiles, ops.split_tree(profiles, 16, backend), backend)
+    leaves = torch.ops.hypcore.descend_tree(
+        profiles, *torch.ops.hypcore.split_tree(profiles, 16, backend), backend
+    )
     by_position = leaves[position.argsort()].view(16, 32)
     assert (by_position == by_position[:, :1]).all()
     assert sorted(by_position[:, 0].tolist()) == list(range(16))
@@ -111,11 +113,13 @@ def test_a_tree_halves_along_the_principal_direction(backend):
 def test_nonsense_values_give_indices_in_range(backend):
     values = torch.tensor([math.nan, math.inf, -math.inf, 0, -1, 1e38, 0.5])
     table = values[torch.randint(7, (64, 64), generator=seeded())]
-    picks, _ = ops.facility_location(table, *table[:4], 64, backend)
+    picks, _ = torch.ops.hypcore.facility_location(table, *table[:4], 64, backend)
     assert sorted(picks.tolist()) == list(range(64))
     profiles, points = table[:, :32], Points(table[:, :3], table[0].double())
     assert set(
-        ops.descend_tree(profiles, ops.split_tree(profiles, 8, backend), backend).tolist()
+        torch.ops.hypcore.descend_tree(
+            profiles, *torch.ops.hypcore.split_tree(profiles, 8, backend), backend
+        ).tolist()
     ) <= set(range(8))
     assert set(ops.cheapest(points, points.cut(0, 5), table[0, :5], backend)[1].tolist()) <= set(
         range(5)
@@ -148,12 +152,12 @@ P, TABLE = points_of(cloud(10, 3)), torch.zeros(8, 32)
         lambda b: ops.distance_table(P, P.cut(0, 0), b),
         lambda b: ops.cheapest(P, P, TABLE[0, :9], b),
         lambda b: ops.neighbor_distances(P, P, 11, b),
-        lambda b: ops.facility_location(TABLE[:, :8], *TABLE[:4, :8], 9, b),
-        lambda b: ops.facility_location(TABLE, *TABLE[:4, :8], 2, b),
-        lambda b: ops.split_tree(TABLE, 3, b),
-        lambda b: ops.split_tree(TABLE[:6], 4, b),
-        lambda b: ops.split_tree(TABLE[:, :31], 2, b),
-        lambda b: ops.descend_tree(TABLE, (TABLE[:2], TABLE[0, :4]), b),
+        lambda b: torch.ops.hypcore.facility_location(TABLE[:, :8], *TABLE[:4, :8], 9, b),
+        lambda b: torch.ops.hypcore.facility_location(TABLE, *TABLE[:4, :8], 2, b),
+        lambda b: torch.ops.hypcore.split_tree(TABLE, 3, b),
+        lambda b: torch.ops.hypcore.split_tree(TABLE[:6], 4, b),
+        lambda b: torch.ops.hypcore.split_tree(TABLE[:, :31], 2, b),
+        lambda b: torch.ops.hypcore.descend_tree(TABLE, TABLE[:2], TABLE[0, :4], b),
     ],
 )
 def test_mismatched_arguments_never_reach_a_kernel(call, backend):

@@ -5,25 +5,30 @@ w.
 """
 
 from .ball_duals import ball_duals
+from .by_group import (
+    Forest,
+    cheapest,
+    descend_tree,
+    distance_table,
+    exchange,
+    facility_location,
+    nearest,
+    neighbor_distances,
+    split_tree,
+)
 from .centroids import Centroids, centroids
-from .cheapest import cheapest
 from .checked_factors import checked_factors
 from .conformal_factors import conformal_factors
-from .descend_tree import descend_tree
-from .distance_table import distance_table
-from .facility_location import facility_location
 from .farthest_first import Traversal, farthest_first
 from .farthest_first_ragged import farthest_first_ragged
 from .find_witnesses import find_witnesses
-from .nearest import nearest
-from .neighbor_distances import neighbor_distances
-from .split_tree import split_tree
 from .thin_sets import thin_sets
 from .verify_witnesses import verify_witnesses
 from .witness_rule import Witnesses
 
 __all__ = [
     "Centroids",
+    "Forest",
     "Traversal",
     "Witnesses",
     "ball_duals",
@@ -33,6 +38,7 @@ __all__ = [
     "conformal_factors",
     "descend_tree",
     "distance_table",
+    "exchange",
     "facility_location",
     "farthest_first",
     "farthest_first_ragged",

@@ -21,6 +21,7 @@ _CPU = CpuKernel("facility_location", c_int64, *[Array] * 5, c_int64, Array, Arr
 _CUDA = CudaKernel("facility_location", c_int64, *[Array] * 5, c_int64, *[Array] * 3)
 _MOST_SHARED = 10 * 1024  # rows whose costs fit every device's shared memory
 _TAKEN = -1.0  # as a gain
+_ROUNDING = 1e-4  # of the sums that an exchange compares
 _LAZY_ROWS = 64  # whose gains are brought up to date at once
 
 
@@ -40,6 +41,24 @@ def facility_location(
     `table` is [n, n] and the rest [n], all in float32.
     """
     return _OPERATOR(table, discounts, masses, own_masses, costs, size, backend)
+
+
+def exchange(
+    costs: Tensor, masses: Tensor, start: Tensor, is_barred: Tensor, picks: Tensor
+) -> None:
+    """Makes the best exchange of one of `picks` for another row, while that lowers the total."""
+    for _ in range(len(costs)):  # a bound, since rounding might lead in a circle
+        (best, second), servers = torch.cat([start[None], costs[picks]]).topk(2, 0, largest=False)
+        savings = (best - costs).clamp_min_(0).mul_(masses).sum(1, keepdim=True)
+        # [y, pick]: what the rows of that pick lose without it, once y is there.
+        losses = costs.new_zeros(len(costs), 1 + len(picks)).index_add_(
+            1, servers[0], costs.clamp(best, second).sub_(best).mul_(masses)
+        )[:, 1:]
+        gains = (savings - (1 + _ROUNDING) * losses).masked_fill_(is_barred[:, None], 0)
+        row, place = divmod(int(gains.argmax()), len(picks))
+        if gains[row, place] <= 0:
+            return
+        picks[place] = row
 
 
 def _check(table: Tensor, *rest: Any) -> None:

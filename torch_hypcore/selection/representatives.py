@@ -36,7 +36,6 @@ _OWN_SHARE = 1e-4
 _HEAVY = 0.9  # of a pick's share of the scores. A row with that much is wanted, wherever it lies
 _FEWEST_WITH_JUNK = 20  # rows. Among fewer, the quartiles of isolation are noise
 _MOST_TO_EXCHANGE = 256  # rows. Each exchange takes a pass over their table
-_ROUNDING = 1e-4  # of the sums that an exchange compares
 _PIECE = 2**18
 
 
@@ -130,7 +129,11 @@ def _solve_scored(
     problem = problem._replace(own_masses=problem.own_masses.maximum(own_masses))
     picks = _solve(problem, size, generator, backend)
     if len(shares) <= _MOST_TO_EXCHANGE:
-        _exchange(problem, picks, is_junk, backend)
+        points, discounts, masses, _, costs = problem
+        offsets = picks.new_tensor([[0, len(points)], [0, len(picks)]])
+        picks = ops.exchange(
+            points, discounts, masses, costs, is_junk, picks, offsets[0], offsets[1], backend
+        )
     return order[picks]
 
 
@@ -149,24 +152,6 @@ def _is_isolated(points: Points, counts: Tensor, backend: str) -> Tensor:
         ascending[(rows_up_to < share * rows_up_to[-1]).sum()] for share in (0.25, 0.75, 0.9)
     )
     return values > top.maximum(upper + (upper - lower) / 2)
-
-
-def _exchange(problem: _Problem, picks: Tensor, is_barred: Tensor, backend: str) -> None:
-    """Makes the best exchange of one of `picks` for another row, while that lowers the total."""
-    points, discounts, masses, _, start = problem
-    costs = ops.distance_table(points, points, backend) - discounts[:, None]
-    for _ in range(len(costs)):  # a bound, since rounding might lead in a circle
-        (best, second), servers = torch.cat([start[None], costs[picks]]).topk(2, 0, largest=False)
-        savings = (best - costs).clamp_min_(0).mul_(masses).sum(1, keepdim=True)
-        # [y, pick]: what the rows of that pick lose without it, once y is there.
-        losses = costs.new_zeros(len(costs), 1 + len(picks)).index_add_(
-            1, servers[0], costs.clamp(best, second).sub_(best).mul_(masses)
-        )[:, 1:]
-        gains = (savings - (1 + _ROUNDING) * losses).masked_fill_(is_barred[:, None], 0)
-        row, place = divmod(int(gains.argmax()), len(picks))
-        if gains[row, place] <= 0:
-            return
-        picks[place] = row
 
 
 def _solve(problem: _Problem, size: int, generator: torch.Generator, backend: str) -> Tensor:
@@ -196,9 +181,9 @@ def _solve_in_blocks(
     def greedy(block: Tensor, count: int) -> tuple[Tensor, Tensor]:
         points, discounts, masses, own_masses, costs = problem.take(block)
         count = min(count, len(block))
-        table = ops.distance_table(points, points, backend)
+        offsets = block.new_tensor([[0, len(block)], [0, count]])
         picks, gains = ops.facility_location(
-            table, discounts, masses, own_masses, costs, count, backend
+            points, discounts, masses, own_masses, costs, offsets[0], offsets[1], backend
         )
         return block[picks], gains
 

@@ -248,12 +248,16 @@ def tree_leaves(source: Source, generator: torch.Generator) -> Tensor:
     sample = source.take(
         source.local(draw_evenly(source.total, sample_size, generator)[0].to(device))
     )
+    offsets = torch.tensor([[0, sample_size], [0, leaves]], device=device)
     tree = source.ranks.decide(
         ops.distance_table(sample, landmarks, backend),
-        lambda profiles: ops.split_tree(torch.cat(profiles), leaves, backend),
+        lambda profiles: ops.split_tree(torch.cat(profiles), offsets[0], offsets[1], backend),
     )
     for place, points in pieces(source, max(1, most_elements(device) // LANDMARKS)):
         found[place] = ops.descend_tree(
-            ops.distance_table(points, landmarks, backend), tree, backend
+            ops.distance_table(points, landmarks, backend),
+            tree,
+            offsets.new_tensor([0, len(points)]),
+            backend,
         )
     return found

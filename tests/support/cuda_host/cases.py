@@ -103,7 +103,16 @@ def facilities(device, rows, size):
     discounts, masses, own_masses = (
         torch.randint(4, (3, rows), generator=seeded(1)).float().to(device)
     )
-    agreed(ops.facility_location, table, discounts, masses, own_masses, masses + 15, size, rtol=0)
+    agreed(
+        torch.ops.hypcore.facility_location,
+        table,
+        discounts,
+        masses,
+        own_masses,
+        masses + 15,
+        size,
+        rtol=0,
+    )
 
 
 def small_set(device, dtype):
