@@ -2,7 +2,7 @@
 
 from typing import TYPE_CHECKING, Any
 
-from . import _stored, datasets, distributed, geometry, io, training  # noqa: F401
+from . import _stored, datasets, distributed, geometry, io, training
 from .clustering.assign import Assignment, assign
 from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
 from .clustering.frechet import frechet_mean
@@ -63,3 +63,6 @@ def __getattr__(name: str) -> Any:
 
         return getattr(estimators, name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+_stored.register_old_paths()

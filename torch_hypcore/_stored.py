@@ -1,49 +1,103 @@
-"""Lets pickle find the classes that version 0.1.0 kept at other paths.
+"""Every migration of stored data: what a release wrote, turned into what today's code reads.
 
-Its pickles of results name one, and its pickles of a whole `CoresetStream` name the rest.
+The rest of the package knows only the current formats. This module works on plain values and
+imports none of the classes that it serves. tests/released holds what each release stored.
 """
 
 from __future__ import annotations
 
 import sys
+from collections import namedtuple
+from collections.abc import Mapping
+from functools import partial
+from operator import attrgetter
 from types import ModuleType, SimpleNamespace
+from typing import Any
 
-from .rows.stored_rows import StoredRows
-from .selection.farthest_first.eviction import Cells
-from .selection.guarantee.proofs import Proof
-from .selection.modules import (
-    Coreset,
-    HyperbolicKCenterCoreset,
-    HyperbolicRepresentatives,
-    HyperbolicStratifiedSample,
-    WeightedSubset,
-)
-from .selection.one_pass import State
-from .selection.stream import CoresetStream
-from .training.sampler import CoresetSampler
+import torch
 
-_MOVED: dict[str, dict[str, type]] = {
-    "selection.coreset": {"Coreset": Coreset},
-    "selection.guarantee": {"Proof": Proof},
-    "selection.parcel": {"Parcel": StoredRows},
+# A pickle names each class by its module. For each module of a release, these are the classes that
+# it had: by their name under `torch_hypcore` today, or as a plain type that takes their fields.
+_CLASSES: dict[str, dict[str, str | type]] = {
+    "module": {"HyperbolicKCenterCoreset": "HyperbolicKCenterCoreset"},
+    "sampler": {"CoresetSampler": "CoresetSampler"},
+    "clustering.assign": {"Assignment": "Assignment"},
+    "clustering.enclosing_ball": {"EnclosingBall": "EnclosingBall"},
+    "clustering.kcenter": {"Clustering": "Clustering"},
+    "ops.backend": {"BackendStatus": "ops.backend.BackendStatus"},
+    # Only in 36c06e9.
+    "selection.coreset": {"Coreset": "Coreset"},
+    "selection.guarantee": {"Proof": namedtuple("Proof", "eps lower_bound")},
+    "selection.parcel": {"Parcel": SimpleNamespace},
     "selection.settings": {"Budget": SimpleNamespace, "Guarantee": SimpleNamespace},
-    "stream.coreset_stream": {"CoresetStream": CoresetStream},
-    "stream.eviction": {"Cells": Cells},
-    "stream.state": {"State": State},
-    "module": {"HyperbolicKCenterCoreset": HyperbolicKCenterCoreset},
+    "stream.coreset_stream": {"CoresetStream": "CoresetStream"},
+    "stream.eviction": {"Cells": namedtuple("Cells", "radii reach extent")},
+    "stream.state": {"State": namedtuple("State", "space seen kept figures")},
+    # Only in cdeddad.
+    "results": {"Coreset": "Coreset", "WeightedSubset": "WeightedSubset"},
+    "stream": {"CoresetStream": "CoresetStream"},
     "weighted_modules": {
-        "HyperbolicRepresentatives": HyperbolicRepresentatives,
-        "HyperbolicStratifiedSample": HyperbolicStratifiedSample,
+        "HyperbolicRepresentatives": "HyperbolicRepresentatives",
+        "HyperbolicStratifiedSample": "HyperbolicStratifiedSample",
     },
-    "results": {"Coreset": Coreset, "WeightedSubset": WeightedSubset},
-    "stream": {"CoresetStream": CoresetStream},
-    "sampler": {"CoresetSampler": CoresetSampler},
+    "estimators": {
+        "HyperbolicKCenter": "HyperbolicKCenter",
+        "HyperbolicKMeans": "HyperbolicKMeans",
+    },
+    "clustering.kmeans": {"KMeansResult": "KMeansResult"},
+    "io.blocks": {"FileError": "io.FileError"},
+    "io.loading": {"EmbeddingFile": "io.EmbeddingFile"},
+    "_errors": {
+        "ArgumentError": ValueError,
+        "InvalidRowError": ValueError,
+        "Keyword": namedtuple("Keyword", "name value"),
+        "Message": SimpleNamespace,
+    },
+    "_ranks": {"FailedElsewhereError": RuntimeError},
 }
+# Those that `torch.load(weights_only=True)` opens. It compares paths, and imports nothing.
+_SAFE = (("results", "WeightedSubset"), ("clustering.kmeans", "KMeansResult"))
 
-for _path, _classes in _MOVED.items():
-    _name = f"{__package__}.{_path}"
-    vars(sys.modules.setdefault(_name, ModuleType(_name))).update(_classes)
-_name = f"{__package__}.estimators"
-vars(sys.modules.setdefault(_name, ModuleType(_name)))["__getattr__"] = lambda name: getattr(
-    sys.modules[__package__], name if name.startswith("Hyperbolic") else "_"
-)
+
+def register_old_paths() -> None:
+    """Lets pickle find the classes of the releases. The package calls it last, as it is imported.
+
+    A module that is gone gets an empty stand-in. A class is looked up only once a pickle asks.
+    """
+    for path in _CLASSES:
+        name = f"torch_hypcore.{path}"
+        vars(sys.modules.setdefault(name, ModuleType(name)))["__getattr__"] = partial(_find, path)
+    torch.serialization.add_safe_globals(
+        [(_find(path, name), f"torch_hypcore.{path}.{name}") for path, name in _SAFE]
+    )
+
+
+def _find(path: str, name: str) -> type:
+    if name not in _CLASSES[path]:
+        raise AttributeError(f"module 'torch_hypcore.{path}' has no attribute {name!r}")
+    today = _CLASSES[path][name]
+    return attrgetter(today)(sys.modules["torch_hypcore"]) if isinstance(today, str) else today
+
+
+def stream_state(saved: Any) -> Any:
+    """A `CoresetStream`'s `state_dict` as version 2. What is none is left for it to refuse."""
+    if isinstance(saved, Mapping) and saved.get("version") == 1:
+        return {**saved, "version": 2, "waiting": 0}
+    return saved
+
+
+def stream_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
+    """A `CoresetStream`'s attributes, with a `state_dict` where 36c06e9 had its own objects."""
+    state = pickled["_state"]
+    if isinstance(state, Mapping):
+        return pickled
+    saved = {
+        "format": "torch_hypcore.CoresetStream",
+        "version": 1,
+        "settings": pickled["_settings"],
+        "space": state.space,
+        "seen": state.seen,
+        **vars(state.kept),
+        "figures": state.figures._asdict(),
+    }
+    return {**pickled, "_state": saved}

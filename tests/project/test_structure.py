@@ -11,12 +11,13 @@ PACKAGE = ROOT / "torch_hypcore"
 # A part may import those on earlier lines only.
 LAYERS = [
     {"_util"},
+    {"_stored"},
     {"geometry"},
     {"ops", "datasets", "io"},
     {"rows"},
     {"selection"},
     {"clustering", "training", "distributed"},
-    {"integrations", "plot", "_stored"},
+    {"integrations", "plot"},
     {"__init__"},
     {"cli"},
     {"__main__"},

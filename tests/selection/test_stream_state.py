@@ -256,7 +256,7 @@ def test_short_chunks_wait_and_are_saved_while_they_do():
     assert torch.equal(state["rows"], torch.cat(chunks)[state["indices"]])
     assert snapshot(resumed_at_every_chunk(chunks, **options)) == snapshot(stream)
     assert_promise(torch.cat(chunks), stream.result().indices, 2, 0.1)
-    assert stream.state_dict()["version"] == 1
+    assert stream.state_dict()["waiting"] == 0
 
 
 def test_a_waiting_chunk_is_a_copy_and_is_checked_at_once():

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .. import _stored
 from .._util.checks import check_matrix, check_state, real_number, whole_number
 from ..geometry.points import check_width
 from ..geometry.space import COORDINATES, CURVATURE_RANGE, Space
@@ -93,22 +94,21 @@ def check_space(state: State, space: dict[str, Any]) -> None:
 
 
 _FORMAT = "torch_hypcore.CoresetStream"
-_VERSION = 2  # which adds "waiting". A state without that is saved as version 1.
-_KEYS = ("settings", "space", "seen", "indices", "rows", "rims", "figures")
+_VERSION = 2
+_KEYS = ("settings", "space", "seen", "indices", "rows", "rims", "figures", "waiting")
 _SPACE_KEYS = ("c", "scale", "coordinates")
 _AS_SAVED = "pass a state as it was saved"
 
 
 def save(state: State, settings: Mapping[str, Any]) -> dict[str, Any]:
     kept = join([part.to("cpu") for part in (state.kept, *state.waiting)])
-    waiting = len(kept) - len(state.kept)
     summary = {
         name: value.to("cpu", copy=True) if isinstance(value, Tensor) else value
         for name, value in state.summary._asdict().items()
     }
     return {
         "format": _FORMAT,
-        "version": _VERSION if waiting else 1,
+        "version": _VERSION,
         "settings": dict(settings),
         "space": None if state.space is None else dict(state.space),
         "seen": state.seen,
@@ -116,12 +116,13 @@ def save(state: State, settings: Mapping[str, Any]) -> dict[str, Any]:
         "rows": kept.rows,
         "rims": kept.rims,
         "figures": summary,
-        **({"waiting": waiting} if waiting else {}),
+        "waiting": len(kept) - len(state.kept),
     }
 
 
 def load(saved: Mapping[str, Any], settings: Mapping[str, Any], empty: State) -> State:
     """`empty` is the state before the first row, and shows the form of the summary."""
+    saved = _stored.stream_state(saved)
     check_state(saved, _FORMAT, _VERSION, _KEYS)
     if saved["settings"] != settings:
         raise ValueError(
@@ -141,7 +142,7 @@ def load(saved: Mapping[str, Any], settings: Mapping[str, Any], empty: State) ->
         )
     except ValueError as error:
         raise ValueError(f"state['rows'] are no points of state['space']; {_AS_SAVED}") from error
-    held = len(stored) - whole_number("state['waiting']", saved.get("waiting", 0), 0)
+    held = len(stored) - whole_number("state['waiting']", saved["waiting"], 0)
     most = settings.get("size") or settings.get("max_size") or held
     is_lost = held == 0 and settings["on_invalid"] == "raise"  # only then is every row valid
     if not 0 <= held <= most or is_lost or ("size" in settings and held < len(stored)):

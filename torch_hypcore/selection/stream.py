@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from torch import Tensor
 
+from .. import _stored
 from .._util.checks import whole_number
 from .._util.interop import device_of, read_points, to_numpy
 from ..geometry.space import Coordinates, Curvature
@@ -158,10 +159,9 @@ class CoresetStream:
         return {**self._options.pickled(), "_settings": self._settings, "_state": self.state_dict()}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _stored.stream_pickle(state)
         settings, saved = dict(state["_settings"]), state["_state"]
         del settings["on_invalid"]
         self._begin(settings, Options.unpickled(dict(state)))
-        # Version 0.1.0 pickled the state itself.
-        is_plain = isinstance(saved, Mapping)
-        self._state = stream_state.load(saved, self._settings, self._state) if is_plain else saved
-        self._gives_numpy = is_plain and saved.get("numpy") is True
+        self._state = stream_state.load(saved, self._settings, self._state)
+        self._gives_numpy = saved.get("numpy") is True
