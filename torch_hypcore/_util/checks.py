@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .devices import send
 from .errors import ArgumentError, Keyword
-from .interop import is_tangent, to_tensor
+from .interop import to_tensor
 
 _FLOAT_DTYPES = (torch.float16, torch.bfloat16, torch.float32, torch.float64)
 
@@ -59,7 +59,7 @@ def fraction(name: str, value: Any, *, one_allowed: bool) -> float:
 
 
 def check_float_tensor(name: str, value: Any) -> None:
-    if is_tangent(value):
+    if hasattr(value, "manifold_points"):
         raise TypeError(
             f"{name} holds hypll's tangent vectors; pass {name}.manifold.expmap({name})"
         )

@@ -37,30 +37,34 @@ def accepts_arrays(*points: str, tangents: bool = False) -> Callable[[Function],
 
     def decorate(function: Function) -> Function:
         names = tuple(inspect.signature(function).parameters)
-        has_dim = "dim" in names
-
-        def read(name: str, value: Any, device: torch.device | None) -> Any:
-            if name not in points:
-                with suppress(TypeError):
-                    return to_tensor(name, value) if _is_array(value) else value
-                return value
-            rows = read_points(value, tangents=tangents, move=not has_dim)
-            is_converted = isinstance(rows, Tensor) and device_of([value]) is None
-            return send(rows, device) if is_converted and device is not None else rows
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            by_place = {names[place]: value for place, value in enumerate(args[: len(names)])}
-            given = {**by_place, **kwargs}
-            for name, value in given.items():
-                if _is_foreign(value) if name in points else _is_array(value):
-                    break
-            else:
-                return function(*args, **kwargs)
-            device = device_of([given.get(name) for name in points])
+            for name, value in (*zip(names, args, strict=False), *kwargs.items()):
+                is_plain = isinstance(value, Tensor) and not hasattr(
+                    value, "man_dim"
+                )  # not hypll's
+                if not is_plain and (name in points or hasattr(type(value), "__array__")):
+                    return call_converted(args, kwargs)
+            return function(*args, **kwargs)
+
+        def call_converted(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
+            by_place = list(zip(names, args, strict=False))
+            device = device_of([v for name, v in (*by_place, *kwargs.items()) if name in points])
+
+            def read(name: str, value: Any) -> Any:
+                if name in points:
+                    rows = read_points(value, tangents=tangents, move="dim" not in names)
+                    is_converted = isinstance(rows, Tensor) and device_of([value]) is None
+                    return send(rows, device) if is_converted and device is not None else rows
+                if hasattr(type(value), "__array__") and getattr(value, "ndim", 1) > 0:
+                    with suppress(TypeError):
+                        return to_tensor(name, value)
+                return value
+
             result = function(
-                *(read(name, value, device) for name, value in by_place.items()),
+                *(read(name, value) for name, value in by_place),
                 *args[len(names) :],  # for the call to refuse
-                **{name: read(name, value, device) for name, value in kwargs.items()},
+                **{name: read(name, value) for name, value in kwargs.items()},
             )
             return to_numpy(result) if device is None else result
 
@@ -82,8 +86,8 @@ def read_points(value: Any, *, tangents: bool = False, move: bool = True) -> Any
             return to_tensor("x", value, holds="coordinates")
         except TypeError:
             return value
-    if is_tangent(value) and not (tangents and value.manifold_points is None):
-        return value
+    if hasattr(value, "manifold_points") and not (tangents and value.manifold_points is None):
+        return value  # a TangentTensor
     axis = value.man_dim - value.tensor.dim()
     view = value.tensor.movedim(axis, -1 if move else axis)
     view.manifold, view.point_axis = value.manifold, -1 if move else axis
@@ -227,16 +231,6 @@ def _holds_tensors(value: Any) -> bool:
     return isinstance(value, list | tuple) and bool(value) and isinstance(value[0], Tensor)
 
 
-def _is_foreign(points: Any) -> bool:
-    return not isinstance(points, Tensor) or hasattr(points, "man_dim")  # hypll's pose as tensors
-
-
-def _is_array(value: Any) -> bool:
-    """Whether `value` has axes, and is no tensor."""
-    is_array = hasattr(type(value), "__array__") and not isinstance(value, Tensor)
-    return is_array and getattr(value, "ndim", 1) > 0
-
-
 def to_numpy(result: Any) -> Any:
     """`result` with arrays for its tensors, and NumPy scalars for those without axes."""
     if isinstance(result, Tensor):
@@ -246,18 +240,6 @@ def to_numpy(result: Any) -> Any:
     if dataclasses.is_dataclass(result) and not isinstance(result, type):
         return type(result)(**{name: to_numpy(value) for name, value in vars(result).items()})
     return result
-
-
-def is_tangent(value: object) -> bool:
-    """Whether `value` is a TangentTensor of hypll."""
-    return hasattr(value, "man_dim") and hasattr(value, "manifold_points")
-
-
-def is_from_hypll(value: object, class_name: str) -> bool:
-    return any(
-        kind.__name__ == class_name and kind.__module__.startswith("hypll.")
-        for kind in type(value).__mro__
-    )
 
 
 def device_of(values: list[Any]) -> torch.device | None:

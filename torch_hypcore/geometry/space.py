@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import sys
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Literal, get_args
@@ -13,7 +14,6 @@ from torch import Tensor
 from .._util.checks import check_choice
 from .._util.devices import can_read, send
 from .._util.errors import ArgumentError
-from .._util.interop import is_from_hypll
 from .precision import working_dtype
 
 if TYPE_CHECKING:
@@ -62,7 +62,8 @@ class Space:
     @staticmethod
     def described(values: Mapping[str, Any], device: torch.device) -> Space:
         """The inverse of `describe`."""
-        return Space(_to_scalar(values["c"], device), values["scale"], values["coordinates"])
+        c = torch.full((), float(values["c"]), dtype=working_dtype(device), device=device)
+        return Space(c, values["scale"], values["coordinates"])
 
 
 def resolve_space(
@@ -75,10 +76,15 @@ def resolve_space(
     is_learned = coordinates == "hyperboloid" and may_change(manifold, c)
     if callable(curvature):
         curvature = curvature()
-        _check_curvature("c()", curvature)
+        check_curvature_value("c()", curvature)
+    device, dtype = x.device, working_dtype(x.device)
+    if isinstance(curvature, Tensor):
+        curvature = send(curvature.reshape(()), device, dtype)
+    else:
+        curvature = torch.full((), float(curvature), dtype=dtype, device=device)
     if isinstance(scale, Tensor):
-        scale = _to_scalar(scale, x.device)
-    return Space(_to_scalar(curvature, x.device), scale, coordinates, is_learned)
+        scale = send(scale.reshape(()), device, dtype)
+    return Space(curvature, scale, coordinates, is_learned)
 
 
 def read_space(
@@ -89,11 +95,12 @@ def read_space(
         check_choice("coordinates", coordinates, COORDINATES)
     if manifold is None:
         if c is not None and not callable(c):
-            _check_curvature("c", c)
+            check_curvature_value("c", c)
         return 1.0 if c is None else c, 1.0, coordinates or "ball"
     if c is not None:
         raise ValueError(f"manifold and c={c!r} both name the space; pass only one of them")
     curvature, scale, own = _read_manifold(manifold)
+    check_curvature_value("the manifold's c", curvature)
     if coordinates not in (None, "polar", *own):
         raise ValueError(
             f"coordinates={coordinates!r} does not fit {type(manifold).__name__}, whose points "
@@ -102,8 +109,20 @@ def read_space(
     return curvature, scale, coordinates or own[0]
 
 
-def check_curvature_value(name: str, value: float) -> None:
-    low, high = CURVATURE_RANGE
+def check_curvature_value(name: str, c: Any) -> None:
+    """A tensor's value is checked only if a look at it costs no wait."""
+    if isinstance(c, Tensor):
+        if c.numel() != 1:
+            raise ValueError(f"{name} has shape {tuple(c.shape)}; pass one number")
+        if not can_read(c):
+            return
+        c = c.item()
+    elif isinstance(c, bool) or not (isinstance(c, int | float) or hasattr(c, "__float__")):
+        raise TypeError(
+            f"{name}={c!r} is a {type(c).__name__}; pass a float, a tensor, or a function "
+            "that returns one"
+        )
+    value, (low, high) = float(c), CURVATURE_RANGE
     if not low <= value <= high:
         shape = "flat" if value == 0 else "spherical" if value < 0 else "out of range"
         raise ArgumentError(
@@ -114,10 +133,10 @@ def check_curvature_value(name: str, value: float) -> None:
 
 
 def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ...]]:
-    if is_from_hypll(manifold, "PoincareBall"):
-        curvature = manifold.c()  # the stored value is not c, but what softplus makes c from
-        _check_curvature("the manifold's c", curvature)
-        return curvature, 1.0, ("ball",)
+    """Its curvature, its scale, and the coordinates that its points may have."""
+    hypll = sys.modules.get("hypll.manifolds.poincare_ball")  # loaded if this is one of its balls
+    if hypll is not None and isinstance(manifold, hypll.PoincareBall):
+        return manifold.c(), 1.0, ("ball",)  # the stored value is what softplus makes c from
 
     import geoopt  # here, because its import is slow and warns under recent versions of torch
 
@@ -126,24 +145,20 @@ def _read_manifold(manifold: Any) -> tuple[Tensor, Tensor | float, tuple[str, ..
         scale, manifold = scale * manifold.scale, manifold.base
     if isinstance(scale, Tensor) and can_read(scale) and not 0 < scale.item() < math.inf:
         raise ValueError(f"the manifold's scale is {scale.item()}; pass a positive, finite one")
-    own: tuple[str, ...]
     if isinstance(manifold, geoopt.PoincareBall):
-        c, own = manifold.c, ("ball",)
-    elif isinstance(manifold, geoopt.Stereographic):
-        c, own = -manifold.k, ("ball",)
-    elif isinstance(manifold, geoopt.Lorentz):
+        return manifold.c, scale, ("ball",)
+    if isinstance(manifold, geoopt.Stereographic):
+        return -manifold.k, scale, ("ball",)
+    if isinstance(manifold, geoopt.Lorentz):
         # Inverted in the working precision, so that k counts exactly as it is stored.
         c = manifold.k.to(working_dtype(manifold.k.device)).reciprocal()
-        own = ("hyperboloid", "hyperboloid-space")
-    else:
-        is_manifold = isinstance(manifold, geoopt.Manifold) or is_from_hypll(manifold, "Manifold")
-        raise (ValueError if is_manifold else TypeError)(
-            f"manifold is a {type(manifold).__name__}, which is not a hyperbolic manifold; pass "
-            "geoopt's PoincareBall, Lorentz, Stereographic with k < 0, or Scaled over one, or "
-            "hypll's PoincareBall"
-        )
-    _check_curvature("the manifold's c", c)
-    return c, scale, own
+        return c, scale, ("hyperboloid", "hyperboloid-space")
+    is_manifold = any(kind.__name__ == "Manifold" for kind in type(manifold).__mro__)
+    raise (ValueError if is_manifold else TypeError)(
+        f"manifold is a {type(manifold).__name__}, which is not a hyperbolic manifold; pass "
+        "geoopt's PoincareBall, Lorentz, Stereographic with k < 0, or Scaled over one, or "
+        "hypll's PoincareBall"
+    )
 
 
 def may_change(manifold: Any, c: Curvature | None) -> bool:
@@ -151,25 +166,3 @@ def may_change(manifold: Any, c: Curvature | None) -> bool:
     if manifold is None:
         return isinstance(c, Tensor) or callable(c)
     return any(p.requires_grad for name, p in manifold.named_parameters() if "scale" not in name)
-
-
-def _check_curvature(name: str, c: Any) -> None:
-    if isinstance(c, Tensor):
-        if c.numel() != 1:
-            raise ValueError(f"{name} has shape {tuple(c.shape)}; pass one number")
-        if can_read(c):
-            check_curvature_value(name, c.item())
-    elif isinstance(c, bool) or not (isinstance(c, int | float) or hasattr(c, "__float__")):
-        raise TypeError(
-            f"{name}={c!r} is a {type(c).__name__}; pass a float, a tensor, or a function "
-            "that returns one"
-        )
-    else:
-        check_curvature_value(name, float(c))
-
-
-def _to_scalar(value: Tensor | float, device: torch.device) -> Tensor:
-    dtype = working_dtype(device)
-    if not isinstance(value, Tensor):
-        return torch.full((), float(value), dtype=dtype, device=device)
-    return send(value.reshape(()), device, dtype)

@@ -22,18 +22,14 @@ RESOLUTION_LIMIT = (
 )
 
 
-def all_positive(w: Tensor) -> bool:
-    """Whether every factor is positive. This waits for the device."""
-    if w.is_cpu and w.numel() > _LONGEST_SERIAL_REDUCTION:
-        w = torch.stack([part.min() for part in w.flatten().split(_LONGEST_SERIAL_REDUCTION)])
-    return w.numel() == 0 or w.min().item() > 0
-
-
 def check_rows(
     name: str, x: Tensor, w: Tensor, c: Tensor, coordinates: str, *, can_clip: bool = True
 ) -> None:
     """Raise unless every factor is positive. This waits for the device."""
-    if all_positive(w):
+    lows = w
+    if w.is_cpu and w.numel() > _LONGEST_SERIAL_REDUCTION:
+        lows = torch.stack([part.min() for part in w.flatten().split(_LONGEST_SERIAL_REDUCTION)])
+    if w.numel() == 0 or lows.min().item() > 0:
         return
     check_curvature_value("c", c.item())
     x, bad = x.detach().cpu(), ~(w > 0).cpu()
