@@ -41,7 +41,7 @@ from torch_hypcore import (
     plot,
 )
 from torch_hypcore.geometry import precision
-from torch_hypcore.io.table import Table
+from torch_hypcore.io import Table
 from torch_hypcore.rows.sources import read_rows
 from torch_hypcore.selection import sampling
 from torch_hypcore.selection.paper import cap_certificate

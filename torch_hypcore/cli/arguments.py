@@ -10,7 +10,7 @@ import torch
 
 from .. import __version__
 from ..geometry.space import COORDINATES
-from ..io.tables import DELIMITERS
+from ..io import DELIMITERS
 from ..ops.backend import BACKENDS
 from ..rows.conversion import ON_INVALID
 from ..selection.modules import DEFAULT_EPS, Method

@@ -17,11 +17,7 @@ from .. import io
 from .._util.errors import InvalidRowError
 from .._util.progress import Progress
 from ..geometry.space import read_space
-from ..io import limits
-from ..io.blocks import naming
-from ..io.saved_space import settle_space
-from ..io.table import labels_at
-from ..io.tables import numbers_of, read_names
+from ..io import labels_at, limits, naming, numbers_of, read_names, settle_space
 from ..rows.conversion import Options, read_scores
 from .messages import as_line, checking_flags, show_undecoded, with_flags
 

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 import torch
 from torch import Tensor
 
-from ..io.tables import SPACE_KEY
+from ..io import SPACE_KEY
 
 if TYPE_CHECKING:
     import pyarrow as pa
