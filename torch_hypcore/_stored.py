@@ -101,3 +101,38 @@ def stream_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
         "figures": state.figures._asdict(),
     }
     return {**pickled, "_state": saved}
+
+
+def sampler_state(saved: Any) -> Any:
+    """A `CoresetSampler`'s `state_dict` as version 3. What is none is left for it to refuse."""
+    if not isinstance(saved, Mapping) or saved.get("version") not in (1, 2):
+        return saved
+    # Version 2 does not say at which curvature its logs were made, so any is possible.
+    added: dict[str, Any] = {"origin": {"rank": None, "curvature": torch.zeros(())}}
+    if saved["version"] == 1:
+        added = {
+            **dict.fromkeys(("weights", "tree_order", "n", "strata")),
+            "strata_epoch": 0,
+            "records": {name: {"table": None, "log": []} for name in ("scores", "embeddings")},
+            "origin": {"rank": None, "curvature": None},
+        }
+    return {**saved, **added, "version": 3, "finished": False}
+
+
+def sampler_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
+    """A copy of a `CoresetSampler`'s attributes, in today's arrangement."""
+    pickled = dict(pickled)
+    if "_module" in pickled:  # of 36c06e9
+        names = ("module", "embeddings", "every", "shuffle", "group")
+        settings = {name: pickled.pop(f"_{name}") for name in names}
+        unset = dict.fromkeys(("n", "scores", "length", "shard", "rank", "num_replicas"))
+        pickled["_settings"] = {**settings, **unset, "reorder_every": 1}
+        state = {name: pickled.pop(f"_{name}") for name in ("seed", "epoch", "indices")}
+        pickled["_state"] = {"format": "torch_hypcore.CoresetSampler", "version": 1, **state}
+    if "_settings" in pickled:  # as cdeddad had them, all in one dict
+        keywords = pickled["_keywords"] = dict(pickled.pop("_settings"))
+        share = keywords.pop("rank"), keywords.pop("num_replicas")
+        pickled["_given_share"] = None if None in share else share
+        pickled["shuffle"] = keywords.pop("shuffle")
+        pickled["_shard"], pickled["_length"] = keywords.pop("shard"), keywords.pop("length")
+    return pickled

@@ -11,7 +11,7 @@ from torch.nn.functional import cross_entropy
 
 from tests.support.points import seeded
 from torch_hypcore import CoresetSampler, HyperbolicKCenterCoreset, HyperbolicStratifiedSample
-from torch_hypcore.training.data import Indexed, embed
+from torch_hypcore.training import Indexed, embed
 
 ROWS, SIZE, BATCH_SIZE = 200, 40, 5
 FEATURES = torch.randn(ROWS, 4, generator=seeded())

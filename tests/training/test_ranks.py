@@ -15,7 +15,7 @@ from tests.support import sampling, two_ranks
 from tests.support.points import cloud, seeded
 from tests.support.sampling import BATCH_SIZE, DATA, FEATURES, epochs, through_a_file
 from torch_hypcore import CoresetSampler, HyperbolicKCenterCoreset
-from torch_hypcore.training.data import embed
+from torch_hypcore.training import embed
 
 X = cloud(500, 4, 4, inner=4)
 MODULE = HyperbolicKCenterCoreset(size=25, pool=4, c=1.0)

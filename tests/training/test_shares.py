@@ -67,7 +67,7 @@ def test_a_wrapper_of_ones_own_may_renumber_the_rows():
 @pytest.mark.parametrize(
     ("wrong", "message", "cure"),
     [
-        ({"module": None}, "pass a HyperbolicStratifiedSample", {"module": STRATIFIED}),
+        ({"module": None}, "pass one of this package", {"module": STRATIFIED}),
         ({"embeddings": None}, "pass either embeddings, or n=", {"n": 100}),
         ({"n": 100}, "pass either embeddings, or n=", {"n": None}),
         ({"embeddings": None, "n": 100, "module": FARTHEST}, "never pick", {"module": STRATIFIED}),

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils.data import DataLoader
 
-from ..training.data import Indexed
+from ..training import Indexed
 from ..training.sampler import CoresetSampler
 from ._row_losses import Batch, Splitter, Target, router_loss, usual_terms
 
@@ -47,7 +47,7 @@ class CoresetTrainer(Trainer):
         if not isinstance(sampler, CoresetSampler):
             raise TypeError(f"sampler is a {type(sampler).__name__}; pass a CoresetSampler")
         super().__init__(*args, **keywords)
-        sampler._stop_sharding()  # accelerate deals out the batches
+        sampler._shard, sampler._given_share = False, None  # accelerate deals out the batches
         self.sampler = sampler
         self._first_sampler_state = copy.deepcopy(sampler.state_dict()) if self.model_init else None
         self._splitter = Splitter()
@@ -103,7 +103,7 @@ class CoresetTrainer(Trainer):
             )
         # The indices go round the collator, which drops or pads whatever column it does not know.
         indexed = Indexed(dataset)
-        self.sampler._check_rows(len(indexed))
+        self.sampler._curriculum.check_rows(len(indexed))
         self.train_dataset = indexed
         self.data_collator = _IndexCollator(
             self._get_collator_with_removed_columns(collator, description="training"),
@@ -117,7 +117,7 @@ class CoresetTrainer(Trainer):
     def training_step(self, *args: Any, **keywords: Any) -> Tensor:
         self._weighted = False
         loss: Tensor = super().training_step(*args, **keywords)
-        if not self._weighted and self.sampler._has_weights():
+        if not self._weighted and self.sampler._subset().weights is not None:
             raise TypeError(
                 f"{type(self).__name__} computes its loss without CoresetTrainer.compute_loss, and "
                 "so without the weights; override row_losses(outputs, labels) instead, and make "
@@ -133,7 +133,7 @@ class CoresetTrainer(Trainer):
         num_items_in_batch: Any = None,
     ) -> Any:
         indices, self._lengths = inputs.pop(_INDICES, None), inputs.pop(_LENGTHS, None)
-        if indices is None or not self.sampler._has_weights():
+        if indices is None or self.sampler._subset().weights is None:
             return super().compute_loss(model, inputs, return_outputs, num_items_in_batch)
         labels, weights = self._labels(inputs), self.sampler.weights(indices)
         overridden = getattr(self.row_losses, "__func__", None) is not CoresetTrainer.row_losses
@@ -214,9 +214,9 @@ class CoresetTrainer(Trainer):
 
     @torch.no_grad()
     def _record(self, indices: Tensor, outputs: Any, labels: Tensor, losses: Tensor) -> None:
-        takes = self.sampler._takes_records_of
-        scores = self.row_scores(outputs, labels, losses) if takes("scores") else None
-        embeddings = self.row_embeddings(outputs) if takes("embeddings") else None
+        refuses = self.sampler._curriculum.refusal_to_record
+        scores = None if refuses("scores") else self.row_scores(outputs, labels, losses)
+        embeddings = None if refuses("embeddings") else self.row_embeddings(outputs)
         if scores is not None or embeddings is not None:
             self.sampler.record(indices, scores=scores, embeddings=embeddings)
 

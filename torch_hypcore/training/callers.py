@@ -50,6 +50,26 @@ class Caller:
     reads_length: bool = False  # once, for all epochs
     keeps_length: bool = False  # that it has read
 
+    def check(self, shares: int, *, is_pass: bool) -> None:
+        """Refuses what would lose or repeat rows of a sampler that makes so many `shares`."""
+        if self.deals and shares > 1:
+            raise ValueError(
+                f"{self.deals} shares out rows that the sampler has already shared out, which "
+                "would lose most of them; leave out shard=True, rank and num_replicas"
+            )
+        if is_pass and self.hides_state and self.share != WHOLE:
+            raise ValueError(
+                "a BatchSampler hides the sampler's state from the StatefulDataLoader, which would "
+                "resume in the wrong epoch; pass sampler.batches(batch_size) in its place"
+            )
+        cannot_skip = self.deals or (is_pass and self.batch_size is None and not self.saves_state)
+        if self.trained_batches and cannot_skip:
+            raise ValueError(
+                "Lightning resumes in mid-epoch, and a wrapper around the sampler would give rows "
+                "again that were trained on; pass the loader the sampler, or "
+                "sampler.batches(batch_size)"
+            )
+
 
 def find_caller(sampler: object) -> Caller:
     caller, is_transparent = Caller(), True

@@ -8,45 +8,53 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from .._util.checks import check_matrix
 from .._util.errors import Message, warn
+from .._util.interop import to_tensor
 from .._util.ranks import Ranks
 
-NAMES = ("scores", "embeddings")
-_ORIGIN = ("rank", "curvature")
-
+_NAMES = ("scores", "embeddings")
 _LONGEST_TAIL = 256  # batches that stay apart, and on their device, before they are joined
 
-Batch = tuple[Tensor, Tensor]  # indices and values
+Entry = tuple[Tensor, Tensor]  # of a log: indices and values
 
 
 class Records:
-    """`state` and `origin` stay up to date, like the `state_dict` of a module.
+    """`columns` and `origin` stay up to date, like the `state_dict` of a module.
 
     A `StatefulDataLoader` with workers asks for the state some batches ahead of the training step.
     A copy made then would lack the records of those batches.
     """
 
-    def __init__(
-        self, state: dict[str, Any] | None = None, origin: dict[str, Any] | None = None
-    ) -> None:
-        self.state: dict[str, Any] = {
-            name: {
-                "table": None if state is None else state[name]["table"],
-                "log": [] if state is None else list(state[name]["log"]),
-            }
-            for name in NAMES
-        }
-        self._tails = dict.fromkeys(NAMES, 0)
+    def __init__(self, columns: Any = None, origin: Any = None) -> None:
+        self.columns: dict[str, Any] = {name: {"table": None, "log": []} for name in _NAMES}
         # Of the logs: the rank that made them, with the number of ranks, and the least curvature.
-        self.origin = {key: None if origin is None else origin[key] for key in _ORIGIN}
+        self.origin: dict[str, Any] = {"rank": None, "curvature": None}
+        self._tails = dict.fromkeys(_NAMES, 0)
+        if columns is not None:
+            for name, column in self.columns.items():
+                column.update(table=columns[name]["table"], log=list(columns[name]["log"]))
+            self.origin = {key: origin[key] for key in self.origin}
+
+    @staticmethod
+    def loaded(columns: Any, origin: Any, n: int | None) -> Records:
+        with suppress(AttributeError, KeyError, TypeError, ValueError):
+            records = Records(dict(columns), origin)
+            for column in records.columns.values():
+                column["log"] = [(rows.cpu(), values.cpu()) for rows, values in column["log"]]
+                column["table"] = None if column["table"] is None else column["table"].cpu()
+            if all(table is None or len(table) == n for table in map(records.table, _NAMES)):
+                return records
+        raise ValueError("state['records'] is damaged; pass a state as it was saved")
 
     def table(self, name: str) -> Tensor | None:
-        return self.state[name]["table"]
+        return self.columns[name]["table"]
 
     def scores(self) -> Tensor | None:
         """With the mean score for unseen rows."""
@@ -55,7 +63,7 @@ class Records:
 
     def add(self, name: str, indices: Tensor, values: Tensor) -> None:
         """Keeps copies, and waits for their device only once in `_LONGEST_TAIL` calls."""
-        log = self.state[name]["log"]
+        log = self.columns[name]["log"]
         known = log[-1][1] if log else self.table(name)
         if known is not None and known.shape[1:] != values.shape[1:]:
             raise ValueError(
@@ -67,10 +75,11 @@ class Records:
         if self._tails[name] == _LONGEST_TAIL:
             log[-_LONGEST_TAIL:], self._tails[name] = [_joined(log[-_LONGEST_TAIL:])], 0
 
-    def note_curvature(self, c: Tensor) -> None:
+    def note_curvature(self, c: Tensor | None) -> None:
         """A learned one will have moved on when the embeddings are checked."""
-        least = self.origin["curvature"]
-        self.origin["curvature"] = c.clone() if least is None else torch.minimum(least.to(c), c)
+        if c is not None:
+            least = self.origin["curvature"]
+            self.origin["curvature"] = c.clone() if least is None else least.to(c).minimum(c)
 
     def merge(
         self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor | None], None]
@@ -79,19 +88,19 @@ class Records:
 
         `check` gets the indices and embeddings that this process has logged, and their curvature.
         """
-        for name in NAMES:
+        for name in _NAMES:
             if (table := self.table(name)) is not None and len(table) != n:
                 raise ValueError(
                     f"{name} were recorded for {len(table)} rows, and now there are {n}; make a "
                     "new sampler for other data"
                 )
-        logs = {name: self.state[name]["log"] for name in NAMES}
+        logs = {name: self.columns[name]["log"] for name in _NAMES}
         offer = {name: _joined(log) for name, log in logs.items() if log}
         for name, log in logs.items():
             log.clear()
             self._tails[name] = 0
         curvature = self.origin["curvature"]
-        self.origin.update(dict.fromkeys(_ORIGIN))
+        self.origin.update(rank=None, curvature=None)
         with ranks.failing_together():
             if "embeddings" in offer:
                 check(*offer["embeddings"], curvature)
@@ -103,13 +112,40 @@ class Records:
             if lost:
                 indices, values = indices[is_finite], values[is_finite]
             if len(indices):
-                self.state[name]["table"] = _updated(self.table(name), n, indices, values)
+                self.columns[name]["table"] = _updated(self.table(name), n, indices, values)
             if lost:
                 message = "{} of {} recorded {} are not finite; those rows keep their earlier ones"
                 warn(Message(message, lost, len(is_finite), name))
 
 
-def _joined(batches: Iterable[Batch]) -> Batch:
+def read_batch(indices: Tensor, scores: Any, embeddings: Any) -> dict[str, Tensor]:
+    """The arguments of `record` by name, checked without a look at their values."""
+    if indices.dim() != 1:
+        raise ValueError(f"indices has shape {tuple(indices.shape)}; pass a flat list")
+    if scores is None and embeddings is None:
+        raise ValueError("there is nothing to record; pass scores= or embeddings=")
+    batch = {}
+    if scores is not None:
+        batch["scores"] = scores = to_tensor("scores", scores)
+        if scores.is_complex():
+            raise TypeError(f"scores has dtype {scores.dtype}; pass real numbers")
+        if scores.shape != indices.shape:
+            raise ValueError(
+                f"scores has shape {tuple(scores.shape)} for {len(indices)} indices; pass one "
+                'score a row, as a loss with reduction="none" gives'
+            )
+    if embeddings is not None:
+        batch["embeddings"] = embeddings = to_tensor("embeddings", embeddings, "coordinates")
+        check_matrix("embeddings", embeddings)
+        if len(embeddings) != len(indices) or not embeddings.shape[1]:
+            raise ValueError(
+                f"embeddings has shape {tuple(embeddings.shape)} for {len(indices)} indices; "
+                "pass one point for each"
+            )
+    return batch
+
+
+def _joined(batches: Iterable[Entry]) -> Entry:
     indices, values = zip(*batches, strict=True)
     return _on_cpu(indices), _on_cpu(values)
 
@@ -120,10 +156,10 @@ def _on_cpu(parts: tuple[Tensor, ...]) -> Tensor:
     return torch.cat(parts).cpu()
 
 
-def _in_order_of_training(offers: list[dict[str, Batch]]) -> dict[str, Batch]:
+def _in_order_of_training(offers: list[dict[str, Entry]]) -> dict[str, Entry]:
     """By place in a rank's log, then by rank. So a merge in mid-epoch changes no later result."""
     merged = {}
-    for name in NAMES:
+    for name in _NAMES:
         logs = [offer[name] for offer in offers if name in offer]
         if len(logs) > 1:
             places = torch.cat([torch.arange(len(log[0]), device="cpu") for log in logs])

@@ -1,8 +1,9 @@
-"""`CoresetSampler`."""
+"""`CoresetSampler`: which rows of each epoch's subset this process gets, under any trainer."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -11,23 +12,21 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils.data import BatchSampler, DistributedSampler
 
-from .._util.checks import integer_vector, whole_number
+from .. import _stored
+from .._util.checks import check_state, integer_vector, whole_number
 from .._util.devices import send, uncompiled
-from .callers import find_caller
-from .clock import Clock
-from .coordinator import Coordinator
-from .iterator import EpochIterator, Pass, batches_of
-from .records import Records
-from .run import Run
-from .settings import Settings
-from .state import SHUFFLE, State, read_state
-from .subset import Subset
+from .._util.ranks import Ranks
+from .callers import WHOLE, Caller, expects_accelerate, find_caller
+from .curriculum import KEYWORDS, SHUFFLE, Curriculum
+from .passes import Clock, EpochIterator, Pass, batches_of
+from .records import read_batch
+from .selector import Subset
 
 Array = Tensor | np.ndarray
 
 _EPOCHS_PER_RECORDED_TREE = 3  # an epoch renews only a part of the recorded embeddings
 _CPU = torch.device("cpu")
-_UNPICKLED = ("_coordinator", "_run")
+_FORMAT, _VERSION = "torch_hypcore.CoresetSampler", 3
 
 
 # Lightning shares out the rows of any sampler that is no DistributedSampler. That class's __init__
@@ -44,8 +43,8 @@ class CoresetSampler(DistributedSampler[int]):
             `batch`, `mask` or `initial`.
         embeddings: [n, D], one row for each item of the data set, or a function that returns
             that. The function runs on every rank, without gradients.
-        n: in place of `embeddings`, the number of items, for a `HyperbolicStratifiedSample`. The
-            first epoch is a uniform draw, and later ones use what was passed to `record`.
+        n: in place of `embeddings`, the number of items, for a stratified sample. The first
+            epoch is a uniform draw, and later ones use what was passed to `record`.
         scores: [n], how much each row matters, or a function that returns that.
         every: epochs for which one subset serves.
         reorder_every: epochs for which a stratified sample keeps its tree order, and does not read
@@ -87,27 +86,28 @@ class CoresetSampler(DistributedSampler[int]):
         rank: int | None = None,
         num_replicas: int | None = None,
     ) -> None:
+        if not callable(module):
+            raise TypeError(
+                f"module is a {type(module).__name__}; pass one of this package's modules"
+            )
         if reorder_every is None:
             reorder_every = 1 if n is None else _EPOCHS_PER_RECORDED_TREE
-        self._settings = Settings(
-            module,
-            embeddings,
-            n,
-            scores,
-            every,
-            reorder_every,
-            length,
-            shuffle,
-            group,
-            shard,
-            rank,
-            num_replicas,
-        ).checked()
-        self._begin(State(whole_number("seed", seed, 0), 0, Records(), n=self._settings.n))
+        for name, flag in (("shuffle", shuffle), ("shard", False if shard is None else shard)):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name}={flag!r} is not a bool; pass True or False")
+        self.shuffle, self._shard = shuffle, shard
+        self._given_share = _read_share(rank, num_replicas, shard)
+        self._length = None if length is None else whole_number("length", length, 1)
+        n = None if n is None else whole_number("n", n, 0)
+        periods = whole_number("every", every, 1), whole_number("reorder_every", reorder_every, 1)
+        seed = whole_number("seed", seed, 0)
+        self._begin(Curriculum(module, embeddings, n, scores, *periods, group, seed))
+        self._curriculum.check()
 
-    def _begin(self, state: State) -> None:
-        self._state, self._coordinator = state, Coordinator(self._settings)
-        self._run = Run(Clock(finished=state.finished))
+    def _begin(self, curriculum: Curriculum) -> None:
+        self._curriculum, self._clock = curriculum, Clock()
+        self._caller: Caller | None = None  # the last that made a pass, or expected a share
+        self._planned_steps: int | None = None  # as a trainer read them, for all epochs
 
     @property
     def indices(self) -> Tensor:
@@ -116,15 +116,11 @@ class CoresetSampler(DistributedSampler[int]):
 
     @property
     def epoch(self) -> int:  # type: ignore[override]
-        return self._state.epoch
+        return self._curriculum.epoch
 
     @property
     def seed(self) -> int:  # type: ignore[override]
-        return self._state.seed
-
-    @property
-    def shuffle(self) -> bool:  # type: ignore[override]
-        return self._settings.shuffle
+        return self._curriculum.seed
 
     @property
     def rank(self) -> int:  # type: ignore[override]
@@ -147,17 +143,22 @@ class CoresetSampler(DistributedSampler[int]):
     def set_epoch(self, epoch: int) -> None:
         """Moves to `epoch`, and selects if its subset is not the current one. All ranks call it."""
         epoch = whole_number("epoch", epoch, 0)
-        caller = find_caller(self)
+        caller, clock = find_caller(self), self._clock
         if caller.count is None:
             self._move_to(epoch)
-            self._run.clock.set_by_caller(epoch)
+            clock.set_by_caller(epoch)
             return
+        if caller.hides_state and clock.is_new:
+            raise ValueError(
+                f"the loader has resumed without the sampler's state; {caller.resumed}"
+            )
         # The loader only counts its passes, from 0 even after a resume. All its ranks come here,
         # though the first may be the only one to make the passes.
         caller.count = epoch
-        self._run.check_epoch_is_known(caller)
-        self._move_to(self._coordinator.agreed(self._run.clock.next_epoch(self.epoch, caller)))
-        self._run.clock.rewind()
+        clock.note_resume(caller)
+        epoch = clock.next_epoch(self.epoch, caller)
+        self._move_to(self._curriculum.ranks().decide(epoch, itemgetter(0)))
+        clock.rewind()
         if caller.early_loader is not None:
             caller.early_loader.load_state_dict({})  # drops the rows that it fetched ahead
 
@@ -189,10 +190,10 @@ class CoresetSampler(DistributedSampler[int]):
         subset = self._subset()
         if subset.weights is None:
             raise TypeError(
-                f"the subset of {self._coordinator.selector.name} has no weights; leave the loss "
-                "unweighted, or pass the sampler a HyperbolicStratifiedSample"
+                f"the subset of {self._curriculum.selector.name} has no weights; leave the loss "
+                "unweighted, or pass the sampler a module with weights"
             )
-        self._run.clock.steps += 1
+        self._clock.steps += 1
         device = indices.device if isinstance(indices, Tensor) else _CPU
         weights = subset.weights_of(integer_vector("indices", indices, _CPU))
         return send(weights, device, torch.get_default_dtype())
@@ -217,16 +218,22 @@ class CoresetSampler(DistributedSampler[int]):
     def _record(self, indices: Array, scores: Array | None, embeddings: Array | None) -> None:
         device = indices.device if isinstance(indices, Tensor) else _CPU
         rows = integer_vector("indices", indices, device)
-        batch = self._settings.batch(self._coordinator.selector, rows, scores, embeddings)
-        self._run.check_state_was_kept("its records")
-        self._coordinator.record(self._state, rows, batch)
+        batch = read_batch(rows, scores, embeddings)
+        _, shares = self._given_share or WHOLE
+        if shares > 1 and not (dist.is_available() and dist.is_initialized()):
+            raise ValueError(
+                f"the records of num_replicas={shares} processes cannot be merged; call "
+                "torch.distributed.init_process_group first"
+            )
+        self._clock.check_state_was_kept("its records")
+        self._curriculum.record(rows, batch)
 
     def merge_records(self) -> None:
         """Makes `state_dict` hold the records of all ranks, for a checkpoint that one rank saves.
 
         All ranks call it. `set_epoch` does the same, and a call in between changes no selection.
         """
-        self._coordinator.merge(self._state)
+        self._curriculum.merge_records()
 
     def state_dict(self) -> dict[str, Any]:
         """The seed, the epoch, the subset and the records. It copies nothing, and asks no rank.
@@ -237,7 +244,8 @@ class CoresetSampler(DistributedSampler[int]):
         Returns:
             Plain values and CPU tensors.
         """
-        return self._state._replace(finished=self._run.clock.is_due).saved()
+        saved = self._curriculum.saved()
+        return {"format": _FORMAT, "version": _VERSION, **saved, "finished": self._clock.is_due}
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
         """Resumes at the start of the saved epoch. The number of ranks may have changed.
@@ -247,145 +255,137 @@ class CoresetSampler(DistributedSampler[int]):
         Raises:
             ValueError: if `state` is not that of such a sampler.
         """
-        loaded, n = read_state(state), self._settings.n
-        if n is not None and loaded.n not in (None, n):
-            raise ValueError(f"state is for {loaded.n} rows, not for n={n}; pass n={loaded.n}")
-        self._state = loaded if n is None else loaded._replace(n=n)
-        self._coordinator = Coordinator(self._settings)
-        self._run.loaded(finished=loaded.finished)
+        state = _stored.sampler_state(state)
+        check_state(state, _FORMAT, _VERSION, tuple(self.state_dict()))
+        self._curriculum = self._curriculum.loaded(state)
+        self._clock.loaded(finished=bool(state["finished"]))
 
     def __iter__(self) -> Iterator[int]:
         return EpochIterator(self._begin_pass, self._return_to_later_epoch)
 
     def __len__(self) -> int:
-        caller = find_caller(self)
-        self._run.note_share(caller, self._settings, is_pass=False)
-        is_under_way = self._run.clock.begun and caller.epoch == self.epoch
-        if caller.reads_length and caller.epoch is not None and not is_under_way:
+        caller = self._meet_caller(is_pass=False)
+        if not caller.reads_length:
+            return self._steps(alone=True)
+        if caller.epoch is not None and not (self._clock.begun and caller.epoch == self.epoch):
             self._start_at(caller.epoch)
-        steps = self._steps(alone=not caller.reads_length)
-        if caller.reads_length:
-            self._run.length = steps
-            # Already here, since Lightning hides an error that is raised as its workers start.
-            self._check_rows(caller.rows)
-        return steps
+        self._planned_steps = self._steps()
+        # Already here, since Lightning hides an error that is raised as its workers start.
+        self._curriculum.check_rows(caller.rows)
+        return self._planned_steps
 
     # A pickle holds the public keywords and the state, and names no internal class.
     def __getstate__(self) -> dict[str, Any]:
-        kept = {name: value for name, value in vars(self).items() if name not in _UNPICKLED}
-        return {**kept, "_settings": self._settings._asdict(), "_state": self.state_dict()}
+        keywords = {name: getattr(self._curriculum, name) for name in KEYWORDS}
+        of_run = ("_curriculum", "_clock", "_caller", "_planned_steps")
+        kept = {name: value for name, value in vars(self).items() if name not in of_run}
+        return {**kept, "_keywords": keywords, "_state": self.state_dict()}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
-        pickled = dict(pickled)
-        if "_settings" in pickled:
-            settings, state = pickled.pop("_settings"), read_state(pickled.pop("_state"))
-        else:  # of version 0.1.0
-            names = ("module", "embeddings", "every", "shuffle", "group")
-            settings = {name: pickled.pop(f"_{name}") for name in names}
-            seed, epoch, indices = map(pickled.pop, ("_seed", "_epoch", "_indices"))
-            state = State(seed, epoch, Records(), None if indices is None else Subset(indices))
-        vars(self).update(pickled, _settings=Settings(**settings))
-        self._begin(state)
-
-    # For the integrations.
+        pickled = _stored.sampler_pickle(pickled)
+        self._begin(Curriculum(**pickled.pop("_keywords")))
+        self.load_state_dict(pickled.pop("_state"))
+        self._clock.has_past = False  # a run that resumes still has to load its own state
+        vars(self).update(pickled)
 
     def _start_at(self, epoch: int) -> None:
         """`set_epoch` for a run whose model is not ready: it selects only once rows are needed."""
-        self._state = self._at(epoch)
-        self._run.clock.set_by_caller(epoch)
+        self._curriculum = self._curriculum.at(epoch)
+        self._clock.set_by_caller(epoch)
 
-    def _adopt(self) -> None:
-        """Lets a run resume without a state, since an integration saves one from now on."""
-        self._run.clock.has_past = True
-
-    def _is_planned_for(self) -> bool:
-        """Whether a trainer has read the length."""
-        return self._run.length is not None
-
-    def _check_rows(self, rows: int | None) -> None:
-        n = self._settings.rows() if self._state.n is None else self._state.n
-        if rows is not None and n not in (None, rows):
+    def _move_to(self, epoch: int) -> Subset:
+        curriculum, length = self._curriculum.selected(epoch), self._length
+        assert curriculum.subset is not None
+        size = len(curriculum.subset)
+        if length is not None and size > length:
             raise ValueError(
-                f"the sampler draws from {n} rows, but the data set has {rows}; pass n={rows}, or "
-                "one embedding for each item"
+                f"the subset has {size} rows, and length={length} would drop some; pass "
+                f"length={size} or more"
             )
-
-    def _stop_sharding(self) -> None:
-        self._settings = self._settings._replace(shard=False, rank=None, num_replicas=None)
-
-    def _has_weights(self) -> bool:
-        return self._subset().weights is not None
-
-    def _takes_records_of(self, name: str) -> bool:
-        return self._settings.refusal(self._coordinator.selector, name) is None
-
-    # Selection.
-
-    def _at(self, epoch: int) -> State:
-        """The state for `epoch`, without a subset if that needs a new one."""
-        state, every = self._state, self._settings.every
-        if epoch == state.epoch:
-            return state
-        subset = state.subset if epoch // every == state.epoch // every else None
-        # New records, so that the states of the epoch that ends stay as they are.
-        records = Records(state.records.state, state.records.origin)
-        return state._replace(epoch=epoch, subset=subset, records=records)
-
-    def _move_to(self, epoch: int) -> None:
-        if self._state.records.origin["rank"] not in (None, self._coordinator.place()):
-            raise ValueError(
-                "the loaded state holds the last records of only one rank; have all ranks call "
-                "merge_records() before one saves, as CoresetCallback does under Lightning, or "
-                "call it after loading to go on without the others"
-            )
-        if epoch != self.epoch:
-            self.merge_records()
-        state = self._at(epoch)
-        if self._coordinator.has_selected_alone():
-            state = state._replace(subset=None, strata=None)
-        self._state = self._coordinator.selected(state) if state.subset is None else state
+        if length is not None and size == 0:
+            raise ValueError(f"an empty subset cannot fill length={length}; leave length out")
+        self._curriculum = curriculum
+        return curriculum.subset
 
     def _subset(self) -> Subset:
-        if self._state.subset is None:
-            self._move_to(self.epoch)
-        assert self._state.subset is not None
-        return self._state.subset
+        subset = self._curriculum.subset
+        return self._move_to(self.epoch) if subset is None else subset
 
-    # Iteration.
+    def _meet_caller(self, *, is_pass: bool) -> Caller:
+        caller = find_caller(self)
+        if is_pass or caller.share is not None or caller.count is not None:
+            self._caller = Caller(share=caller.share)  # without its loader
+        caller.check(self.num_replicas, is_pass=is_pass)
+        return caller
 
     def _share(self) -> tuple[int, int]:
-        return self._settings.share(self._run.expected_share())
+        """Which share this process takes, and of how many."""
+        if self._caller is not None:
+            expected = self._caller.share
+        else:  # a schedule is planned from the loader's length before accelerate gets the loader
+            expected = WHOLE if expects_accelerate() else None
+        follows = self._shard is None and (self._curriculum.group is None or expected == WHOLE)
+        return self._given_share or (expected if expected and follows else self._share_in_group())
+
+    def _share_in_group(self) -> tuple[int, int]:
+        ranks = Ranks(self._curriculum.group, _CPU, joined=self._shard is not False)
+        return ranks.rank, ranks.count
 
     def _steps(self, *, alone: bool = False) -> int:
         """A rank may ask for the length `alone`, say to print it."""
-        length = self._settings.length
-        if length is None and alone and self._state.subset is None:
-            length = self._coordinator.size_alone(self._state)
+        length = self._length
+        if length is None and alone and self._curriculum.subset is None:
+            length = self._curriculum.count_alone()
         return -(-(len(self._subset()) if length is None else length) // self.num_replicas)
 
     def _begin_pass(self, continues: bool) -> Pass:
-        caller, run = find_caller(self), self._run
-        run.note_share(caller, self._settings, is_pass=True)
-        epoch = self.epoch if continues else run.clock.next_epoch(self.epoch, caller)
-        run.check_loader(caller, self._settings, epoch, moves=epoch != self.epoch)
-        trained = 0 if run.clock.begun and epoch == self.epoch else caller.trained_batches
-        self._move_to(epoch)
-        subset, steps, (rank, ranks) = self._subset(), self._steps(), self._share()
-        self._check_rows(caller.rows)
-        self._settings.check_length(len(subset))
-        run.check_length(caller, steps, ranks, len(subset))
-        shuffle = self._state.generator(epoch, SHUFFLE) if self.shuffle else None
+        caller, clock = self._meet_caller(is_pass=True), self._clock
+        epoch = self.epoch if continues else clock.next_epoch(self.epoch, caller)
+        if epoch != self.epoch and caller.is_alone and self._share_in_group()[1] > 1:
+            raise ValueError(
+                "only the first rank loads the batches, and all must begin the epoch; call "
+                "sampler.set_epoch(epoch) before it"
+            )
+        clock.note_resume(caller)
+        if epoch == 0:  # which needs no state
+            clock.missing_state = None
+        if self._curriculum.outlives_model:
+            clock.check_state_was_kept("the subset of earlier epochs")
+        trained = 0 if clock.begun and epoch == self.epoch else caller.trained_batches
+        subset = self._move_to(epoch)
+        steps, (rank, ranks) = self._steps(), self._share()
+        self._curriculum.check_rows(caller.rows)
+        if caller.keeps_length and self._planned_steps not in (None, steps):
+            size, planned = len(subset), (self._planned_steps or 0) * ranks
+            raise ValueError(
+                f"the subset now has {size} rows, but the trainer read the length once, and plans "
+                f"each epoch for {planned}; pass length={max(size, planned)} or more to the sampler"
+            )
+        shuffle = self._curriculum.generator(epoch, SHUFFLE) if self.shuffle else None
         rows = subset.share(rank, steps, ranks, shuffle).tolist()
         # Beside a longer loader, this one may have begun again within the epoch.
         size = caller.batch_size or 0
         first = trained % -(-steps // size) * size if size and steps else 0
-        return Pass(rows, ranks, first, run.clock.pass_begins(caller))
+        return Pass(rows, ranks, first, clock.pass_begins(caller))
 
     def _return_to_later_epoch(self) -> bool:
         # A StatefulDataLoader loads its state when a pass begins, and so after `set_epoch`. If it
         # was saved at the end of an epoch, that would bring the finished epoch back.
-        epoch = self._run.clock.displaced
+        epoch = self._clock.displaced
         if epoch is None or epoch <= self.epoch:
             return False
         self._start_at(epoch)
         return True
+
+
+def _read_share(rank: Any, num_replicas: Any, shard: bool | None) -> tuple[int, int] | None:
+    if rank is None and num_replicas is None:
+        return None
+    if rank is None or num_replicas is None:
+        raise TypeError("rank and num_replicas go together; pass both, or neither")
+    share = whole_number("rank", rank, 0), whole_number("num_replicas", num_replicas, 1)
+    if rank >= num_replicas:
+        raise ValueError(f"rank={rank} is too large; pass one below num_replicas={num_replicas}")
+    if shard is False:
+        raise ValueError("shard=False gives every rank all rows; leave it out, or rank")
+    return share
