@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import reprlib
-from collections.abc import Callable
 from contextlib import suppress
 from importlib.util import find_spec
 from typing import TYPE_CHECKING, Any
@@ -16,9 +15,9 @@ from .._util.checks import whole_number
 from .._util.interop import column_names, to_array, to_numpy, to_tensor
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
-from ..rows.conversion import read_scores
 from ..selection.outliers import Outliers
-from .assign import assign
+from .assign import Assignment, assign
+from .centers import read_weights
 from .kcenter import kcenter
 from .kmeans import kmeans, warn_few_rows
 
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 
 _BASES: tuple[type, ...] = ()
 _NotFittedError: type[Exception] = ValueError
-_validate_data: Callable[..., Any] | None = None
+_validation: Any = None
 if find_spec("sklearn"):
     from sklearn import base, exceptions
     from sklearn.utils import validation
@@ -39,7 +38,7 @@ if find_spec("sklearn"):
         base.BaseEstimator,
     )
     _NotFittedError = exceptions.NotFittedError
-    _validate_data = getattr(validation, "validate_data", None)  # from version 1.6
+    _validation = validation if hasattr(validation, "validate_data") else None  # from version 1.6
 
 
 class _Estimator(*_BASES):  # type: ignore[misc]
@@ -59,7 +58,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
 
     def predict(self, X: Any) -> Any:
         """The nearest centre [n] for each row of `X` [n, D]."""
-        return assign(*self._with_centers(X), **self._space(), backend=self.backend).labels
+        return self._assign(X).labels
 
     def transform(self, X: Any) -> Any:
         """The hyperbolic distances [n, k] from the rows of `X` [n, D] to the centres."""
@@ -84,24 +83,27 @@ class _Estimator(*_BASES):  # type: ignore[misc]
             if is_fit:
                 self.__dict__.pop("feature_names_in_", None)
             return X
-        columns = column_names(X)
+        rows = X
         with suppress(TypeError):  # scikit-learn has its own words for what cannot be read
-            array = to_array("X", X)
-            if not hasattr(X, "__array__") or getattr(X, "shape", None) != array.shape:
-                X = array  # such as a column of vectors
-        if _validate_data is None:
-            rows = np.asarray(X)
+            rows = to_array("X", X)
+        if _validation is None:
+            rows = np.asarray(rows)
             rows = rows.astype(np.float64) if rows.dtype.kind in "biuO" else rows
         else:
-            rows = _validate_data(
-                self,
-                X,
-                reset=is_fit,
+            rows = _validation.check_array(
+                rows,
                 dtype=[np.float64, np.float32, np.float16],
                 ensure_all_finite=False,  # our error names the row
                 ensure_min_samples=int(is_fit),
+                estimator=self,
+                input_name="X",
             )
-        _check_columns(columns, self._columns)
+            # A table gives the feature names, unless it is one column of vectors.
+            is_table = hasattr(X, "__array__") and getattr(X, "shape", None) == rows.shape
+            _validation.validate_data(
+                self, X if is_table else rows, reset=is_fit, skip_check_array=True
+            )
+        _check_columns(column_names(X), self._columns)
         if rows.ndim == 2 and rows.dtype.kind == "f" and not np.isfinite(rows).all():
             row = np.isfinite(rows).all(1).argmin()
             raise ValueError(f"row {row} of X is not finite: it holds NaN or infinity")
@@ -124,9 +126,8 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         centers = to_tensor("centers", centers)
         return rows, centers.to(getattr(rows, "tensor", rows).device)
 
-    def _distances(self, X: Any) -> torch.Tensor:
-        found = assign(*self._with_centers(X), **self._space(), backend=self.backend)
-        return torch.as_tensor(found.distances)
+    def _assign(self, X: Any) -> Assignment:
+        return assign(*self._with_centers(X), **self._space(), backend=self.backend)
 
 
 class HyperbolicKMeans(_Estimator):
@@ -188,10 +189,8 @@ class HyperbolicKMeans(_Estimator):
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Minus the weighted sum of squared distances from the rows to their nearest centres."""
-        costs = self._distances(X).square()
-        if sample_weight is not None:
-            costs *= read_scores(sample_weight, costs.shape, costs.device, name="sample_weight")
-        return -float(costs.sum())
+        costs = torch.as_tensor(self._assign(X).distances).square()
+        return -float((costs * read_weights(sample_weight, costs)).sum())
 
 
 class HyperbolicKCenter(_Estimator):
@@ -248,7 +247,7 @@ class HyperbolicKCenter(_Estimator):
 
     def score(self, X: Any, y: Any = None) -> float:
         """Minus the radius at which the centres cover the rows, all but `outliers` of them."""
-        distances, junk = self._distances(X), Outliers.read(self.outliers)
+        distances, junk = torch.as_tensor(self._assign(X).distances), Outliers.read(self.outliers)
         covered = len(distances) - (0 if junk is None else junk.count(len(distances)))
         return -float(distances.kthvalue(covered).values) if covered > 0 else 0.0
 

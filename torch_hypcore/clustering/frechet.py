@@ -1,9 +1,9 @@
-"""The Fréchet mean: the point of least weighted d² to some rows."""
+"""The Fréchet mean: the point of least weighted d² to some rows, by Newton's method."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,20 +11,32 @@ from torch import Tensor
 from .. import ops
 from .._util.checks import check_column, check_matrix, integer_vector
 from .._util.interop import accepts_arrays
-from ..geometry.charts import BallPoint, from_ball, to_ball, uses_angle
-from ..geometry.points import Points, s_squared
+from ..geometry.charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
+from ..geometry.points import Points, s_squared, squared_norms
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
-from ..rows.conversion import Converter, read_scores
+from ..rows.conversion import Converter
 from ..rows.layouts import MOST_IDS_WITH_VALUES
 from ..rows.point_set import PointSet
 from ..rows.resolution import is_rounded, moved_out, rounding_of_s, seen_from, unresolved
-from .ball_rows import BallRows, cell_argmax, in_unit_ball, sole_rows
-from .newton import Problem
+from .centers import (
+    cell_argmax,
+    cell_shares,
+    cell_sums,
+    check_some_weight,
+    in_unit_ball,
+    read_weights,
+    sole_rows,
+)
 
 if TYPE_CHECKING:
     from geoopt import Manifold
 
 _NOTICEABLE_SHIFT = 1e-3  # of a mean, at curvature 1
+_MOST_STEPS = 100
+_LEAST_DAMPING = 2.0**-12  # a group whose step must be cut below this is at the limit of rounding
+_ROUGH = 1e-3  # the relative residual that serves for a step
+
+Product = Callable[[Tensor], Tensor]
 
 
 @accepts_arrays("x")
@@ -60,100 +72,41 @@ def frechet_mean(
     """
     check_matrix("x", x)
     space = resolve_space(x, manifold, c, coordinates)
-    rows = BallRows(Converter(space.detach(), "raise", "auto").convert(x))
-    labels, groups = _read_groups(batch, x)
-    weights = read_weights(sample_weight, rows.points.w, is_needed=batch is None)
+    rows = Converter(space.detach(), "raise", "auto").convert(x)
+    labels, count = _read_groups(batch, x)
+    weights, dtype = read_weights(sample_weight, x), rows.given.dtype
+    if batch is None:
+        check_some_weight(weights)
+    if count == 0:
+        return x.to(dtype)
     if isinstance(sample_weight, Tensor) and sample_weight.requires_grad:
-        weights = sample_weight.to(weights) / sample_weight.detach().max().to(weights)
-    if groups == 0:
-        return x.to(rows.rows.given.dtype)
-    totals = weights.new_zeros(groups).index_add(0, labels, weights)
-    weights = weights / totals.where(totals > 0, 1)[labels]
+        weights = sample_weight.to(weights)
+    largest = weights.detach().max()  # to scale by, so that no sum overflows
+    weights = cell_shares(weights / largest.where(largest > 0, 1), labels, count)
 
-    problem = _problem(to_ball(x, space), labels, weights, space)
-    point = _solved(problem, rows.points, groups, space)
-    means = from_ball(point, space, rows.rows.given.dtype, angle=uses_angle(x, space))
-    if is_rounded(rows.rows) and (is_blurred := _is_blurred(rows.rows, point)).any():
-        x = x.to(means.dtype)
-        copies, are_copies = _means_of_copies(x, labels, weights, groups)
+    in_ball = to_ball(x, space)
+    point = _means(in_ball, labels, weights, count, space)
+    means = from_ball(point, space, dtype, angle=uses_angle(x, space))
+    if is_rounded(rows) and (is_blurred := _is_blurred(rows, point)).any():
+        # However far out they lie, copies have their row as mean, and move it by their weights.
+        x, fixed = x.to(dtype), x.detach().to(dtype)
+        sole = sole_rows(fixed, weights.detach(), labels, count)
+        copies = fixed[sole].index_add(0, labels, weights.detach().to(dtype)[:, None] * (x - fixed))
         means = copies.where(is_blurred[:, None], means)
-        if len(ids := (is_blurred & ~are_copies).nonzero()[:, 0]):
-            anchors = x.detach()[_nearest_rows(problem, point, space)[ids]]
-            found, is_right = _means_moved_in(x, rows.rows, problem, ids, anchors, space)
+        # Any other group is moved in, to have the row that is nearest to its mean at the origin.
+        if len(ids := (is_blurred & (sole < 0)).nonzero()[:, 0]):
+            anchors = fixed[_nearest_rows(in_ball, labels, weights, point)[ids]]
+            index = torch.isin(labels, ids).nonzero()[:, 0]
+            own = torch.searchsorted(ids, labels[index])
+            moved = seen_from(anchors[own], x[index], space)
+            inner = _means(moved, own, weights[index], len(ids), space)
+            found, shifts = moved_out(anchors, inner, anchors, space)
+            is_right = (shifts <= _NOTICEABLE_SHIFT) & ~_is_blurred(rows, inner)
             if not is_right.all():
                 group = "" if batch is None else f"group {int(ids[~is_right][0])}"
                 raise unresolved("their mean", group)
-            means = means.index_copy(0, ids, found.to(means.dtype))
+            means = means.index_copy(0, ids, found.to(dtype))
     return means[0] if batch is None else means
-
-
-def _problem(rows: BallPoint, labels: Tensor, weights: Tensor, space: Space) -> Problem:
-    return Problem(BallPoint(rows.b * space.c.sqrt(), rows.margin), labels, weights)
-
-
-def _solved(problem: Problem, points: Points, groups: int, space: Space) -> BallPoint:
-    """The means in the ball of `space`, where the problem's rows are `points`."""
-    c, (_, labels, weights) = float(space.c.detach()), problem
-    origins = Points(
-        weights.new_zeros(groups, points.z.shape[1]), weights.new_full((groups,), c**0.5)
-    )
-    with torch.no_grad():
-        start = ops.centroids(points, labels, weights, origins, c, "auto").centers
-    b, margin = problem.differentiable(problem.solve(in_unit_ball(start, c)))
-    return BallPoint(b / space.c.sqrt(), margin)
-
-
-def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:
-    factors = 1 / means.margin.detach()[:, 0]
-    return rounding_of_s(rows, factors, factors) > _NOTICEABLE_SHIFT
-
-
-def _means_of_copies(
-    x: Tensor, labels: Tensor, weights: Tensor, groups: int
-) -> tuple[Tensor, Tensor]:
-    """However far out they lie, copies have their row as mean, and move it by their weights.
-
-    Also marks the groups that are copies.
-    """
-    fixed, weights = x.detach(), weights.detach()
-    sole = sole_rows(fixed, weights, labels, groups)
-    return fixed[sole].index_add(0, labels, weights.to(x.dtype)[:, None] * (x - fixed)), sole >= 0
-
-
-@torch.no_grad()
-def _nearest_rows(problem: Problem, means: BallPoint, space: Space) -> Tensor:
-    """In each group, the row of positive weight that is nearest to its mean."""
-    (b, margin), labels, weights = problem
-    s = s_squared(b, 1 / margin[:, 0], space.c.sqrt() * means.b[labels], 1.0)
-    return cell_argmax(-s.where(weights > 0, torch.inf), labels, len(means.b))
-
-
-def _means_moved_in(
-    x: Tensor, rows: PointSet, problem: Problem, ids: Tensor, anchors: Tensor, space: Space
-) -> tuple[Tensor, Tensor]:
-    """The means of the groups `ids`, found with anchors at the origin, and which are right."""
-    index = torch.isin(problem.labels, ids).nonzero()[:, 0]
-    labels = torch.searchsorted(ids, problem.labels[index])
-    moved = seen_from(anchors[labels], x[index], space)
-    points = Points(moved.b.detach(), (space.c.sqrt() / moved.margin[:, 0]).detach())
-    means = _solved(_problem(moved, labels, problem.weights[index], space), points, len(ids), space)
-    found, shifts = moved_out(anchors, means, anchors, space)
-    return found, (shifts <= _NOTICEABLE_SHIFT) & ~_is_blurred(rows, means)
-
-
-def read_weights(sample_weight: Any, like: Tensor, *, is_needed: bool = True) -> Tensor:
-    """A column like `like`, scaled to a largest of 1. If `is_needed`, some must be positive."""
-    weights = torch.ones_like(like)
-    if sample_weight is not None:
-        weights = read_scores(sample_weight, like.shape, like.device, name="sample_weight")
-    if weights.any():
-        return weights / weights.max()
-    if is_needed:
-        raise ValueError(
-            "x has no valid row of positive weight, as it is empty or every weight is zero; "
-            "pass at least one"
-        )
-    return weights
 
 
 def _read_groups(batch: Any, x: Tensor) -> tuple[Tensor, int]:
@@ -168,3 +121,139 @@ def _read_groups(batch: Any, x: Tensor) -> tuple[Tensor, int]:
             "pass batch.unique(return_inverse=True)[1]"
         )
     return labels, int(labels.max()) + 1 if len(labels) else 0
+
+
+def _means(rows: BallPoint, labels: Tensor, weights: Tensor, count: int, space: Space) -> BallPoint:
+    """In the ball of `space`. The search starts at each group's centre of mass."""
+    root = space.c.sqrt()
+    problem = MeanProblem(BallPoint(rows.b * root, rows.margin), labels, weights, count)
+    with torch.no_grad():
+        origins = Points(weights.new_zeros(count, rows.b.shape[1]), weights.new_ones(count))
+        points = Points(problem.rows.b, 1 / rows.margin[:, 0])
+        start = ops.centroids(points, labels, weights, origins, 1.0, "auto").centers
+    b, margin = problem.differentiable(problem.solve(in_unit_ball(start, 1.0)))
+    return BallPoint(b / root, margin)
+
+
+def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:
+    factors = 1 / means.margin.detach()[:, 0]
+    return rounding_of_s(rows, factors, factors) > _NOTICEABLE_SHIFT
+
+
+@torch.no_grad()
+def _nearest_rows(rows: BallPoint, labels: Tensor, weights: Tensor, means: BallPoint) -> Tensor:
+    """In each group, the row of positive weight that is nearest to its mean."""
+    s = s_squared(rows.b, 1 / rows.margin[:, 0], means.b[labels], 1.0)
+    return cell_argmax(-s.where(weights > 0, torch.inf), labels, len(means.b))
+
+
+class MeanProblem(NamedTuple):
+    """The Fréchet means of groups of rows, in the ball of curvature 1.
+
+    Each step moves a group's centre to the origin, so that rows far out and tiny groups keep their
+    digits. There, with t a row's tangent vector and d its length, ½·Σ weight·d² has the gradient
+    −Σ weight·t, and a Hessian that is 1 along t and d·coth d across it.
+    """
+
+    rows: BallPoint
+    labels: Tensor
+    weights: Tensor  # they sum to 1 in each group, or to 0
+    groups: int
+
+    @torch.no_grad()
+    def solve(self, centers: BallPoint) -> BallPoint:
+        """A step is cut for as long as it would not shorten the gradient."""
+        tangents, noise = self._tangents(centers), (8 * torch.finfo(centers.b.dtype).eps) ** 2
+        pull, damping = self._sum(tangents), torch.ones_like(centers.margin)
+        for _ in range(_MOST_STEPS):
+            size = _squares(pull)
+            is_open = (size > noise * self._sum(_squares(tangents))) & (damping >= _LEAST_DAMPING)
+            if not is_open.any():
+                break
+            step = _conjugate_gradients(self._hessian(tangents), pull, _ROUGH)
+            trial = _exp(centers, damping * step)
+            trial_tangents = self._tangents(trial)
+            trial_pull = self._sum(trial_tangents)
+            is_better = is_open & (_squares(trial_pull) < (1 - damping / 4) * size)
+            centers = BallPoint(
+                trial.b.where(is_better, centers.b), trial.margin.where(is_better, centers.margin)
+            )
+            tangents = trial_tangents.where(is_better[self.labels], tangents)
+            pull = trial_pull.where(is_better, pull)
+            damping = torch.where(is_better, (2 * damping).clamp_max(1), damping / 8)
+        return centers
+
+    def differentiable(self, means: BallPoint) -> BallPoint:
+        """By the implicit function theorem, one more step has the derivative of the means."""
+        if not (self.rows.b.requires_grad or self.weights.requires_grad):
+            return means
+        tangents = self._tangents(means)
+        pull = self._sum(tangents)
+        hessian = self._replace(weights=self.weights.detach())._hessian(tangents.detach())
+        return _exp(means, _Inverse.apply(pull - pull.detach(), hessian))
+
+    def _tangents(self, centers: BallPoint) -> Tensor:
+        own = BallPoint(*(part[self.labels] for part in centers))
+        b, margin = translate(opposite(own), self.rows, centers.b.new_ones(()))
+        v = b / margin.sqrt()  # of length sinh(d / 2)
+        length = _lengths(v)
+        return 2 * v * (length.asinh() / length)
+
+    def _sum(self, values: Tensor) -> Tensor:
+        return cell_sums(self.weights[:, None] * values, self.labels, self.groups)
+
+    def _hessian(self, tangents: Tensor) -> Product:
+        distance = _lengths(tangents)
+        excess, units = distance / distance.tanh() - 1, tangents / distance
+        across = 1 + self._sum(excess)
+
+        def product(v: Tensor) -> Tensor:
+            along = (units * v[self.labels]).sum(1, keepdim=True)
+            return across * v - self._sum(excess * along * units)
+
+        return product
+
+
+class _Inverse(torch.autograd.Function):
+    """The inverse of a constant, symmetric Hessian."""
+
+    @staticmethod
+    def forward(context: Any, vectors: Tensor, hessian: Product) -> Tensor:
+        context.hessian = hessian
+        return _conjugate_gradients(hessian, vectors, 16 * torch.finfo(vectors.dtype).eps)
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        return _Inverse.apply(gradient, context.hessian), None
+
+
+def _conjugate_gradients(product: Product, target: Tensor, tolerance: float) -> Tensor:
+    """For each row of `target`. The eigenvalues lie between 1 and the largest distance."""
+    solution, residual, direction = torch.zeros_like(target), target, target
+    size = _squares(residual)
+    enough = tolerance**2 * size
+    for _ in range(2 * _MOST_STEPS):
+        if not (is_open := size > enough).any():
+            break
+        turned = product(direction)
+        step = (size / (direction * turned).sum(1, keepdim=True)).where(is_open, 0)
+        solution, residual = solution + step * direction, residual - step * turned
+        before, size = size, _squares(residual)
+        direction = residual + (size / before).where(is_open, 0) * direction
+    return solution
+
+
+def _exp(centers: BallPoint, tangents: Tensor) -> BallPoint:
+    half = _lengths(tangents) / 2
+    offset = BallPoint(tangents / 2 * (half.tanh() / half), half.cosh() ** -2)
+    return translate(centers, offset, tangents.new_ones(()))
+
+
+def _squares(v: Tensor) -> Tensor:
+    return squared_norms(v)[:, None]
+
+
+def _lengths(v: Tensor) -> Tensor:
+    """Held off zero at a size where tanh(t) / t and asinh(t) / t round to 1."""
+    return _squares(v).clamp_min(torch.finfo(v.dtype).eps ** 2).sqrt()

@@ -1,32 +1,37 @@
-"""k centres with a measured radius and a proved lower bound."""
+"""k centres with a measured radius and a proved lower bound, with or without outliers."""
 
 from __future__ import annotations
 
+import math
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, NamedTuple
 
+import torch
 from torch import Tensor
 
 from .. import ops
-from .._util.checks import check_matrix, whole_number
+from .._util.checks import whole_number
 from .._util.interop import accepts_arrays
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
-from ..rows.point_set import PointSet, Repairs
+from ..rows.point_set import PointSet, first_copies
 from ..rows.resolution import middle_row, moved_in, rounding_of_s, unresolved
+from ..rows.sources import InMemory
+from ..selection.budget import Budget
 from ..selection.guarantee.proofs import farthest_anchors
 from ..selection.guarantee.rules import Rounding
 from ..selection.outliers import Outliers
 from .assign import assign_rows
-from .ball_rows import BallRows
-from .resolution import are_resolved, is_about, written_back
-from .search import Search
-from .trimmed_bound import trimmed_bound
-from .trimming import best_trimmed
+from .centers import are_resolved, is_about, labels_in, valid_rows, written_back
+from .covering import CoverSearch
 
 if TYPE_CHECKING:
     from geoopt import Manifold
+
+_MOST_RETRIES = 2  # searches without the rows that were farthest after the best one so far
+_GAP = 4  # a fall by this factor in farthest-first's distances shows that the rows lie in clumps
 
 
 class Clustering(NamedTuple):
@@ -39,7 +44,6 @@ class Clustering(NamedTuple):
         lower_bound: no k centres have a smaller radius.
         indices: with `discrete`, int64 [min(k, n)]: the rows that are the centres. Else None.
 
-    >>> import torch
     >>> result = kcenter(torch.tensor([[-0.5], [0.0], [0.5]]), 1, discrete=True, c=1.0)
     >>> result.indices, bool(result.lower_bound <= result.radius)
     (tensor([1]), True)
@@ -85,72 +89,58 @@ def kcenter(
         ValueError: for an invalid row, which it names, for a `k` below 1, or for hyperboloid or
             polar rows that are too close for their distance from the origin.
 
-    >>> import torch
     >>> x = torch.tensor([[-0.6, 0.0], [-0.4, 0.0], [0.3, 0.0], [0.5, 0.0], [0.7, 0.0]])
     >>> round(kcenter(x, 2, c=1.0).radius.item(), 3), kcenter(x, 2, True, c=1.0).indices.numel()
     (0.558, 2)
     """
-    check_matrix("x", x)
     k = whole_number("k", k, 1)
     if not isinstance(discrete, bool):
         raise TypeError(f"discrete={discrete!r} is not a bool; pass the space by keyword")
-    everything = Options(manifold, c, coordinates, on_invalid, backend).convert(x)
-    Repairs.of(everything).warn()
-    rows, index = everything.valid()
+    rows, index = valid_rows(x, Options(manifold, c, coordinates, on_invalid, backend))
     junk = Outliers.read(outliers)
     z = 0 if junk is None else min(junk.count(len(x)), max(0, len(rows) - k))
     with Progress("k-center", wanted=progress):
-        centers, chosen, lower_bound = _solve_trimmed(rows, k, z, discrete)
-        labels, distances = _measure(everything, centers, z)
-        if not are_resolved(everything, centers, labels, distances):
+        centers, chosen, lower_bound = _solve(rows, k, z, discrete)
+        labels, distances = _measure(rows, centers, z)
+        if not are_resolved(rows, centers, labels, distances):
             centers, chosen, moved_bound = _solve_moved(rows, k, z, discrete)
-            labels, distances = _measure(everything, centers, z)
+            labels, distances = _measure(rows, centers, z)
             lower_bound = max(lower_bound, moved_bound)
-    radius = distances.max() if len(x) else distances.new_zeros(())
-    indices = index[chosen] if discrete else None
+    radius = distances.max() if len(rows) else distances.new_zeros(())
+    labels, indices = labels_in(x, index, labels), index[chosen] if discrete else None
     return Clustering(centers.given, labels, radius, rows.space.unit * lower_bound, indices)
 
 
 def _measure(rows: PointSet, centers: PointSet, z: int) -> tuple[Tensor, Tensor]:
-    """Labels and distances, with −1 and 0 for the z farthest valid rows."""
+    """Labels and distances, with −1 and 0 for the z farthest rows."""
     labels, distances, _ = assign_rows(rows, centers)
     if z:
-        index = (labels >= 0).nonzero()[:, 0]
-        farthest = index[distances[index].topk(z).indices]
+        farthest = distances.topk(z).indices
         labels[farthest], distances[farthest] = -1, 0
     return labels, distances
 
 
-def _solve(rows: PointSet, k: int, discrete: bool) -> tuple[PointSet, Tensor, float]:
-    """The centres, their indices if `discrete`, and a lower bound at curvature 1."""
+def _solve(rows: PointSet, k: int, z: int, discrete: bool) -> tuple[PointSet, Tensor, float]:
+    """Centres for all rows but z, their indices if `discrete`, and a lower bound at curvature 1."""
+    if z:
+        size = min(k + z + 1, len(rows))
+        spread = ops.farthest_first(rows.points, rows.depth, None, size, rows.backend)
+        centers, chosen = _best_trimmed(rows, spread.indices[: k + z], z, discrete)
+        return centers, chosen, _trimmed_bound(rows, k, z, spread)
     anchors, lower_bound = farthest_anchors(rows, rows.depth, k, Rounding.of(rows))
     if lower_bound == 0:  # these rows are then the best centres that there are
         return rows.take(anchors[:k]), anchors[:k], 0.0
-    search = Search(BallRows(rows), k, lower_bound)
+    search = CoverSearch(rows, k, lower_bound)
     if discrete:
         return rows.take(chosen := search.best_rows()), chosen, search.lower_bound
-    return search.rows.as_returned(search.best_centers()), anchors[:0], search.lower_bound
-
-
-def _solve_trimmed(
-    rows: PointSet, k: int, z: int, discrete: bool
-) -> tuple[PointSet, Tensor, float]:
-    """The same without z rows."""
-    if z == 0:
-        return _solve(rows, k, discrete)
-    size = min(k + z + 1, len(rows))
-    spread = ops.farthest_first(rows.points, rows.depth, None, size, rows.backend)
-    found = best_trimmed(
-        rows, spread.indices[: k + z], z, lambda rest: _solve(rest, k, discrete)[:2]
-    )
-    return *found, trimmed_bound(rows, k, z, spread)
+    return search.best_centers(), anchors[:0], search.lower_bound
 
 
 def _solve_moved(rows: PointSet, k: int, z: int, discrete: bool) -> tuple[PointSet, Tensor, float]:
     """The same about the origin, for rows that are too far out to search among."""
     anchor = middle_row(rows)
     if (moved := moved_in(anchor, rows)) is not None:
-        inner, chosen, lower_bound = _solve_trimmed(moved, k, z, discrete)
+        inner, chosen, lower_bound = _solve(moved, k, z, discrete)
         labels, distances = _measure(moved, inner, z)
         if are_resolved(moved, inner, labels, distances):
             centers = rows.take(chosen) if discrete else written_back(anchor, inner, moved, rows)
@@ -159,3 +149,86 @@ def _solve_moved(rows: PointSet, k: int, z: int, discrete: bool) -> tuple[PointS
                 shift = 2 * rounding_of_s(moved, moved.w.max(), moved.w.max())
                 return centers, chosen, lower_bound - float(shift)
     raise unresolved("their centres")
+
+
+def _best_trimmed(
+    rows: PointSet, anchors: Tensor, z: int, discrete: bool
+) -> tuple[PointSet, Tensor]:
+    """The best of a few choices of z rows to leave out. `anchors` are k + z by farthest-first."""
+    points, k = rows.points, len(anchors) - z
+    isolated = Outliers(Budget(z)).find(InMemory.of(rows), len(rows))
+    # Junk in a group is not isolated, but it is far from the k anchors with most rows.
+    labels = ops.nearest(points, points.take(anchors), 0.0, rows.backend)[1]
+    busiest = anchors[labels.bincount(minlength=len(anchors)).topk(k).indices]
+    remote = ops.nearest(points, points.take(busiest), 0.0, rows.backend)[0].topk(z).indices
+
+    choices, least, tried = [isolated, remote], math.inf, set()
+    for _ in range(len(choices) + _MOST_RETRIES):
+        if (key := frozenset((left_out := choices.pop(0)).tolist())) not in tried:
+            tried.add(key)
+            is_out = torch.zeros_like(rows.w, dtype=torch.bool).index_fill_(0, left_out, True)
+            rest, index = rows.masked(is_out).valid()
+            centers, chosen, _ = _solve(rest, k, 0, discrete)
+            top = ops.nearest(points, centers.points, 0.0, rows.backend)[0].topk(z + 1)
+            if float(top.values[z]) < least or len(tried) == 1:
+                best, least, farthest = (centers, index[chosen]), float(top.values[z]), top.indices
+        choices = choices or [farthest[:z]]
+    return best
+
+
+def _trimmed_bound(rows: PointSet, k: int, z: int, spread: ops.Traversal) -> float:
+    """A radius that no k centres can beat, whichever z rows they leave out.
+
+    Take some rows, of which at most j can be lost. With a further centre on each lost one, k + j
+    centres cover them all, so a bound for that many holds. Of all rows, j = z can be lost. Of rows
+    that each head a group, fewer can, as one is lost only with its whole group. Until then, it is
+    covered by the radius plus the group's reach, which is taken off the bound.
+
+    `spread` is farthest-first's k + z + 1 picks, or as many as there are.
+    """
+    anchors, rounding = rows.points.take(spread.indices), Rounding.of(rows)
+    bound = rounding.half_separation(anchors) if len(anchors) > k + z else 0.0
+    if bound > 0:
+        bound = CoverSearch(rows, k + z, bound).lower_bound
+    for heads, sizes, reach in _groupings(rows, spread, k, rounding):
+        for large, lost in _large_groups(sizes, z):
+            if len(large) > k + lost:
+                bound = _improved(bound, rows.take(heads[large]), k + lost, reach)
+    return bound
+
+
+def _groupings(
+    rows: PointSet, spread: ops.Traversal, k: int, rounding: Rounding
+) -> Iterator[tuple[Tensor, Tensor, float]]:
+    """The groups' heads, their sizes, and how far a row may be from its head.
+
+    First come copies, and then the cells of the first picks, wherever later ones only split those.
+    """
+    yield *first_copies(rows.given).unique(return_counts=True), 0.0
+    lengths = torch.cat([spread.radii, spread.cover[None]]).asinh()
+    for count in (k + 1 + torch.nonzero(lengths[k:-1] > _GAP * lengths[k + 1 :])[:, 0]).tolist():
+        heads = spread.indices[:count]
+        s, labels = ops.nearest(rows.points, rows.points.take(heads), rounding.slack, rows.backend)
+        reach = 2 * math.asinh(float(s.max()) * (1 + 2 * rounding.relative))
+        yield heads, labels.bincount(minlength=count), reach
+
+
+def _large_groups(sizes: Tensor, z: int) -> Iterator[tuple[Tensor, int]]:
+    """Ever larger groups, with how many of those z rows could remove, for as long as that falls."""
+    sizes, order = sizes.sort(stable=True)
+    least, before = 1, z
+    while before > 0 and least < 2 * (z + 1):
+        is_large = sizes >= min(least, z + 1)
+        lost = int((sizes[is_large].cumsum(0) <= z).sum())
+        if lost < before:
+            yield order[is_large], lost
+        least, before = 2 * least, lost
+
+
+def _improved(bound: float, heads: PointSet, centers: int, reach: float) -> float:
+    rounding = Rounding.of(heads)
+    _, own = farthest_anchors(heads, heads.depth, centers, rounding)
+    if 2 * own <= bound + reach:  # farthest-first is within a factor 2 of any bound
+        return bound
+    own = CoverSearch(heads, centers, own).lower_bound
+    return max(bound, (own - reach) * (1 - rounding.relative))

@@ -1,33 +1,69 @@
-"""k centres with a small sum of squared distances."""
+"""k centres with a small weighted sum of d²: Lloyd's algorithm, from the best of several starts."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._util.checks import check_generator, check_matrix, whole_number
+from .. import ops
+from .._util.checks import check_generator, whole_number
 from .._util.errors import Message, warn
 from .._util.interop import accepts_arrays
-from .._util.progress import Progress
+from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
+from ..geometry.charts import BallPoint, opposite, step_toward, translate
+from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
-from ..rows.conversion import OnInvalid, Options, read_scores
-from ..rows.point_set import PointSet, Repairs, is_repeat
+from ..rows.conversion import OnInvalid, Options
+from ..rows.point_set import PointSet, first_copies, is_repeat
 from ..rows.resolution import is_rounded, unresolved
 from ..selection.sampling import new_generator
 from .assign import Assignment, assign_rows
-from .ball_rows import BallRows, sole_rows
-from .frechet import read_weights
-from .means_search import best_means
-from .resolution import are_resolved
+from .centers import (
+    BallRows,
+    are_resolved,
+    cell_argmax,
+    cell_shares,
+    cell_sums,
+    center_of_mass,
+    check_some_weight,
+    from_unit_ball,
+    in_unit_ball,
+    labels_in,
+    nearest_centers,
+    read_weights,
+    sole_rows,
+    valid_rows,
+    widened,
+)
+from .frechet import MeanProblem
 
 if TYPE_CHECKING:
     from geoopt import Manifold
+
+_LEAST_SAMPLE = 1024  # rows, for the starts
+_ROWS_EACH_CENTER = (64, 512)  # between these, the sample is an eighth of the rows
+_WIDE = 128  # up to here, a centre also gets a row for each of its coordinates
+_LEAST_JURY = 8192  # rows
+_ROUGH = 1e-3  # the least relative gain of a turn on the sample
+_FINE = (1e-5, 1e-4)  # on all rows, it lies between these
+_MOST_BREATHS = 8
+_FEW = 4096  # rows whose turns are cheap enough to go on until no row changes its cell
+_MOST_TURNS = 100
+_MOST_PLAIN_STEPS = 4  # toward the last cells' means, before Newton's method takes over
+_MOST_SETTLINGS = 20
+_SPLIT = 0.05  # how far a new centre starts from the old, as a share of the typical distance
+_MOMENTUM = 0.9
+_MOST_FLAT_STARTS = 64
+_MOST_FLAT_PAIRS = 2**18  # of a row and a centre, over all Euclidean starts
+_FLAT_TURNS = 6
+_ALIKE = 0.9  # the share of rows on which two clusterings agree
 
 
 @dataclass(frozen=True)
@@ -93,30 +129,22 @@ def kmeans(
     >>> sorted(kmeans(x, 2, c=1.0).labels.bincount().tolist())
     [2, 3]
     """
-    check_matrix("x", x)
     check_generator(generator)
     k, n_init = whole_number("k", k, 1), whole_number("n_init", n_init, 1)
-    everything = Options(manifold, c, coordinates, on_invalid, backend).convert(x)
-    Repairs.of(everything).warn()
-    valid, index = everything.valid()
-    given = torch.ones_like(everything.w)
-    if sample_weight is not None:
-        given = read_scores(sample_weight, given.shape, x.device, name="sample_weight")
-    rows, weights = BallRows(valid), read_weights(given[index], valid.w)
+    valid, index = valid_rows(x, Options(manifold, c, coordinates, on_invalid, backend))
+    given = read_weights(sample_weight, x)[index]
+    check_some_weight(given)
+    rows, weights = BallRows(valid), given / given.max()
     generator = new_generator(generator, Ranks.alone(), repeatable=True)
     with Progress("k-means", wanted=progress):
-        centers = best_means(rows, weights, min(k, len(rows)), n_init, generator)
-    found = rows.as_returned(centers)
-    if is_rounded(valid):
-        sole = sole_rows(valid.given, weights, rows.nearest(centers)[1], len(centers))
-        places = (sole >= 0).nonzero()[:, 0]
-        found = rows.with_rows(found, places, sole[places])
-    found, (labels, distances, counts) = _without_empty(everything, rows, found)
-    if not are_resolved(everything, found, labels, distances):
+        found = _search(rows, weights, min(k, len(rows)), n_init, generator)
+    centers, (labels, distances, counts) = _measured(rows, weights, found)
+    if not are_resolved(valid, centers, labels, distances):
         raise unresolved("their centres")
     if not counts.all():
         warn_few_rows(int(counts.count_nonzero()), k)
-    return KMeansResult(found.given, labels, (given * distances.square()).sum())
+    inertia = (given * distances.square()).sum()
+    return KMeansResult(centers.given, labels_in(x, index, labels), inertia)
 
 
 def warn_few_rows(distinct: int, k: int) -> None:
@@ -124,18 +152,353 @@ def warn_few_rows(distinct: int, k: int) -> None:
     warn(Message("there are {} clusters to find, but only {}", k, rows))
 
 
-def _without_empty(
-    everything: PointSet, rows: BallRows, centers: PointSet
-) -> tuple[PointSet, Assignment]:
-    """Centres that rounding or zero weights left without rows go to rows that have none on them."""
-    found, valid, index = assign_rows(everything, centers), rows.rows, everything.valid()[1]
+def _measured(rows: BallRows, weights: Tensor, found: Points) -> tuple[PointSet, Assignment]:
+    """The centres as they are returned, and their rows."""
+    valid, centers = rows.original, rows.as_returned(found)
+    if is_rounded(valid):  # the mean of copies is their row, which the ball would round
+        sole = sole_rows(valid.given, weights, rows.nearest(found)[1], len(found))
+        places = (sole >= 0).nonzero()[:, 0]
+        centers = rows.with_rows(centers, places, sole[places])
+    # Centres that rounding or zero weights left without rows go to rows that have none on them.
     left = len(valid) + 1
-    while not found.counts.all():
-        distances = found.distances[index].masked_fill(is_repeat(valid.given), 0)
+    while not (cells := assign_rows(valid, centers)).counts.all():
+        distances = cells.distances.masked_fill(is_repeat(valid.given), 0)
         before, left = left, int(distances.count_nonzero())
         if not 0 < left < before:
             break
-        empty = (found.counts == 0).nonzero()[:left, 0]
+        empty = (cells.counts == 0).nonzero()[:left, 0]
         centers = rows.with_rows(centers, empty, distances.topk(len(empty)).indices)
-        found = assign_rows(everything, centers)
-    return centers, found
+    return centers, cells
+
+
+def _search(
+    rows: BallRows, weights: Tensor, k: int, starts: int, generator: torch.Generator
+) -> Points:
+    """k centres. Some repeat if too few distinct rows have weight."""
+    points, is_small = rows.points, len(rows) <= _FEW
+    if is_small:
+        points, weights = _merged(rows, weights)
+    on_all = _Lloyd(points, weights, rows.c, rows.backend)
+    centers, tolerance = _explore(on_all, k, starts, generator)
+    fit = _move_lone_centers(on_all, centers, _FINE[1] / 100 if is_small else tolerance)
+    if is_small or on_all.is_stable:
+        return on_all.settle(fit.centers, 4 * torch.finfo(rows.original.given.dtype).eps)
+    return fit.centers
+
+
+def _merged(rows: BallRows, weights: Tensor) -> tuple[Points, Tensor]:
+    """The distinct rows that have weight, in an order of their own. Weights then equal copies."""
+    totals = cell_sums(weights, first_copies(rows.original.given), len(rows))
+    index = totals.nonzero()[:, 0]
+    line = torch.arange(1, rows.points.z.shape[1] + 1, device=index.device).to(weights).sin()
+    index = index[(rows.points.z[index] * line).sum(1).argsort(stable=True)]
+    return rows.points.take(index), totals[index] / totals.max()
+
+
+def _explore(
+    on_all: _Lloyd, k: int, starts: int, generator: torch.Generator
+) -> tuple[Points, float]:
+    """The best centres that a sample suggests, and the tolerance to which to refine them.
+
+    A sample flatters centres that follow its noise, so a larger one, the jury, compares them.
+    """
+    width = min(on_all.points.z.shape[1], _WIDE)
+    least, most = (k * max(count, width) for count in _ROWS_EACH_CENTER)
+    size = max(_LEAST_SAMPLE, least, min(most, len(on_all.points) // 8))
+    sample = jury = on_all.sample(size, on_all.weights, generator)
+    if sample is not on_all:  # a small group far from all the rest would be in no even sample
+        scores = on_all.sensitivities(sample.seed(k, generator))
+        sample = on_all.sample(size, scores, generator)
+        jury = on_all.sample(max(_LEAST_JURY, 2 * size), scores, generator)
+
+    def judged(fit: _Fit) -> _Fit:
+        return fit if jury is sample else jury.run(fit.centers, 0, turns=2)
+
+    on_rows = max(1, starts // 3)
+    queue = [sample.seed(k, generator) for _ in range(on_rows)]
+    queue += sample.seed_means(k, max(1, starts - on_rows), generator)
+    steps, fits = len(queue) + _MOST_BREATHS + 1, []
+    for step, centers in enumerate(queue):
+        reach(step / steps)
+        fits.append(judged(sample.run(centers, _ROUGH)))
+    best = min(fits, key=lambda fit: fit.cost)
+
+    count = min(max(k // 4, int(k > 2)), len(sample.points) - k)
+    for step in range(len(queue), steps - 1):
+        if count <= 0 or best.cost == 0:
+            break
+        reach(step / steps)
+        trial = judged(sample.breathe(best.centers, count, _ROUGH))
+        count = count if trial.cost < best.cost * (1 - _ROUGH) else count // 2
+        best = min(best, trial, key=lambda fit: fit.cost)
+
+    reach(1 - 1 / steps)
+    # Far from the origin, most of the cost is the rows' depth, which no centre can save.
+    alone = jury.run(sample.middle(), 0, turns=1).cost
+    saved = 1 - best.cost / alone if alone > 0 else 1
+    return best.centers, min(max(_FINE[0], _ROUGH / 3 * saved), _FINE[1])
+
+
+def _move_lone_centers(on_all: _Lloyd, centers: Points, tolerance: float) -> _Fit:
+    """Refines `centers`. One with a single row is as stuck as an empty one, so it may move."""
+    best = on_all.finish(centers, tolerance)
+    count = min(on_all.count_lone(), len(on_all.points) - len(centers))
+    for _ in range(_MOST_BREATHS):
+        if count <= 0 or best.cost == 0:
+            break
+        trial = on_all.breathe(best.centers, count, _FINE[1])
+        if trial.cost < best.cost * (1 - tolerance):
+            best = on_all.finish(trial.centers, tolerance)
+            count = min(count, on_all.count_lone())
+        else:
+            count //= 2
+    return best
+
+
+class _Fit(NamedTuple):
+    centers: Points
+    cost: float  # theirs at most
+
+
+class _Lloyd:
+    """Weighted rows, and the turns that assign them to centres and move each centre in its cell."""
+
+    def __init__(self, points: Points, weights: Tensor, c: float, backend: str) -> None:
+        self.points, self.weights, self.c, self.backend = points, weights, c, backend
+        self._costs = weights[:0]  # of each cluster, in the last turn
+        self._labels = self._labels_before = self._costs.long()
+
+    @property
+    def is_stable(self) -> bool:
+        """Whether no row changed its cell in the last turn."""
+        return torch.equal(self._labels, self._labels_before)
+
+    def middle(self) -> Points:
+        return center_of_mass(self.points, self.weights, self.c, self.backend)
+
+    def count_lone(self) -> int:
+        """How many centres had at most one row of any weight, in the last turn."""
+        sizes = self._labels[self.weights > 0].bincount(minlength=len(self._costs))
+        return int((sizes <= 1).sum())
+
+    def sensitivities(self, centers: Points) -> Tensor:
+        """Scores of which half go by weight, a quarter by cost and a quarter equally to cells."""
+        scores = self.weights / self.weights.sum()
+        s, labels = self._nearest(centers)
+        costs, tiny = s.asinh_().square_().mul_(scores), torch.finfo(s.dtype).tiny
+        shares = cell_shares(scores, labels, len(centers)) / len(centers)
+        return 2 * scores + shares + costs / costs.sum().clamp_min(tiny)
+
+    def sample(self, size: int, scores: Tensor, generator: torch.Generator) -> _Lloyd:
+        """An unbiased sample, drawn by `scores`."""
+        if size >= len(self.points):
+            return self
+        running = scores.cumsum(0)
+        shifts = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu").to(scores)
+        marks = (torch.arange(size, device=scores.device) + shifts) * (running[-1] / size)
+        hits = torch.searchsorted(running, marks, right=True).clamp_max_(scores.nonzero()[-1, 0])
+        index, counts = hits.unique_consecutive(return_counts=True)
+        weights = counts * (self.weights[index] / scores[index]).nan_to_num_()
+        return _Lloyd(self.points.take(index), weights / weights.max(), self.c, self.backend)
+
+    def seed(self, k: int, generator: torch.Generator) -> Points:
+        """A start on rows."""
+
+        def squares_to(trials: Tensor) -> Tensor:
+            table = ops.distance_table(self.points.take(trials[0]), self.points, self.backend)
+            return table.square_()[None]
+
+        seeds, _ = _greedy_seeds(squares_to, self.weights.float(), k, 1, generator)
+        return widened(self.points.take(seeds[0]))
+
+    def seed_means(self, k: int, count: int, generator: torch.Generator) -> list[Points]:
+        """`count` starts: the means of Euclidean clusters in the ball about the centre of mass.
+
+        Far out in many dimensions, each row is nearer the mean of any group than it is to another
+        row. So of centres on rows, the first to move inward takes all the rows from the others.
+        """
+        middle = self.middle()
+        shift, rows = opposite(in_unit_ball(middle, self.c)), in_unit_ball(self.points, self.c)
+        z = translate(shift, rows, self.weights.new_ones(())).b
+        z = z.div_(z.abs().max().clamp_min(torch.finfo(z.dtype).tiny)).float()
+        cells = _flat_cells(z, self.weights.float(), k, count, generator)
+        return [self._step(middle.take(own.new_zeros(k)), own).centers for own in cells]
+
+    def run(self, centers: Points, tolerance: float, turns: int = _MOST_TURNS) -> _Fit:
+        """Stops after `turns`, or once a turn lowers the cost by under the share `tolerance`."""
+        fit = _Fit(centers, math.inf)
+        for _ in range(turns):
+            before, fit = fit.cost, self._turn(fit.centers)
+            if not fit.cost < before * (1 - tolerance):
+                break
+        return fit
+
+    def finish(self, centers: Points, tolerance: float) -> _Fit:
+        """As `run`, with momentum: among far rows, plain steps are short and all alike."""
+        fit, start = _Fit(centers, math.inf), centers
+        for _ in range(_MOST_TURNS):
+            new = self._turn(start)
+            if new.cost < fit.cost * (1 - tolerance):
+                is_first = fit.cost == math.inf
+                start = new.centers if is_first else _beyond(fit.centers, new.centers, self.c)
+                fit = new
+            elif new.cost <= fit.cost or start is fit.centers:
+                return new
+            else:  # it overshot
+                start = fit.centers
+        return fit
+
+    def breathe(self, centers: Points, count: int, tolerance: float) -> _Fit:
+        """Splits the `count` costliest clusters, and then drops as many centres that matter least.
+
+        This is a cycle of Fritzke's breathing k-means. It moves centres that no turn would move.
+        """
+        s, labels = self._nearest(centers)
+        costs = self.weights * (2 * s.asinh()).square()
+        totals = cell_sums(costs, labels, len(centers))
+        split = totals.topk(count).indices
+        goals = cell_argmax(costs, labels, len(centers))[split].clamp_max(len(s) - 1)
+        length = _SPLIT * (totals.sum() / self.weights.sum()).sqrt()
+        twins = step_toward(centers.take(split), widened(self.points.take(goals)), length, self.c)
+        # The old centre steps back, or in many dimensions its twin would win only the one row.
+        rest = centers.put(split, _beyond(twins, centers.take(split), self.c))
+        centers, _ = self.run(rest.join(twins), tolerance)
+        return self.run(centers.take(self._most_useful(centers, count)), tolerance)
+
+    def settle(self, centers: Points, roundoff: float) -> Points:
+        """The means of their own cells, to `roundoff`, unless the cells go on changing."""
+        labels = self._nearest(centers)[1]
+        for _ in range(_MOST_SETTLINGS):
+            centers = self._means(centers, labels, roundoff)
+            before, labels = labels, self._nearest(centers)[1]
+            if torch.equal(before, labels):
+                break
+        return centers
+
+    def _most_useful(self, centers: Points, spare: int) -> Tensor:
+        """All centres but `spare`. The neighbour of one that goes has to stay, to take its rows."""
+        narrow = centers.cast(self.points.z.dtype)
+        first, second = ops.neighbor_distances(self.points, narrow, 2, self.backend).unbind(1)
+        losses = self.weights * (second.square() - first.square())
+        order = cell_sums(losses, self._nearest(centers)[1], len(centers)).argsort(stable=True)
+        order = order[: 2 * spare]
+        table = ops.distance_table(narrow.take(order), narrow, self.backend)
+        neighbors = table.scatter_(1, order[:, None], math.inf).argmin(1)
+        gone, needed = [], set()
+        for center, neighbor in zip(order.tolist(), neighbors.tolist(), strict=True):
+            if center not in needed:
+                gone.append(center)
+                needed.add(neighbor)
+        return order.new_tensor(sorted(set(range(len(centers))) - set(gone[:spare])))
+
+    def _means(self, centers: Points, labels: Tensor, roundoff: float) -> Points:
+        for _ in range(_MOST_PLAIN_STEPS):
+            before, centers = centers, self._step(centers, labels).centers
+            shift = (centers.z - before.z).abs().amax(1)
+            if (shift <= roundoff * centers.z.abs().amax(1)).all():
+                return centers
+        shares = cell_shares(self.weights, labels, len(centers))
+        problem = MeanProblem(in_unit_ball(self.points, self.c), labels, shares, len(centers))
+        return from_unit_ball(problem.solve(in_unit_ball(centers, self.c)), self.c)
+
+    def _turn(self, centers: Points) -> _Fit:
+        """A centre without rows moves to a row of the highest cost."""
+        s, labels = self._nearest(centers)
+        self._labels_before, self._labels = self._labels, labels
+        centers, weights, _, self._costs = self._step(centers, labels)
+        if not weights.all():
+            empty = (weights == 0).nonzero()[: len(s), 0]
+            worst = (self.weights * s.asinh().square()).topk(len(empty)).indices
+            centers = centers.put(empty, self.points.take(worst))
+        return _Fit(centers, float(self._costs.sum()))
+
+    def _nearest(self, centers: Points) -> tuple[Tensor, Tensor]:
+        return nearest_centers(self.points, centers, self.backend)
+
+    def _step(self, centers: Points, labels: Tensor) -> ops.Centroids:
+        return ops.centroids(
+            self.points, labels, self.weights, centers, self.c, self.backend, damped=True
+        )
+
+
+def _beyond(start: Points, end: Points, c: float) -> Points:
+    """Further along the way from `start` to `end`, by most of its length if that is short."""
+    here, one = in_unit_ball(end, c), end.w.new_ones(())
+    step = -_MOMENTUM * translate(opposite(here), in_unit_ball(start, c), one).b
+    return from_unit_ball(
+        translate(here, BallPoint(step, 1 - squared_norms(step)[:, None]), one), c
+    )
+
+
+def _greedy_seeds(
+    squares_to: Callable[[Tensor], Tensor],
+    weights: Tensor,
+    k: int,
+    starts: int,
+    generator: torch.Generator,
+) -> tuple[Tensor, Tensor]:
+    """Greedy k-means++: of a few rows drawn by their cost, the one that lowers the sum most.
+
+    `squares_to` takes rows [starts, m] to their squared distances [starts, m, n] from all rows.
+    The result is the seeds [starts, k], and the labels [starts, n] that they give.
+    """
+    shape, each = (k, starts, 2 + int(math.log(k))), torch.arange(starts, device=weights.device)
+    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+    squares = weights.new_full((starts, len(weights)), math.inf)
+    seeds, labels = [], torch.zeros_like(squares, dtype=torch.int64)
+    for step, own in enumerate(draws.to(weights.device)):
+        running = (weights * squares if step else weights.expand(starts, -1)).cumsum(1)
+        marks = (own if step else own[:, :1]) * running[:, -1:]
+        trials = torch.searchsorted(running, marks, right=True).clamp_max_(len(weights) - 1)
+        table = squares_to(trials).clamp_max_(squares[:, None])
+        winners = _product(table, weights).argmin(1)
+        best = table[each, winners]
+        squares, labels = best, labels.masked_fill_(best < squares, step)
+        seeds.append(trials[each, winners])
+    return torch.stack(seeds, 1), labels
+
+
+def _flat_cells(
+    z: Tensor, weights: Tensor, k: int, count: int, generator: torch.Generator
+) -> Tensor:
+    """Euclidean k-means labels [count, n] of `z` [n, D], from the best of many cheap starts.
+
+    With few centres, a turn costs little more than its calls. So the starts take turns together.
+    """
+    starts = max(count, min(_MOST_FLAT_STARTS, _MOST_FLAT_PAIRS // (k * len(z))))
+    norms = squared_norms(z)
+
+    def squares_to(trials: Tensor) -> Tensor:
+        return _product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None]).clamp_min_(0)
+
+    _, labels = _greedy_seeds(squares_to, weights, k, starts, generator)
+    if starts == count:
+        return labels
+    members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
+    weighted, tiny = weights[:, None] * z, torch.finfo(z.dtype).tiny
+    for _ in range(_FLAT_TURNS):
+        totals = _product(members, weights).clamp_min_(tiny)
+        means = _product(members, weighted).div_(totals[..., None])
+        table = _product(-2 * means, z.T).add_(means.square().sum(2, keepdim=True))
+        least = table.amin(1, keepdim=True)
+        members = table.eq_(least)  # far quicker than argmin, and a tie does no harm
+    costs = _product(least[:, 0], weights)  # less a constant
+    return _first_unlike(members.max(1).indices[costs.argsort(stable=True)], k, count)
+
+
+def _first_unlike(labels: Tensor, k: int, count: int) -> Tensor:
+    """The best starts often end alike, so those that repeat a chosen one go to the back."""
+    chosen = []
+    for _ in range(count):
+        first, labels = labels[0], labels[1:]
+        chosen.append(first)
+        shared = labels.new_zeros(len(labels), k * k)
+        shared.scatter_add_(1, labels * k + first, torch.ones_like(labels))
+        is_alike = shared.view(-1, k, k).amax(2).sum(1) > _ALIKE * len(first)
+        labels = torch.cat([labels[~is_alike], labels[is_alike]])
+    return torch.stack(chosen)
+
+
+def _product(a: Tensor, b: Tensor) -> Tensor:
+    """With `out`, which keeps autocast from narrowing it."""
+    return torch.matmul(a, b, out=a.new_empty(*a.shape[:-1], *b.shape[1:]))

@@ -54,6 +54,18 @@ class Points:
     def join(self, other: Points) -> Points:
         return Points(torch.cat([self.z, other.z]), torch.cat([self.w, other.w]))
 
+    def put(self, index: Tensor, other: Points) -> Points:
+        """With the rows of `other` at `index`."""
+        z = self.z.index_copy(0, index, other.z.to(self.z.dtype))
+        return Points(z, self.w.index_copy(0, index, other.w))
+
+    def cast(self, dtype: torch.dtype) -> Points:
+        """With z in `dtype`. The factors keep the working precision."""
+        return Points(self.z.to(dtype), self.w)
+
+    def to(self, device: torch.device | str) -> Points:
+        return Points(self.z.to(device), self.w.to(device))
+
 
 def chords(z: Tensor, other: Tensor) -> Tensor:
     """All |z_i − other_j|, from direct differences: a matrix product cancels for close rows."""

@@ -1,0 +1,185 @@
+"""What every search for centres needs: its rows, their cells, and the way back to the caller.
+
+A search runs in ball coordinates, whatever the caller's are. Every figure that is reported is then
+measured on the caller's rows, from the centres as they are returned.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .. import ops
+from .._util.checks import check_matrix
+from ..geometry.charts import BallPoint, from_ball, points_in_ball, to_ball, uses_angle
+from ..geometry.points import Points
+from ..geometry.precision import unit_roundoff, working_dtype
+from ..rows import resolution
+from ..rows.conversion import Converter, Options, read_scores
+from ..rows.point_set import PointSet, Repairs
+
+_FLOAT32_RANGE = (1e-12, 1e12)  # of c, within which squares of coordinates keep their digits
+_NOTICEABLE = 0.01  # as a share of the largest distance
+
+
+def valid_rows(x: Tensor, options: Options) -> tuple[PointSet, Tensor]:
+    """The rows to cluster, and their indices in `x`. It warns of any that were repaired."""
+    check_matrix("x", x)
+    everything = options.convert(x)
+    Repairs.of(everything).warn()
+    return everything.valid()
+
+
+def labels_in(x: Tensor, index: Tensor, labels: Tensor) -> Tensor:
+    """For all rows of `x`, from those of its valid rows. The others get −1."""
+    if len(index) == len(x):
+        return labels
+    return labels.new_full((len(x),), -1).index_copy_(0, index, labels)
+
+
+def read_weights(sample_weight: Any, x: Tensor) -> Tensor:
+    if sample_weight is None:
+        return x.new_ones(len(x), dtype=working_dtype(x.device))
+    return read_scores(sample_weight, x.shape[:1], x.device, name="sample_weight")
+
+
+def check_some_weight(weights: Tensor) -> None:
+    if not weights.any():
+        raise ValueError(
+            "x has no valid row of positive weight, as it is empty or every weight is zero; "
+            "pass at least one"
+        )
+
+
+class BallRows:
+    """Valid rows. Searches run on `points`, and results are measured on `original`."""
+
+    def __init__(self, rows: PointSet) -> None:
+        self.original, self.points = rows, rows.points
+        self.c, self.backend = float(rows.space.c), rows.backend
+        if rows.space.coordinates != "ball":
+            self.points = from_unit_ball(points_in_ball(rows.points, rows.space), self.c)
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def narrow(self, tolerance: float) -> None:
+        """Rounds `points` to float32, which is quicker, if none moves by more than `tolerance`."""
+        shift = 2 * unit_roundoff(torch.float32) * float(self.points.w.max()) / self.c**0.5
+        if shift <= tolerance and _FLOAT32_RANGE[0] < self.c < _FLOAT32_RANGE[1]:
+            self.points = self.points.cast(torch.float32)
+
+    def take(self, index: Tensor) -> Points:
+        """In the working precision, as centres are."""
+        return widened(self.points.take(index))
+
+    def nearest(self, centers: Points) -> tuple[Tensor, Tensor]:
+        return nearest_centers(self.points, centers, self.backend)
+
+    def as_returned(self, centers: Points) -> PointSet:
+        """`centers` once they are rounded to the caller's coordinates."""
+        return self._converted(self._in_coordinates(centers))
+
+    def with_rows(self, centers: PointSet, places: Tensor, index: Tensor) -> PointSet:
+        """`centers` with the rows `index` at `places`, unrounded by the way through the ball."""
+        own, is_clipped = self.original.given[index], self.original.is_clipped
+        if is_clipped is not None:
+            own = own.where(~is_clipped[index, None], self._in_coordinates(self.take(index)))
+        return self._converted(centers.given.index_copy(0, places, own))
+
+    def _in_coordinates(self, centers: Points) -> Tensor:
+        space, given = self.original.space, self.original.given
+        point = BallPoint(centers.z, (space.c.sqrt() / centers.w)[:, None])
+        return from_ball(point, space, given.dtype, angle=uses_angle(given, space))
+
+    def _converted(self, x: Tensor) -> PointSet:
+        return Converter(self.original.space, "raise", self.backend).convert(x, name="centers")
+
+
+def in_unit_ball(points: Points, c: float) -> BallPoint:
+    return BallPoint(widened(points).z * c**0.5, (c**0.5 / points.w)[:, None])
+
+
+def from_unit_ball(point: BallPoint, c: float) -> Points:
+    return Points(point.b / c**0.5, c**0.5 / point.margin[:, 0])
+
+
+def widened(points: Points) -> Points:
+    return points.cast(points.w.dtype)
+
+
+def center_of_mass(points: Points, weights: Tensor, c: float, backend: str) -> Points:
+    labels = torch.zeros_like(weights, dtype=torch.int64)
+    return ops.centroids(points, labels, weights, widened(points.cut(0, 1)), c, backend).centers
+
+
+# A cell is the rows that have one label, such as those of one centre.
+
+
+def nearest_centers(points: Points, centers: Points, backend: str) -> tuple[Tensor, Tensor]:
+    """Each row's s to its nearest centre, and which that is. They meet in the rows' precision."""
+    return ops.nearest(points, centers.cast(points.z.dtype), 0.0, backend)
+
+
+def cell_sums(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    return values.new_zeros(cell_count, *values.shape[1:]).index_add_(0, cells, values)
+
+
+def cell_shares(weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    """`weights` scaled so that they sum to 1 in each cell that has any."""
+    totals = cell_sums(weights, cells, cell_count)
+    return weights / totals.where(totals > 0, 1)[cells]
+
+
+def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    """The first row of highest value in each cell, or the number of rows if it is empty."""
+    highest = values.new_full((cell_count,), -torch.inf).scatter_reduce_(0, cells, values, "amax")
+    rows = (values == highest[cells]).nonzero()[:, 0]
+    # By a sort, since MPS has no scatter_reduce for the least of whole numbers.
+    owners, order = cells[rows].sort(stable=True)
+    is_first = owners.diff(prepend=owners[:1] - 1) > 0
+    found = rows.new_full((cell_count,), len(values))
+    return found.index_copy_(0, owners[is_first], rows[order[is_first]])
+
+
+def bucket_maxima(values: Tensor, cells: Tensor, cell_count: int, buckets: int) -> Tensor:
+    """Up to `buckets` rows of high value from each cell, its highest among them, in one pass."""
+    rows = torch.arange(len(values), device=values.device)
+    highest = cell_argmax(values, cells * buckets + rows % buckets, cell_count * buckets)
+    return highest[highest < len(values)]
+
+
+def sole_rows(given: Tensor, weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    """For each cell whose weight is all on copies of one row, that row. For the others, −1."""
+    heaviest = cell_argmax(weights, cells, cell_count).clamp_max(len(cells) - 1)
+    is_other = (given != given[heaviest[cells]]).any(1)
+    others = cell_sums(weights * is_other, cells, cell_count)
+    return heaviest.where((cell_sums(weights, cells, cell_count) > 0) & (others == 0), -1)
+
+
+# Far out, z is too coarse to place centres among hyperboloid or polar rows. A search then moves
+# the rows in, solves about the origin, and writes the centres back.
+
+
+def are_resolved(rows: PointSet, centers: PointSet, labels: Tensor, distances: Tensor) -> bool:
+    """Not if the rounding of z could have hidden a change in the largest of `distances`."""
+    if not resolution.is_rounded(rows) or not len(index := (distances > 0).nonzero()[:, 0]):
+        return True
+    s = (distances[index] / (2 * rows.space.unit)).sinh()
+    highest = (s + resolution.rounding_of_s(rows, rows.w[index], centers.w[labels[index]])).max()
+    return is_about(rows, rows.space.length(highest), distances.max())
+
+
+def is_about(rows: PointSet, radius: Tensor, least: Tensor, share: float = _NOTICEABLE) -> bool:
+    """Whether `radius` is over `least` by that share at most, or by a negligible length."""
+    return bool(radius <= least * (1 + share) + 2 * resolution.negligible(rows) * rows.space.unit)
+
+
+def written_back(anchor: Tensor, centers: PointSet, moved: PointSet, rows: PointSet) -> PointSet:
+    """`centers` of the `moved` rows, as centres of the `rows` themselves."""
+    space, near = rows.space, rows.own[resolution.nearest(centers, moved)[1]]
+    x, _ = resolution.moved_out(anchor, to_ball(centers.given, space), near, space)
+    converter = Converter(space, "raise", rows.backend)
+    return converter.convert(x.to(rows.given.dtype), name="centers", is_stored=True)
