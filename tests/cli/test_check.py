@@ -7,7 +7,7 @@ import torch
 
 from tests.support import cuda_host
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
-from torch_hypcore.cli.check import comparisons, timings
+from torch_hypcore.cli import check, timings
 from torch_hypcore.ops.native import loader
 from torch_hypcore.ops.operator import OPERATORS
 
@@ -22,7 +22,7 @@ def test_it_passes_and_times(hypcore, monkeypatch):
     checked = " ".join(outcome["check"] for outcome in report["checks"])
     assert all(f"operator {name} 1" in checked for name in OPERATORS)
     assert all(report["timings"][0][key] > 0 for key in ("seconds", "geoopt_seconds"))
-    monkeypatch.setattr(comparisons, "CALLS", {})
+    monkeypatch.setattr(check, "CALLS", {})
     printed = hypcore("check").out
     assert "FAILED" not in printed
     assert "a small tree" in printed
@@ -38,7 +38,7 @@ def test_one_wrong_value_fails_it(hypcore, monkeypatch, native, name):
         values[-1] = values[-1] == 0
 
     monkeypatch.setitem(OPERATORS[name].kernels, "cpu", spoiled)
-    monkeypatch.setattr(comparisons, "CALLS", {})
+    monkeypatch.setattr(check, "CALLS", {})
     outcome = hypcore("check --json")
     failed = {c["check"].split()[1] for c in json.loads(outcome.out)["checks"] if c["fault"]}
     assert (outcome.status, failed) == (1, {name})
@@ -46,7 +46,7 @@ def test_one_wrong_value_fails_it(hypcore, monkeypatch, native, name):
 
 
 def test_a_call_that_raises_is_a_failure(hypcore, monkeypatch):
-    monkeypatch.setattr(comparisons, "CALLS", {"division": lambda x, backend: 1 / 0})
+    monkeypatch.setattr(check, "CALLS", {"division": lambda x, backend: 1 / 0})
     outcome = hypcore("check --skip-timings")
     assert outcome.status == 1
     assert "ZeroDivisionError" in outcome.out
@@ -54,12 +54,12 @@ def test_a_call_that_raises_is_a_failure(hypcore, monkeypatch):
 
 def test_the_cuda_kernels_pass_it_on_the_host(tmp_path_factory, native):
     with cuda_host.standing_in(cuda_host.plain_build(tmp_path_factory)) as probe:
-        outcomes = comparisons.compare_all(torch.device("cpu"))
+        outcomes = check.compare_all(torch.device("cpu"))
     assert probe.launches > len(outcomes)
     assert [outcome for outcome in outcomes if outcome.fault] == []
 
 
 def test_it_says_when_it_had_no_kernels_to_check(hypcore, monkeypatch):
     monkeypatch.setattr(loader, "cpu_library", lambda: loader.Loaded(None, "no compiler was found"))
-    monkeypatch.setattr(comparisons, "CALLS", {})
+    monkeypatch.setattr(check, "CALLS", {})
     assert "only torch ops were checked: no compiler" in hypcore("check --skip-timings").out

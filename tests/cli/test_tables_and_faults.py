@@ -16,7 +16,7 @@ import torch
 
 from tests.support.command import X
 from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives, io, kmeans
-from torch_hypcore.cli import output, routes
+from torch_hypcore.cli import routes
 
 LABELS = ["=1+1", "+a", "-2", "@b", " =c", "'=d", "007", "a\nb", *(f"n{i}" for i in range(392))]
 GROUPS = torch.arange(400) % 3
@@ -186,8 +186,8 @@ def test_a_write_that_fails_names_the_path_and_the_cause_and_leaves_the_old_file
 
 def test_a_folder_that_vanishes(hypcore, monkeypatch):
     os.mkdir("results")
-    write = output.Target.write
-    monkeypatch.setattr(output.Target, "write", lambda *both: (os.rmdir("results"), write(*both)))
+    read = io.read
+    monkeypatch.setattr(io, "read", lambda *both: os.rmdir("results") or read(*both))
     error = hypcore("select x.npy --size 3 -o results/out.npy").err
     assert (
         error == "hypcore: error: -o results/out.npy cannot be written: No such file or directory\n"

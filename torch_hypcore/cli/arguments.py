@@ -14,13 +14,18 @@ from ..io import DELIMITERS
 from ..ops.backend import BACKENDS
 from ..rows.conversion import ON_INVALID
 from ..selection.modules import DEFAULT_EPS, Method
+from . import check, commands
 from .messages import UsageError
 from .objective import MODULES
 
 _FILE = "Parquet, Arrow, NumPy, torch, text and more, or a folder of shards; - for standard input"
-_LABELLED = "put each row's label and a tab before its cluster"
 _FROM = "the column or the key that holds them, in the file of {} or else in the input"
 _OUTPUT = "a .npy, .pt or .txt file"
+# Flags that the shared code reads, and that are None for a subcommand which lacks them.
+_OPTIONAL = (
+    *("scores", "scores_from", "sample_weight", "sample_weight_from", "groups", "groups_from"),
+    *("initial", "seed", "outliers", "labels", "saved_centers", "weights", "centers", "plot"),
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,6 +34,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags, with the subcommand as `run`, and as `given` those that are not the default."""
     # No abbreviations: a script that used one would break when a flag is added.
     parser = _Parser(
         prog="hypcore",
@@ -36,20 +42,27 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hypcore {__version__}")
-    commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary, add_flags in (
-        ("select", "print the indices of a subset, counted from 0", _add_select),
-        ("cluster", "find k centres, and print each row's cluster", _add_cluster),
-        ("assign", "print each row's nearest among saved centres", _add_assign),
-        ("info", "show versions and backends, or how a file is read", _add_info),
-        ("check", "test and time the installation on each device", _add_check),
+    parser.set_defaults(**dict.fromkeys(_OPTIONAL))
+    subcommands = parser.add_subparsers(dest="command", required=True)
+    for run, add_flags, summary in (
+        (commands.select, _add_select, "print the indices of a subset, counted from 0"),
+        (commands.cluster, _add_cluster, "find k centres, and print each row's cluster"),
+        (commands.assign, _add_assign, "print each row's nearest among saved centres"),
+        (commands.info, _add_info, "show versions and backends, or how a file is read"),
+        (check.check, _add_check, "test and time the installation on each device"),
     ):
-        add_flags(commands.add_parser(name, help=summary, description=summary, allow_abbrev=False))
-    return parser.parse_args(argv)
+        own = subcommands.add_parser(
+            run.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        own.set_defaults(run=run)
+        add_flags(own)
+    args = parser.parse_args(argv)
+    default = subcommands.choices[args.command].get_default
+    args.given = [flag for flag, value in vars(args).items() if value != default(flag)]
+    return args
 
 
 def _add_select(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser)
     parser.add_argument(
         "--objective",
         choices=MODULES,
@@ -85,21 +98,16 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--scores", metavar="FILE", help="how much each row matters: .npy, a table, or one a line")
     add("--scores-from", metavar="NAME", help=_FROM.format("--scores"))
     add("--weights", metavar="FILE", help=f"write the picks' weights to {_OUTPUT}")
-    _add_space(parser)
-    _add_machine(parser, chunks=True)
-    _add_output(parser, labels="give the rows' labels in place of their indices").add_argument(
-        "--plot", metavar="FILE", help="draw the rows and the picks in a .png, .pdf or .svg file"
-    )
-    _add_reading(parser)
+    add = _add_job(parser, each_row=False, chunks=True).add_argument
+    add("--plot", metavar="FILE", help="draw the rows and the picks in a .png, .pdf or .svg file")
 
 
 def _add_cluster(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser)
     add = parser.add_argument_group("clustering").add_argument
     add("--k", type=_at_least(1), required=True, help="the number of centres")
     add(
         "--objective",
-        choices=("kcenter", "kmeans"),
+        choices=commands.CLUSTERINGS,
         default="kcenter",
         help="a small radius, or a small sum of squared distances (default: %(default)s)",
     )
@@ -115,30 +123,20 @@ def _add_cluster(parser: argparse.ArgumentParser) -> None:
     add("--sample-weight", metavar="FILE", help="each row's weight: .npy, a table, or one a line")
     add("--sample-weight-from", metavar="NAME", help=_FROM.format("--sample-weight"))
     add("--seed", type=_at_least(0), help="varies the starts")
-    _add_space(parser)
-    _add_machine(parser)
-    add = _add_output(parser, labels=_LABELLED).add_argument
+    add = _add_job(parser, each_row=True, chunks=False).add_argument
     add("--centers", metavar="FILE", help=f"write the centres to {_OUTPUT}")
     add("--plot", metavar="FILE", help="draw the clusters in a .png, .pdf or .svg file")
-    _add_reading(parser)
 
 
 def _add_assign(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser)
-    parser.add_argument(
-        "--centers", metavar="FILE", required=True, help="as cluster --centers wrote them"
-    )
-    _add_space(parser)
-    _add_machine(parser, chunks=True)
-    _add_output(parser, labels=_LABELLED)
-    _add_reading(parser)
+    add, source = parser.add_argument, "as cluster --centers wrote them"
+    add("--centers", dest="saved_centers", metavar="FILE", required=True, help=source)
+    _add_job(parser, each_row=True, chunks=True)
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
-    _add_files(parser, nargs="?")
     parser.add_argument("--json", action="store_true", help="print one JSON object")
-    _add_space(parser)
-    _add_reading(parser)
+    _add_input(parser, nargs="?")
 
 
 def _add_check(parser: argparse.ArgumentParser) -> None:
@@ -146,12 +144,30 @@ def _add_check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--skip-timings", action="store_true", help="only compare the results")
 
 
-def _add_files(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
+def _add_job(
+    parser: argparse.ArgumentParser, *, each_row: bool, chunks: bool
+) -> argparse._ArgumentGroup:
+    """The flags of a `Job`, whose result is about each row or is some rows. Gives its outputs."""
+    parser.set_defaults(each_row=each_row)
+    _add_input(parser)
+    add = parser.add_argument_group("machine").add_argument
+    add("--device", type=_device, default="cpu", help="default: %(default)s")
+    add("--backend", choices=BACKENDS, default="auto", help="default: %(default)s")
+    if chunks:
+        add("--chunk-size", type=_at_least(1), metavar="N", help="work on N rows at a time")
+    outputs = parser.add_argument_group("output")
+    add, place = outputs.add_argument, "before its result" if each_row else "in place of its index"
+    add("-o", "--output", metavar="FILE", help="write to a .parquet, .csv, .npy, .pt or .txt file")
+    add("--labels", action="store_true", help=f"give a row's label {place}")
+    add("--json", action="store_true", help="print the summary and the result as one JSON object")
+    add("-q", "--quiet", action="store_true", help="show no summary and no progress")
+    return outputs
+
+
+def _add_input(parser: argparse.ArgumentParser, nargs: str | None = None) -> None:
+    """The flags of an `InputFile`."""
     parser.add_argument("file", metavar="FILE", nargs=nargs, help=_FILE)
     parser.add_argument("more", metavar="FILE", nargs="*", default=(), help="its other shards")
-
-
-def _add_space(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("space (default: the tensor's geoopt manifold)").add_argument
     add("--c", type=float, help="the curvature is -C (default: 1)")
     add("--coordinates", choices=COORDINATES, help="default: ball")
@@ -161,29 +177,6 @@ def _add_space(parser: argparse.ArgumentParser) -> None:
         default="raise",
         help="clip moves outside rows in, and passes over rows with missing values",
     )
-
-
-def _add_machine(parser: argparse.ArgumentParser, *, chunks: bool = False) -> None:
-    group = parser.add_argument_group("machine")
-    group.add_argument("--device", type=_device, default="cpu", help="default: %(default)s")
-    group.add_argument("--backend", choices=BACKENDS, default="auto", help="default: %(default)s")
-    if chunks:
-        group.add_argument(
-            "--chunk-size", type=_at_least(1), metavar="N", help="work on N rows at a time"
-        )
-
-
-def _add_output(parser: argparse.ArgumentParser, labels: str) -> argparse._ArgumentGroup:
-    group = parser.add_argument_group("output")
-    add = group.add_argument
-    add("-o", "--output", metavar="FILE", help="write to a .parquet, .csv, .npy, .pt or .txt file")
-    add("--labels", action="store_true", help=labels)
-    add("--json", action="store_true", help="print the summary and the result as one JSON object")
-    add("-q", "--quiet", action="store_true", help="show no summary and no progress")
-    return group
-
-
-def _add_reading(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading (default: worked out from the content)").add_argument
     add("--key", help="the array or the column of vectors to read, where there are several")
     add("--names", metavar="FILE", help="a second file with the labels: one a line, JSON or .npy")

@@ -70,11 +70,15 @@ def with_flags(problem: object) -> str:
     '--max-size 3 is too small; raise it or --eps'
     """
     message = getattr(problem, "message", problem)
-    return message.worded(_flag) if isinstance(message, Message) else str(message)
+    return message.worded(_spelled) if isinstance(message, Message) else str(message)
 
 
-def _flag(keyword: Keyword) -> str:
-    flag = "--" + keyword.name.replace("_", "-")
+def as_flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _spelled(keyword: Keyword) -> str:
+    flag = as_flag(keyword.name)
     return f"{flag} {keyword.value}" if keyword.has_value else flag
 
 

@@ -2,15 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import re
 from argparse import Namespace
 from typing import Any
 
-import torch
-from torch import Tensor
-
-from .. import io
 from .._util.errors import Keyword, Message
 from ..selection.modules import (
     HyperbolicKCenterCoreset,
@@ -19,7 +13,6 @@ from ..selection.modules import (
     SubsetModule,
 )
 from .messages import UsageError, checking_flags, with_flags
-from .source import Source
 
 MODULES: dict[str, Any] = {
     "kcenter": HyperbolicKCenterCoreset,
@@ -63,35 +56,3 @@ def refuse_flags(args: Namespace, defaults: dict[str, Any], owner: str) -> None:
                 objective=args.objective,
             )
             raise UsageError(with_flags(message))
-
-
-def call_arguments(args: Namespace, source: Source) -> dict[str, Any]:
-    """Those of `scores`, `generator`, `initial` and `batch` whose flags are given."""
-    arguments: dict[str, Any] = {}
-    rows = len(source.table)
-    if args.initial is not None:
-        arguments["initial"] = _read_initial(args.initial, rows)
-    if source.groups is not None:
-        arguments["batch"] = source.groups.ids
-    if args.seed is not None:
-        arguments["generator"] = generator_of(args)
-    if (scores := source.numbers("score", args.scores, args.scores_from)) is not None:
-        arguments["scores"] = scores
-    return arguments
-
-
-def _read_initial(text: str, rows: int) -> Tensor:
-    if re.fullmatch(r"[0-9]{1,18}(,[0-9]{1,18})*", text) and not os.path.exists(text):
-        numbers = torch.tensor([int(part) for part in text.split(",")], dtype=torch.float64)
-    else:
-        numbers = io.read(text, io.ReadOptions(vector="index")).take(slice(None))[:, 0]
-    stray = numbers[(numbers != numbers.round()) | (numbers < 0) | (numbers >= rows)]
-    if len(stray):
-        raise ValueError(
-            f"--initial {text} holds {float(stray[0]):g}; pass row numbers from 0 to {rows - 1}"
-        )
-    return numbers.long()
-
-
-def generator_of(args: Namespace) -> torch.Generator | None:
-    return None if args.seed is None else torch.Generator().manual_seed(args.seed % 2**64)

@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import csv
 import io
+import itertools
 import json
 import math
+import numbers
 import os
+import re
 import secrets
 import shutil
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, BinaryIO
@@ -18,7 +22,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from . import tables
+from ..io import SPACE_KEY
 from .messages import UsageError
 
 if TYPE_CHECKING:
@@ -27,12 +31,17 @@ if TYPE_CHECKING:
 # Raised when a field changes its meaning or goes. A new field does not raise it.
 JSON_VERSION = 1
 ARRAY_SUFFIXES = (".npy", ".pt", ".txt")
-OUTPUT_SUFFIXES = (*ARRAY_SUFFIXES, *tables.TABLE_SUFFIXES)
+TABLE_SUFFIXES = (".parquet", ".csv")
 
-Result = Tensor | list[str]  # lines of text must already be printable
+Column = Tensor | list[str]  # with a value, or a vector, for each row of a result
+
+# What a spreadsheet would take for a formula. Apostrophes before it count, so that taking one off
+# every such text undoes the guard.
+_FORMULA = re.compile(r"'*(?:[\t\r\n]|\s*[-=+@＝＋－＠])")
+_NUMBER = re.compile(r"(?:[-+]?[0-9]*[.,]?[0-9]+(?:[eE][-+]?[0-9]+)?)?")
 
 
-class Target:
+class OutputFile:
     """A file to write later. What can be checked is checked now, before the long work."""
 
     def __init__(self, flag: str, name: str, suffixes: Sequence[str], taken: list[str]) -> None:
@@ -57,63 +66,35 @@ class Target:
         with self._draft():
             taken.append(name)
 
-    def write(self, fill: Callable[[BinaryIO], object]) -> None:
+    def save(self, parts: Iterable[Sequence[Column]]) -> None:
+        """Text holds all columns, and an array the first. Only .pt needs all parts in memory."""
+        with self.writing() as file:
+            if self.suffix == ".txt":
+                for part in parts:
+                    file.writelines(_lines(part))
+            elif self.suffix == ".npy":
+                _write_npy(file, (part[0] for part in parts))
+            else:
+                _write_pt(file, [part[0] for part in parts])
+
+    def save_table(self, parts: Iterator[pa.Table], space: Mapping[str, Any]) -> None:
+        with self.writing() as file:
+            if self.suffix == ".csv":
+                _write_csv(file, parts)
+            else:
+                _write_parquet(file, parts, space)
+
+    @contextmanager
+    def writing(self) -> Iterator[BinaryIO]:
+        """A draft, which takes the file's place if the block succeeds."""
         with self._draft() as (file, draft):
-            fill(file)
+            yield file
             file.flush()
             os.fsync(file.fileno())
             file.close()
             if self._path.exists():
                 shutil.copymode(self._path, draft)
             draft.replace(self._path)
-
-    def save(self, result: Result) -> None:
-        if self.suffix == ".txt":
-            self.write(lambda file: _write_lines(file, result))
-        elif self.suffix == ".pt":
-            # A view would be saved with all of its storage.
-            own = result.clone() if isinstance(result, Tensor) else result
-            self._write_from_memory(lambda file: torch.save(own, file))
-        else:
-            array = result.numpy() if isinstance(result, Tensor) else np.array(result, dtype=str)
-            self._write_from_memory(lambda file: np.save(file, array))
-
-    def _write_from_memory(self, fill: Callable[[BinaryIO], object]) -> None:
-        """Writing to a file themselves, torch and NumPy do not say why it failed."""
-        fill(content := io.BytesIO())
-        self.write(lambda file: file.write(content.getbuffer()))
-
-    def save_table(self, parts: Iterable[pa.Table], space: Mapping[str, Any]) -> None:
-        if self.suffix == ".csv":
-            self.write(lambda file: tables.write_csv(file, parts))
-        else:
-            self.write(lambda file: tables.write_parquet(file, parts, space))
-
-    @property
-    def is_table(self) -> bool:
-        return self.suffix in tables.TABLE_SUFFIXES
-
-    def save_parts(self, parts: Iterable[Result], length: int) -> None:
-        """Lines, or `length` whole numbers. Only a .pt file needs all of them in memory."""
-
-        def fill(file: BinaryIO) -> None:
-            if self.suffix == ".npy":
-                header = {
-                    "descr": np.dtype(np.int64).str,
-                    "fortran_order": False,
-                    "shape": (length,),
-                }
-                np.lib.format.write_array_header_1_0(file, header)
-            for part in parts:
-                if self.suffix == ".npy":
-                    file.write(np.asarray(part).tobytes())
-                else:
-                    _write_lines(file, part)
-
-        if self.suffix == ".pt":
-            self.save(torch.cat([torch.as_tensor(part) for part in parts]))
-        else:
-            self.write(fill)
 
     @contextmanager
     def _draft(self) -> Iterator[tuple[BinaryIO, Path]]:
@@ -136,20 +117,16 @@ class Target:
             raise ValueError(f"{self._label} cannot be written: {cause}") from error
 
 
-def deliver(result: Result, target: Target | None, report: Mapping[str, Any] | None) -> None:
-    """The result goes to `target` or else to standard output, unless a JSON report goes there."""
-    if target is not None:
-        target.save(result)
-    if report is not None:
-        print_json(report)
-    elif target is None:
-        print_lines(result)
+def _same_file(path: Path, other: Path) -> bool:
+    if os.path.exists(path) and os.path.exists(other):
+        return path.samefile(other)
+    return path == Path(os.path.realpath(other))
 
 
-def print_lines(result: Result) -> None:
+def print_lines(*columns: Column) -> None:
     # As bytes, so that labels are UTF-8 in every locale, as they are in a file.
     try:
-        _write_lines(sys.stdout.buffer, result)
+        sys.stdout.buffer.writelines(_lines(columns))
         sys.stdout.buffer.flush()
     except OSError as error:
         # Python flushes at exit, and would report it again.
@@ -172,13 +149,111 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
-def _write_lines(file: BinaryIO, result: Result) -> None:
-    for item in result.tolist() if isinstance(result, Tensor) else result:
-        line = "\t".join(map(repr, item)) if isinstance(item, list) else item
-        file.write(f"{line}\n".encode())
+def _lines(columns: Sequence[Column]) -> Iterator[bytes]:
+    """A line for each row, with tabs between its values. Text must already be printable."""
+    cells: list[list[Any]] = []
+    for column in columns:
+        cells += torch.atleast_2d(column.t()).tolist() if isinstance(column, Tensor) else [column]
+    line = "\t".join(["{}"] * len(cells)) + "\n"
+    return map(str.encode, map(line.format, *cells))
 
 
-def _same_file(path: Path, other: Path) -> bool:
-    if os.path.exists(path) and os.path.exists(other):
-        return path.samefile(other)
-    return path == Path(os.path.realpath(other))
+def _write_npy(file: BinaryIO, parts: Iterator[Column]) -> None:
+    arrays = (p.numpy() if isinstance(p, Tensor) else np.array(p, dtype=str) for p in parts)
+    first, length = next(arrays), 0
+    header = {"descr": first.dtype.str, "fortran_order": False, "shape": first.shape}
+    np.lib.format.write_array_header_1_0(file, header)
+    for array in itertools.chain([first], arrays):
+        file.write(array.tobytes())
+        length += len(array)
+    file.seek(0)  # NumPy leaves room in a header for the length to grow
+    np.lib.format.write_array_header_1_0(file, {**header, "shape": (length, *first.shape[1:])})
+
+
+def _write_pt(file: BinaryIO, parts: list[Any]) -> None:
+    whole = torch.cat(parts) if isinstance(parts[0], Tensor) else list(itertools.chain(*parts))
+    # Writing to a file itself, torch does not say why it failed.
+    torch.save(whole, content := io.BytesIO())
+    file.write(content.getbuffer())
+
+
+def table_of(columns: Mapping[str, Column], beside: pa.Table | None = None) -> pa.Table:
+    """`columns`, and then those of the input, which get "input_" before a name that is taken."""
+    import pyarrow as pa
+
+    def array(column: Column) -> pa.Array:
+        if not isinstance(column, Tensor):
+            return pa.array(column, pa.string())
+        if column.is_floating_point():
+            column = column.to(torch.promote_types(column.dtype, torch.float32))
+        flat = pa.array(column.flatten().numpy())
+        return (
+            flat if column.dim() == 1 else pa.FixedSizeListArray.from_arrays(flat, column.shape[1])
+        )
+
+    table = pa.table({name: array(column) for name, column in columns.items()})
+    if beside is None:
+        return table
+    for field, column in zip(beside.schema, beside.columns, strict=True):
+        name = field.name
+        while name in table.column_names or (name != field.name and name in beside.column_names):
+            name = f"input_{name}"
+        table = table.append_column(field.with_name(name), column)
+    metadata = dict(beside.schema.metadata or {})
+    if (pandas := beside.schema.pandas_metadata) is not None:
+        # It knows the dtypes, but neither our columns nor an index over the picked rows.
+        kept = [one for one in pandas["columns"] if one.get("field_name") not in columns]
+        names = [one.get("field_name") for one in kept]
+        indexes = [one for one in pandas["index_columns"] if one in names]
+        described = {"columns": kept, "index_columns": indexes, "column_indexes": []}
+        metadata[b"pandas"] = json.dumps({**pandas, **described})
+    return table.replace_schema_metadata(metadata)
+
+
+def _write_parquet(file: BinaryIO, parts: Iterator[pa.Table], space: Mapping[str, Any]) -> None:
+    import pyarrow.parquet as pq
+
+    first = next(parts)
+    metadata = {**(first.schema.metadata or {}), SPACE_KEY: json.dumps(space)}
+    with pq.ParquetWriter(file, first.schema.with_metadata(metadata)) as writer:
+        for part in itertools.chain([first], parts):
+            writer.write_table(part)
+
+
+def _write_csv(file: BinaryIO, parts: Iterable[pa.Table]) -> None:
+    for place, part in enumerate(parts):
+        text = io.StringIO()
+        writer = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC, lineterminator="\n")
+        if place == 0:
+            writer.writerow(map(_guarded, part.column_names))
+        writer.writerows(zip(*map(_cells, part.column_names, part.columns), strict=True))
+        file.write(text.getvalue().encode())
+
+
+def _cells(name: str, column: pa.ChunkedArray) -> list[Any]:
+    import pyarrow as pa
+
+    if pa.types.is_timestamp(column.type) or pa.types.is_time(column.type):
+        column = column.cast(pa.string())  # Python's times have no nanoseconds
+    cells = column.to_pylist()
+    # Numbers that were read from text keep their spelling, and their sign is no formula.
+    texts = (cell for cell in cells if cell is not None)
+    if name != "label" and all(isinstance(text, str) and _NUMBER.fullmatch(text) for text in texts):
+        return cells
+    return list(map(_cell, cells))
+
+
+def _cell(value: Any) -> Any:
+    if isinstance(value, list | dict):
+        return json.dumps(value, ensure_ascii=False, default=_as_text)
+    if value is None or isinstance(value, numbers.Number):
+        return value
+    return _guarded(_as_text(value))
+
+
+def _as_text(value: Any) -> str:
+    return value.hex() if isinstance(value, bytes) else str(value)
+
+
+def _guarded(text: str) -> str:
+    return f"'{text}" if _FORMULA.match(text) else text

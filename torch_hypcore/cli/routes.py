@@ -12,15 +12,14 @@ from ..rows.sources import Chunked
 from ..selection import multi_pass, two_pass
 from ..selection.modules import Coreset, WeightedSubset, result_of, unpack
 from . import ranks
+from .input import InputFile
 from .messages import UsageError, with_flags
-from .objective import call_arguments, make_module
-from .source import Source
+from .objective import make_module
 
 # Past this many values, the guarantee mode goes by chunks, which cost it nothing in ε. The number
 # is fixed, so that the result does not depend on the machine.
 _MOST_VALUES_WHOLE = 2**26
 _MOST_COLUMNAR_VALUES_WHOLE = 2**28  # with a budget too: such files are made to be read by parts
-BYTES_EACH_VALUE = 32  # of a selection from all rows at once
 
 Subset = Coreset | WeightedSubset
 
@@ -41,13 +40,13 @@ def _needs_all_rows(args: Namespace, *, on_ranks: bool = False) -> str | None:
     return next((f"--{flag.replace('_', '-')}" for flag in given), None)
 
 
-def select(source: Source, args: Namespace, progress: Progress) -> tuple[Subset, str]:
+def select(source: InputFile, args: Namespace, progress: Progress) -> tuple[Subset, str]:
     """The subset, and the name of the route."""
     module = make_module(args, **source.keywords, on_invalid=args.on_invalid, backend=args.backend)
     objective, options = unpack(module)
     rows = Chunked(source.table, options, args.device, args.chunk_size, progress)
     with ranks.all_succeeding(args.device):
-        arguments = call_arguments(args, source)
+        arguments = source.arguments()
     if ranks.count() > 1:
         return _across_ranks(module, source, rows, arguments), "ranks"
     if _goes_whole(source, args):
@@ -68,7 +67,7 @@ def select(source: Source, args: Namespace, progress: Progress) -> tuple[Subset,
         return result_of(module, two_pass.select(objective, rows)), "chunks"
 
 
-def _goes_whole(source: Source, args: Namespace) -> bool:
+def _goes_whole(source: InputFile, args: Namespace) -> bool:
     if args.chunk_size is not None:
         return args.chunk_size >= len(source.table)
     values = len(source.table) * source.table.width
@@ -78,13 +77,15 @@ def _goes_whole(source: Source, args: Namespace) -> bool:
         is_columnar = source.table.form in ("Parquet", "Arrow")
         if is_columnar and args.k is None and values > _MOST_COLUMNAR_VALUES_WHOLE:
             return False
-    return source.fits(BYTES_EACH_VALUE)  # chunks would cost exact picks, or the method itself
+    return source.fits()  # chunks would cost exact picks, or the method itself
 
 
-def _across_ranks(module: Any, source: Source, rows: Chunked, arguments: dict[str, Any]) -> Subset:
+def _across_ranks(
+    module: Any, source: InputFile, rows: Chunked, arguments: dict[str, Any]
+) -> Subset:
     shard = ranks.shard(len(rows))
     with ranks.all_succeeding(rows.device):
-        if not source.fits(BYTES_EACH_VALUE * ranks.share_of_this_machine()):
+        if not source.fits(ranks.share_of_this_machine()):
             raise ValueError(
                 f"the shards of {source.name} do not fit in this machine's memory; use more "
                 "machines, or one process, which works by chunks"

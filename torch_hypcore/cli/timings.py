@@ -12,8 +12,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ... import HyperbolicKCenterCoreset, HyperbolicRepresentatives, datasets
-from ...io import limits
+from .. import HyperbolicKCenterCoreset, HyperbolicRepresentatives, datasets
+from ..io import limits
 
 _PATIENCE, _MOST_RUNS = 0.5, 15  # seconds for one figure, unless a single run takes longer
 _MOST_FOR_GEOOPT = 2**24  # coordinates on the CPU, where a pick of more takes seconds
@@ -44,21 +44,24 @@ def time_all(devices: Sequence[torch.device]) -> Iterator[Timing]:
             yield Timing(work, str(device), seconds, on_cpu, loop)
 
 
+def as_table(timings: Sequence[Timing]) -> list[str]:
+    if not timings:
+        return []
+    line = "{:<46}{:<8}{:>11}{:>16}{:>16}".format
+    lines = ["", line("work, float32", "device", "ours", "on the CPU", "geoopt loop")]
+    for work, device, *seconds in timings:
+        times = ("-" if own is None else f"{1000 * own:,.1f} ms" for own in seconds)
+        lines.append(line(work, device, *times))
+    return [*lines, "The geoopt loop is timed on part of the work, and scaled to all of it."]
+
+
 def _works() -> Iterator[tuple[str, Callable[[Tensor], Tensor], Tensor]]:
-    tree = datasets.hierarchy(82_115).points
-    yield "82,115 x 10 hierarchy, 1,024 picks", HyperbolicKCenterCoreset(size=1024), tree
+    tree, kcenter = datasets.hierarchy(82_115).points, HyperbolicKCenterCoreset
+    yield "82,115 x 10 hierarchy, 1,024 picks", kcenter(size=1024), tree
     if limits.memory() >= _WIDE_BYTES:
-        yield (
-            "1,000,000 x 128 at one distance, 1,024 picks",
-            HyperbolicKCenterCoreset(size=1024),
-            _shell(10**6, 128),
-        )
-    yield (
-        "32 sets of 2,048 x 8, 256 picks each",
-        HyperbolicKCenterCoreset(size=256),
-        _shell(32, 2048, 8),
-    )
-    yield "the hierarchy, k = 16, eps = 0.1", HyperbolicKCenterCoreset(k=16, eps=0.1), tree
+        yield "1,000,000 x 128 at one distance, 1,024 picks", kcenter(size=1024), _shell(10**6, 128)
+    yield "32 sets of 2,048 x 8, 256 picks each", kcenter(size=256), _shell(32, 2048, 8)
+    yield "the hierarchy, k = 16, eps = 0.1", kcenter(k=16, eps=0.1), tree
     yield "the hierarchy, 256 representatives", HyperbolicRepresentatives(size=256), tree
 
 
