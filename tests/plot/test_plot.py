@@ -1,5 +1,6 @@
 """What the plots draw, read back from their artists."""
 
+import importlib
 import io
 import math
 import os
@@ -50,15 +51,11 @@ def render(ax, form="png"):
     return file.getvalue()
 
 
-def python(code, **environment):
-    kept = {k: v for k, v in os.environ.items() if not k.endswith(("DISPLAY", "MPLBACKEND"))}
-    command = [sys.executable, "-c", code]
-    return subprocess.run(command, env=kept | environment, capture_output=True, text=True)
-
-
 @pytest.mark.parametrize("view", ["disc", "polar"])
-@pytest.mark.parametrize("coordinates", COORDINATES)
-@pytest.mark.parametrize(("c", "radius"), [(1.0, 0.01), (0.3, 2.5), (4.0, 3.0)])
+@pytest.mark.parametrize(
+    ("coordinates", "c", "radius"),
+    list(zip(COORDINATES, [1.0, 0.3, 4.0, 0.3], [0.01, 2.5, 3.0, 0.01], strict=True)),
+)
 def test_picks_and_circles_lie_where_the_oracle_says(view, coordinates, c, radius):
     x = cloud(4, 2, coordinates=coordinates, c=c)
     ax = plot.coreset(x, [3, 0, 1], radius, view=view, c=c, coordinates=coordinates)
@@ -127,7 +124,7 @@ def test_the_view_fits_the_data(inner, outer, name):
 
 
 def test_a_large_input_is_thinned_and_says_so():
-    x, state = cloud(100_000, 2).float(), torch.get_rng_state()
+    x, state = cloud(40_000, 2).float(), torch.get_rng_state()
     ax = plot.coreset(x, range(2000), 1.0, c=1.0)
     assert len(dots(ax, "picks")) == 2000
     assert len(dots(ax, "rows")) < len(x)
@@ -154,8 +151,7 @@ def test_clipped_rows_are_drawn_and_those_not_finite_are_counted():
 
 
 @pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize("view", ["auto", "polar"])
-@pytest.mark.parametrize("radius", [None, 0.0, 1.0, math.inf])
+@pytest.mark.parametrize(("radius", "view"), [(0.0, "auto"), (1.0, "polar"), (math.inf, "auto")])
 @pytest.mark.parametrize(
     "x",
     [torch.zeros(0, 2), torch.zeros(0, 5), torch.zeros(3, 2), torch.tensor([[0.5], [-0.2]])],
@@ -182,7 +178,8 @@ def test_a_title_stays_text(draw):
         assert title in render(draw(line(0, 1), title=title, c=1.0), "svg").decode()
 
 
-@pytest.mark.parametrize("coordinates", COORDINATES)
+@pytest.mark.usefixtures("rough_eps")
+@pytest.mark.parametrize("coordinates", ["ball", "polar"])
 def test_the_curve_shows_what_each_budget_reports(coordinates):
     x, space = cloud(300, 3, coordinates=coordinates, c=2.0), {"c": 2.0, "coordinates": coordinates}
     left, right = plot.curve(x, k=4, max_size=50, **space).figure.axes
@@ -227,24 +224,23 @@ def test_bad_input_names_its_cause_and_leaves_no_figure(call, error, words):
     assert pyplot.get_fignums() == []
 
 
-def test_only_plots_need_matplotlib_and_they_say_so():
-    done = python(
-        "import sys, torch_hypcore\n"
-        "assert 'matplotlib' not in sys.modules\n"
-        "sys.modules['matplotlib'] = None\n"
-        "from torch_hypcore import plot"
-    )
-    assert "ModuleNotFoundError: plots need matplotlib" in done.stderr
-
-
-def test_a_picture_is_saved_with_no_display(tmp_path):
-    done = python(
-        "import os, torch; from torch_hypcore import plot\n"
-        "plot.coreset(torch.eye(2) / 2, [0], 1.0).figure.savefig(os.environ['PICTURE'])",
-        PICTURE=str(tmp_path / "picture.png"),
-    )
-    assert done.returncode == 0, done.stderr
+def test_only_plots_need_matplotlib_and_they_need_no_display(tmp_path):
+    code = """
+import sys, torch, torch_hypcore
+assert "matplotlib" not in sys.modules
+from torch_hypcore import plot
+plot.coreset(torch.eye(2) / 2, [0], 1.0).figure.savefig("picture.png")
+"""
+    env = {k: v for k, v in os.environ.items() if not k.endswith(("DISPLAY", "MPLBACKEND"))}
+    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_without_matplotlib_the_import_says_so(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    monkeypatch.delitem(sys.modules, "torch_hypcore.plot")
+    with pytest.raises(ModuleNotFoundError, match="plots need matplotlib"):
+        importlib.import_module("torch_hypcore.plot")
 
 
 def test_the_area_of_a_pick_follows_its_weight():

@@ -9,8 +9,7 @@ if find_spec("matplotlib") is None:
         name="matplotlib",
     )
 
-from .budgets import curve
-from .costs import elbow
+from .curves import curve, elbow
 from .picks import clusters, coreset
 
 __all__ = ["clusters", "coreset", "curve", "elbow"]
