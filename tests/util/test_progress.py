@@ -1,4 +1,6 @@
+import multiprocessing
 import sys
+import threading
 import time
 
 import pytest
@@ -8,17 +10,38 @@ import torch_hypcore as hc
 from torch_hypcore._util import progress
 
 
+def wait_for(text, capsys):
+    drawn, deadline = "", time.monotonic() + 30
+    while text not in drawn:
+        assert time.monotonic() < deadline, drawn
+        time.sleep(0.01)
+        drawn += capsys.readouterr().err
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_is_drawn_only_in_a_terminal_and_then_erased(capsys, monkeypatch, terminal):
     monkeypatch.setattr(progress, "_DELAY", 0.01)
+    monkeypatch.setattr(progress, "_INTERVAL", 0.01)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     with progress.Progress.in_terminal() as bar:
         bar.begin("reading")
         bar.reach(0.5)
-        time.sleep(0.3)
-    drawn = capsys.readouterr().err
-    assert ("reading [============            ] 50%" in drawn) == terminal
-    assert drawn.endswith(" \r") == terminal
+        if terminal:
+            wait_for("reading:  50%", capsys)
+            bar.begin("selecting")  # which reports nothing, like one long native call
+            wait_for("selecting 00:", capsys)
+        time.sleep(0 if terminal else 0.15)
+    assert capsys.readouterr().err[-2:] == (" \r" if terminal else "")
+
+
+def test_a_short_call_draws_nothing_and_leaves_nothing_behind(capsys, monkeypatch):
+    monkeypatch.setattr(multiprocessing.context._default_context, "_actual_context", None)
+    threads = set(threading.enumerate())
+    with progress.Progress("selecting", wanted=True):
+        progress.reach(0.5)
+    assert capsys.readouterr().err == ""
+    assert set(threading.enumerate()) <= threads
+    assert multiprocessing.get_start_method(allow_none=True) is None
 
 
 X = hc.datasets.hierarchy(1500).points
@@ -37,6 +60,7 @@ CALLS = {
 }
 
 
+@pytest.mark.usefixtures("rough_eps")
 @pytest.mark.parametrize("name", CALLS)
 def test_a_long_call_shows_a_bar_on_request_and_gives_the_same(name, monkeypatch):
     bars, shares = [], []

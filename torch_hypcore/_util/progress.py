@@ -2,18 +2,16 @@
 
 from __future__ import annotations
 
-import shutil
 import sys
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from tqdm import tqdm
+
 _DELAY = 1.0  # seconds before anything is drawn
 _INTERVAL = 0.1  # seconds; ten times that outside a terminal, where a log may keep every line
-_CELLS = 24
-_SLIDER = "<=>"
 
 # The bar that is shown, and the part of it that the work in hand fills.
 _CURRENT: ContextVar[tuple[Progress, float, float] | None] = ContextVar("progress", default=None)
@@ -37,6 +35,11 @@ def share_of_work(start: float, stop: float, total: float) -> Iterator[None]:
         yield
     finally:
         _CURRENT.reset(token)
+
+
+class _Bar(tqdm):
+    monitor_interval = 0  # tqdm's own thread would outlive the bar
+    _lock = threading.RLock()  # tqdm's own would fix the start method of multiprocessing
 
 
 class Progress:
@@ -73,20 +76,9 @@ class Progress:
         self._share = share
 
     def _draw(self) -> None:
-        start, width = time.monotonic(), 0
         interval = _INTERVAL if sys.stderr.isatty() else 10 * _INTERVAL
-        while not self._done.wait(interval if width else _DELAY):
-            line = self._line(time.monotonic() - start)[: shutil.get_terminal_size().columns - 1]
-            width = max(width, len(line), 1)
-            print("\r" + line.ljust(width), end="", file=sys.stderr, flush=True)
-        if width:
-            print("\r" + " " * width, end="\r", file=sys.stderr, flush=True)
-
-    def _line(self, seconds: float) -> str:
-        share = self._share
-        if share is None:
-            place = int(seconds / _INTERVAL) % (_CELLS - len(_SLIDER) + 1)
-            bar, percent = " " * place + _SLIDER, ""
-        else:
-            bar, percent = "=" * int(share * _CELLS), f" {share:.0%}"
-        return f"{self._stage} [{bar:<{_CELLS}}]{percent} {seconds:.0f} s"
+        with _Bar(total=100, delay=_DELAY, leave=False, miniters=0, dynamic_ncols=True) as bar:
+            while not self._done.wait(interval):
+                share, bar.desc = self._share, self._stage
+                bar.bar_format = ("{desc}" if share is None else "{l_bar}{bar}|") + " {elapsed}"
+                bar.update(int(100 * (share or 0)) - bar.n)
