@@ -1,31 +1,32 @@
 """What is particular to Lightning: when it saves, and that it reads the length once."""
 
 import os
+import runpy
 import subprocess
 import sys
 
 import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
 from tests.support import sampling, two_ranks
 from tests.support.sampling import BATCH_SIZE, DATA, ROWS, sampler_warnings
+from tests.support.trainers import CheckpointAt
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.lightning import CoresetCallback
 
-EPOCHS, STEPS = 5, 4  # of each epoch, on two ranks
+EPOCHS, STEPS = 3, 4  # of each epoch, on two ranks
 SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
 # The sampler, the loader, its workers, when checkpoints are saved, and the steps to resume from.
 RUNS = [
     ("records", DataLoader, 0, "epoch", []),
-    ("model", DataLoader, 1, "epoch", [16]),
-    ("model", DataLoader, 0, "validation", [12, 16]),
+    ("model", DataLoader, 1, "epoch", [4]),
+    ("model", DataLoader, 0, "validation", [4, 8]),
     ("records", StatefulDataLoader, 0, "validation", [8]),
-    ("records", StatefulDataLoader, 1, "step", [1, 11, 12]),
-    ("model", StatefulDataLoader, 0, "epoch", [16]),
+    ("records", StatefulDataLoader, 1, "step", [1, 7, 8]),
+    ("model", StatefulDataLoader, 0, "epoch", [4]),
 ]
 
 
@@ -45,17 +46,18 @@ class Module(lightning.LightningModule):
         return torch.optim.SGD(self.parameters(), lr=1.0)
 
 
-def fit(module, loader=DataLoader, workers=0, *, when=None, folder=None, resume=None, **flags):
+def fit(module, loader=DataLoader, workers=0, *, when=None, saves=None, resume=None, **flags):
+    """`saves` holds the steps to save at, and a folder."""
     callbacks = [CoresetCallback(module.sampler)] if flags.pop("callback", True) else []
-    if folder is not None:
+    if saves is not None:
         timing = {"every_n_train_steps": 1} if when == "step" else {}
         timing["save_on_train_epoch_end"] = when == "epoch"
-        callbacks.append(ModelCheckpoint(folder, "{step}", save_top_k=-1, **timing))
+        callbacks.append(CheckpointAt(*saves, **timing))
     trainer = lightning.Trainer(
         accelerator="cpu",
         callbacks=callbacks,
         logger=False,
-        enable_checkpointing=folder is not None,
+        enable_checkpointing=saves is not None,
         enable_progress_bar=False,
         enable_model_summary=False,
         **{"max_epochs": EPOCHS, **flags},
@@ -76,7 +78,9 @@ def on_each_rank(folder):
     with sampler_warnings() as found["warnings"]:
         for number, (name, loader, workers, when, stops) in enumerate(RUNS):
             saved, options = folder / str(number), {"when": when, "devices": 2}
-            found[number] = fit(Module(SAMPLERS[name]), loader, workers, folder=saved, **options)
+            found[number] = fit(
+                Module(SAMPLERS[name]), loader, workers, saves=(stops, saved), **options
+            )
             for stop in stops:
                 resume = saved / f"step={stop}.ckpt"
                 found[number, stop] = fit(
@@ -118,13 +122,13 @@ def test_a_subset_whose_size_changes_needs_a_length_or_a_reload(sizes):
 
 
 def test_a_subset_that_serves_several_epochs_needs_the_callback_to_resume(tmp_path):
-    make, checkpoint = SAMPLERS["model"], tmp_path / "step=32.ckpt"
-    fit(Module(make), when="epoch", folder=tmp_path, callback=False)
+    make, checkpoint = SAMPLERS["model"], tmp_path / "step=8.ckpt"
+    fit(Module(make), when="epoch", saves=([8], tmp_path), max_epochs=1, callback=False)
     with pytest.raises(ValueError, match="CoresetCallback"):
         fit(Module(make), resume=checkpoint, callback=False)
     with sampler_warnings() as texts:
-        rows = sampling.rows_by_epoch(fit(Module(make), resume=checkpoint))
-    assert (len(texts), list(rows), len(set(rows[4]))) == (1, [4], sampling.SIZE)
+        rows = sampling.rows_by_epoch(fit(Module(make), resume=checkpoint, max_epochs=2))
+    assert (len(texts), list(rows), len(set(rows[1]))) == (1, [1], sampling.SIZE)
 
 
 @pytest.mark.parametrize("n", [ROWS // 2, 2 * ROWS])
@@ -143,7 +147,7 @@ def test_a_subclass_resumes_in_mid_epoch(tmp_path):
         sampler = Subclass(HyperbolicStratifiedSample(size=20, c=1.0), n=ROWS)
         return fit(Module(lambda net: sampler), max_epochs=2, **options)
 
-    whole = run(when="step", folder=tmp_path)
+    whole = run(when="step", saves=([6], tmp_path))
     assert run(resume=tmp_path / "step=6.ckpt") == whole[6:]
 
 
@@ -172,26 +176,72 @@ def test_a_new_trainer_starts_a_used_sampler_at_epoch_0():
     sampling.assert_trained_on_the_subsets([steps], 2)
 
 
+class Pair(Module):
+    """Trains on the rows of two samplers side by side."""
+
+    def __init__(self):
+        super().__init__(SAMPLERS["records"])
+        self.samplers = [self.sampler, sampling.recording_sampler(seed=1)]
+
+    def train_dataloader(self):
+        return [DataLoader(DATA, 20, sampler=sampler) for sampler in self.samplers]
+
+    def training_step(self, batches):
+        pairs = zip(self.samplers, batches, strict=True)
+        return sum(self.trace.loss(self.current_epoch, one, self.net, b) for one, b in pairs)
+
+    def new_trainer(self, **flags):
+        callbacks = list(map(CoresetCallback, self.samplers))
+        return lightning.Trainer(accelerator="cpu", barebones=True, callbacks=callbacks, **flags)
+
+
+def test_each_of_two_samplers_resumes_from_its_own_state(tmp_path):
+    whole, first, rest = Pair(), Pair(), Pair()
+    whole.new_trainer(max_epochs=2).fit(whole)
+    (trainer := first.new_trainer(max_epochs=1)).fit(first)
+    trainer.save_checkpoint(tmp_path / "first.ckpt")
+    rest.new_trainer(max_epochs=2).fit(rest, ckpt_path=tmp_path / "first.ckpt", weights_only=True)
+    assert first.trace.steps + rest.trace.steps == whole.trace.steps
+
+
+def test_a_process_that_did_not_train_saves_under_the_same_keys(tmp_path):
+    trainer = (module := Pair()).new_trainer()
+    trainer.strategy.connect(module)  # as the main process is left under ddp_spawn
+    trainer.save_checkpoint(tmp_path / "saved.ckpt")
+    saved = torch.load(tmp_path / "saved.ckpt", weights_only=True)["callbacks"]
+    assert (saved["CoresetCallback"]["seed"], saved["CoresetCallback[1]"]["seed"]) == (0, 1)
+
+
 def test_the_callback_takes_only_the_sampler():
     with pytest.raises(TypeError, match="is a DataLoader; pass the CoresetSampler"):
         CoresetCallback(DataLoader(DATA))
 
 
-def test_the_libraries_are_optional_and_lightnings_other_name_serves():
-    code = """
-import importlib, sys, torch_hypcore.integrations
-libraries = ["lightning", "pytorch_lightning", "transformers", "accelerate", "torchdata"]
-assert not sys.modules.keys() & set(libraries)
-for name in ("lightning", "transformers"):
-    sys.modules[name] = None
-    try:
-        importlib.import_module(f"torch_hypcore.integrations.{name}")
-    except ModuleNotFoundError as error:
-        print(str(error).rpartition("; ")[2])
-    del sys.modules[name]
-import pytorch_lightning
-from torch_hypcore.integrations.lightning import CoresetCallback
-assert issubclass(CoresetCallback, pytorch_lightning.Callback)
-"""
-    printed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
-    assert printed == ["pip install lightning", "pip install transformers accelerate"]
+def test_the_package_imports_no_trainer():
+    code = "import sys, torch_hypcore.integrations; print(*sys.modules)"
+    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    libraries = {"lightning", "pytorch_lightning", "transformers", "accelerate", "torchdata"}
+    assert libraries.isdisjoint(modules)
+
+
+def imported_anew(name, monkeypatch):
+    monkeypatch.delitem(sys.modules, path := f"torch_hypcore.integrations.{name}", raising=False)
+    return runpy.run_module(path)
+
+
+@pytest.mark.parametrize(
+    ("library", "cure"),
+    [("lightning.pytorch", "lightning"), ("transformers", "transformers accelerate")],
+)
+def test_a_missing_library_is_named(library, cure, monkeypatch):
+    monkeypatch.setitem(sys.modules, library, None)
+    with pytest.raises(ModuleNotFoundError, match=f"; pip install {cure}$"):
+        imported_anew(library.split(".")[0], monkeypatch)
+
+
+def test_lightnings_other_name_serves(monkeypatch):
+    import pytorch_lightning
+
+    monkeypatch.delitem(sys.modules, "lightning")
+    callback = imported_anew("lightning", monkeypatch)["CoresetCallback"]
+    assert issubclass(callback, pytorch_lightning.Callback)

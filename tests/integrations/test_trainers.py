@@ -5,7 +5,7 @@ from accelerate import Accelerator, DataLoaderConfiguration
 from torch.utils.data import DataLoader
 
 from tests.support import two_ranks
-from tests.support.trainers import EPOCHS, ROWS, SIZE, Run, steps_in
+from tests.support.trainers import EPOCHS, ROWS, SIZE, Run
 
 END, MIDDLE, BOTH = (2,), (1.5,), (1.5, 1.75, 2)
 UNSAVED = {"records": False, "saves_sampler": False}
@@ -63,12 +63,12 @@ REFUSED = [
 
 def batches_of(run, folder, ranks):
     """What one rank was fed from each start on."""
-    starts = [0, *(steps_in(epochs, ranks) for epochs in run.resumes)]
+    starts = [0, *(run.steps_in(epochs, ranks) for epochs in run.resumes)]
     return {start: run.train(folder, start) for start in starts}
 
 
 def assert_fed_the_subsets(run, found):
-    subsets, steps = list(run.subsets()), steps_in(1, len(found))
+    subsets, steps = list(run.subsets()), run.steps_in(1, len(found))
     assert len(set(map(tuple, subsets))) == EPOCHS
     for start in found[0]:
         runs = [rank[0][:start] + rank[start] for rank in found]

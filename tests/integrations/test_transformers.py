@@ -12,13 +12,13 @@ from tests.support.sampling import BATCH_SIZE, FEATURES, LABELS, ROWS, SIZE, sam
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.transformers import CoresetTrainer
 
-EPOCHS, STEPS = 5, 4  # of each epoch, on two ranks
+EPOCHS, STEPS = 3, 4  # of each epoch, on two ranks
 # The sampler, the workers, the batches to a step, and the steps to resume from.
 RUNS = [
     ("records", 0, 1, [6, 8]),
-    ("records", 2, 1, [18]),
+    ("records", 1, 1, [10]),
     ("records", 0, 2, [3]),
-    ("model", 0, 1, [12, 16]),
+    ("model", 0, 1, [4, 8]),
 ]
 SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
 ITEMS = [
@@ -130,15 +130,16 @@ def test_it_mixes_into_another_trainer_records_and_evaluates(tmp_path):
 def test_a_subset_that_grows_needs_a_length(tmp_path):
     with pytest.raises(ValueError, match="pass length=200 or more"):
         train(lambda net: sampling.growing_sampler(), tmp_path, num_train_epochs=2)
-    steps = train(lambda net: sampling.growing_sampler(length=200), tmp_path, num_train_epochs=2)
+    options = {"num_train_epochs": 2, "per_device_train_batch_size": 100}
+    steps = train(lambda net: sampling.growing_sampler(length=200), tmp_path, **options)
     assert [len(set(rows)) for rows in sampling.rows_by_epoch(steps).values()] == [7, ROWS]
 
 
 def test_the_last_checkpoint_is_found_and_one_without_the_sampler_is_refused(tmp_path):
-    whole = train(SAMPLERS["records"], tmp_path, save_strategy="steps", save_steps=27)
-    (tmp_path / "checkpoint-40").rename(tmp_path / "end")
-    assert train(SAMPLERS["records"], tmp_path, resume=True) == whole[27:]
-    (tmp_path / "checkpoint-27/coreset_sampler.pt").unlink()
+    whole = train(SAMPLERS["records"], tmp_path, save_strategy="steps", save_steps=19)
+    (tmp_path / "checkpoint-24").rename(tmp_path / "end")
+    assert train(SAMPLERS["records"], tmp_path, resume=True) == whole[19:]
+    (tmp_path / "checkpoint-19/coreset_sampler.pt").unlink()
     with pytest.raises(ValueError, match=r"coreset_sampler.pt"):
         train(SAMPLERS["records"], tmp_path, resume=True)
 

@@ -37,8 +37,9 @@ from tests.support.tiny_models import (
 from torch_hypcore.integrations.transformers import CoresetTrainer
 
 
-@pytest.mark.parametrize("task", TASKS)
-@pytest.mark.parametrize("batches", [1, 3])
+@pytest.mark.parametrize(
+    ("task", "batches"), [*((task, 2) for task in TASKS), ("classes", 1), ("Mixtral", 1)]
+)
 def test_with_weights_of_one_the_update_is_that_of_trainer(task, batches, tmp_path):
     assert_equal(*both_updates(task, tmp_path, 3, batches))
 
@@ -218,6 +219,3 @@ def test_scores_come_from_the_unweighted_loss_of_each_row(tmp_path):
     sampler.merge_records()
     right = model.words(TOKENS).softmax(1)[range(ROWS), CLASSES]
     assert_equal(sampler.state_dict()["records"]["scores"]["table"].float(), 1 - right)
-
-
-# test_transformers.py starts the ranks.

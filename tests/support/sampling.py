@@ -56,10 +56,10 @@ def recording_sampler(**keywords):
 
 
 def model_sampler(net, **keywords):
-    """Its subset depends on the model at the time of selection, and serves three epochs."""
+    """Its subset depends on the model at the time of selection, and serves two epochs."""
     module = HyperbolicKCenterCoreset(size=SIZE, c=1.0)
     return CoresetSampler(
-        module, lambda: embed(net, FEATURES, lambda x: net(x)[0]), every=3, **keywords
+        module, lambda: embed(net, FEATURES, lambda x: net(x)[0]), every=2, **keywords
     )
 
 

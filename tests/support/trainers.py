@@ -10,7 +10,7 @@ import lightning
 import torch
 import torch.distributed as dist
 import transformers
-from accelerate import Accelerator, DataLoaderConfiguration, state
+from accelerate import Accelerator, DataLoaderConfiguration
 from lightning.pytorch.callbacks import ModelCheckpoint
 from torch import nn
 from torch.utils.data import BatchSampler, DataLoader
@@ -18,22 +18,23 @@ from torchdata.stateful_dataloader import StatefulDataLoader
 
 from tests.support.points import cloud
 from tests.support.sampling import through_a_file
+from tests.support.two_ranks import forget_accelerate
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.lightning import CoresetCallback
 from torch_hypcore.integrations.transformers import CoresetTrainer
 
-ROWS, SIZE, BATCH_SIZE, EPOCHS = 200, 48, 6, 3
+ROWS, SIZE, EPOCHS = 100, 48, 3
 X = cloud(ROWS, 3)
 SCORES = X[:, 0].square()
 MODULE = HyperbolicStratifiedSample(size=SIZE, c=1.0)
 
 FORMS = {
-    "sampler": lambda s: {"sampler": s, "batch_size": BATCH_SIZE},
-    "batches": lambda s: {"batch_sampler": s.batches(BATCH_SIZE)},
-    "batches as sampler": lambda s: {"sampler": s.batches(BATCH_SIZE), "batch_size": None},
-    "wrapper": lambda s: {"batch_sampler": BatchSampler(s, BATCH_SIZE, False)},
-    "wrapper as sampler": lambda s: {
-        "sampler": BatchSampler(s, BATCH_SIZE, False),
+    "sampler": lambda s, size: {"sampler": s, "batch_size": size},
+    "batches": lambda s, size: {"batch_sampler": s.batches(size)},
+    "batches as sampler": lambda s, size: {"sampler": s.batches(size), "batch_size": None},
+    "wrapper": lambda s, size: {"batch_sampler": BatchSampler(s, size, False)},
+    "wrapper as sampler": lambda s, size: {
+        "sampler": BatchSampler(s, size, False),
         "batch_size": None,
     },
 }
@@ -57,6 +58,13 @@ class Run:
         changed = (f"{key}={value}" for key, value in vars(self).items() if value != plain[key])
         return " ".join([self.trainer, *changed])
 
+    def steps_in(self, epochs, ranks):
+        # A worker fetches two batches ahead: on two ranks to the end of the epoch, and on one not.
+        return round(epochs * (8 if self.workers and ranks == 1 else 4))
+
+    def batch_size(self):
+        return SIZE // ranks() // self.steps_in(1, ranks())
+
     def new_sampler(self):
         source = {"n": ROWS} if self.records else {"embeddings": X, "scores": SCORES}
         return CoresetSampler(MODULE, **source, shard=self.shard)
@@ -79,8 +87,7 @@ class Run:
         try:
             TRAINERS[self.trainer](model, self)
         finally:
-            for shared in (state.AcceleratorState, state.GradientState, state.PartialState):
-                shared._reset_state()
+            forget_accelerate()
         return model.fed
 
 
@@ -88,8 +95,16 @@ def ranks():
     return dist.get_world_size() if dist.is_initialized() else 1
 
 
-def steps_in(epochs, ranks):
-    return round(epochs * SIZE / BATCH_SIZE / ranks)
+class CheckpointAt(ModelCheckpoint):
+    """Writes only the checkpoints of some steps."""
+
+    def __init__(self, steps, folder, **timing):
+        super().__init__(folder, "{step}", save_top_k=-1, **timing)
+        self.steps = steps
+
+    def _save_checkpoint(self, trainer, path):
+        if trainer.global_step in self.steps:
+            super()._save_checkpoint(trainer, path)
 
 
 class Model(lightning.LightningModule):
@@ -97,8 +112,8 @@ class Model(lightning.LightningModule):
         super().__init__()
         self.run, self.folder, self.start, self.fed = run, folder, start, []
         self.weight, self.sampler = nn.Parameter(torch.ones(())), run.new_sampler()
-        self.first_epoch, self.skipped = divmod(start, steps_in(1, ranks()))
-        self.stops = [] if start else [steps_in(epochs, ranks()) for epochs in run.resumes]
+        self.first_epoch, self.skipped = divmod(start, run.steps_in(1, ranks()))
+        self.stops = [] if start else [run.steps_in(epochs, ranks()) for epochs in run.resumes]
 
     def forward(self, rows, labels=None):
         self.fed.append(rows.tolist())
@@ -113,7 +128,7 @@ class Model(lightning.LightningModule):
 
     def loader(self, kind=None):
         kind = kind or (StatefulDataLoader if self.run.stateful else DataLoader)
-        form = FORMS[self.run.form](self.sampler)
+        form = FORMS[self.run.form](self.sampler, self.run.batch_size())
         return kind(torch.arange(ROWS), num_workers=self.run.workers, **form)
 
     def loop(self, step, batches, set_epoch, save):
@@ -122,7 +137,7 @@ class Model(lightning.LightningModule):
                 set_epoch(epoch)
             for number, rows in enumerate(batches(epoch), 1):
                 step(rows)
-                if number < steps_in(1, ranks()):
+                if number < self.run.steps_in(1, ranks()):
                     self.save_if_due(save)
             self.save_if_due(save)
 
@@ -165,9 +180,9 @@ def in_fabric(model, run):
 def in_accelerate(model, run):
     options = DataLoaderConfiguration(use_stateful_dataloader=run.stateful, **run.options or {})
     accelerator, loader = Accelerator(cpu=True, dataloader_config=options), model.loader(DataLoader)
-    assert run.shard or len(loader) == steps_in(1, 1)  # from which users plan their schedule
+    assert run.shard or len(loader) == SIZE // run.batch_size()  # for users' schedules
     net, loader = accelerator.prepare(model, loader)
-    assert len(loader) == steps_in(1, ranks())
+    assert len(loader) == run.steps_in(1, ranks())
     if run.saves_sampler:
         accelerator.register_for_checkpointing(model.sampler)
     if model.start:
@@ -195,7 +210,7 @@ def in_lightning(model, run):
     if model.stops:
         at_ends = all(epochs % 1 == 0 for epochs in run.resumes)
         when = {"save_on_train_epoch_end": True} if at_ends else {"every_n_train_steps": 1}
-        callbacks.append(ModelCheckpoint(model.folder, "{step}", save_top_k=-1, **when))
+        callbacks.append(CheckpointAt(model.stops, model.folder, **when))
     trainer = lightning.Trainer(
         accelerator="cpu",
         devices=ranks(),
@@ -237,7 +252,7 @@ def in_transformers(model, run):
         str(model.folder),
         use_cpu=True,
         num_train_epochs=EPOCHS,
-        per_device_train_batch_size=BATCH_SIZE,
+        per_device_train_batch_size=run.batch_size(),
         dataloader_num_workers=run.workers,
         save_strategy="no",
         disable_tqdm=True,

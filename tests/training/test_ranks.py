@@ -127,6 +127,13 @@ def devices_of_collectives(rank):
     return found, devices(lambda: list(CoresetSampler(first_rows, X)))
 
 
+def count_with_one_selection():
+    module, calls = HyperbolicKCenterCoreset(size=25, c=1.0), []
+    module.register_forward_hook(lambda *_: calls.append(None))
+    sampler = CoresetSampler(module, X)
+    assert ([len(sampler) for _ in range(3)], len(calls)) == ([13] * 3, 1)
+
+
 def on_each_rank(folder):
     early = CoresetSampler(MODULE, X)
     loader = DataLoader(X, sampler=early)
@@ -137,6 +144,7 @@ def on_each_rank(folder):
     assert len(counted_early) == 25
     rank = two_ranks.join(folder)
     if rank == 1:  # with no collective, which would cross the next one
+        count_with_one_selection()
         assert (len(CoresetSampler(MODULE, X)), len(sampling.recording_sampler())) == (13, 20)
     assert list(counted_early) == list(CoresetSampler(MODULE, X))
     resume_from_the_first_ranks_records(rank)

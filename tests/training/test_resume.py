@@ -167,7 +167,7 @@ def test_a_pickle_goes_on_and_names_no_internal_class():
     record(sampler, sampler.indices)
     data = pickle.dumps(sampler)
     texts = [text for _, text, _ in pickletools.genops(data) if isinstance(text, str)]
-    assert not any("._sampler" in text for text in texts)
+    assert not any("training." in text and "training.sampler" not in text for text in texts)
     copies = [pickle.loads(data), copy.deepcopy(sampler), sampler]
     first, *others = [epochs(one, range(3)) for one in copies]
     assert others == [first, first]

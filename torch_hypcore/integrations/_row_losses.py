@@ -24,13 +24,14 @@ _ROUTER_TERMS = {
 }
 
 
-class Batch(NamedTuple):
+class Prediction(NamedTuple):
     """What a model made of m rows, and what it should have."""
 
+    model: nn.Module
     outputs: Any
     labels: Tensor
-    lengths: Tensor | None = None  # [m], if the rows are packed into one sequence
-    smoothing: float = 0.0
+    lengths: Tensor | None  # [m], if the rows are packed into one sequence
+    smoothing: float
 
 
 class Terms(NamedTuple):
@@ -44,53 +45,53 @@ class Terms(NamedTuple):
         return self.sums * len(self.sums) / self.counts.sum().clamp_min(1)
 
 
-class Target(NamedTuple):
+class BatchLoss(NamedTuple):
     """The loss to match, and what may have gone into it besides the terms."""
 
     loss: Tensor  # one number, or under DataParallel one for each replica
     items: Tensor | int | None = None  # the labels of all the batches of an update
     devices: int = 1  # a factor that undoes the mean over them
-    router_loss: Tensor | float = 0.0
 
 
-Formula = Callable[[Batch], Terms]
+Formula = Callable[[Prediction], Terms]
 
 
-class Splitter:
-    """Splits the losses of one model, and remembers which formulas they have ruled out."""
+def split(
+    batch: Prediction, target: BatchLoss, ruled_out: set[Formula]
+) -> tuple[Terms, Tensor] | None:
+    """The terms, and each row's part [m] of the target. None if no formula gives that.
 
-    def __init__(self) -> None:
-        self._ruled_out: set[Formula] = set()
-
-    def split(self, model: nn.Module, batch: Batch, target: Target) -> tuple[Terms, Tensor] | None:
-        """The terms, and each row's part [m] of the target. None if no formula gives that."""
-        formulas = [one for one in _fitting(model, batch) if one not in self._ruled_out]
-        if not formulas:
-            return None
-        if len(formulas) > 1 and (left := _best(formulas, batch, target)):
-            self._ruled_out |= set(formulas) - set(left)
-            formulas = left
-        terms = formulas[0](batch)
-        scale, error = _nearest_scale(terms, batch, target)
-        return None if error > 1 else (terms, scale * terms.sums)
+    It skips the formulas that earlier batches have `ruled_out`, and adds to them.
+    """
+    formulas = [one for one in _fitting(batch) if one not in ruled_out]
+    if len(formulas) > 1 and (left := _best(formulas, batch, target)):
+        ruled_out |= set(formulas) - set(left)
+        formulas = left
+    if not formulas:
+        return None
+    terms = formulas[0](batch)
+    scale, error = _nearest_scale(terms, batch, target)
+    return None if error > 1 else (terms, scale * terms.sums)
 
 
-def usual_terms(model: nn.Module, batch: Batch) -> Terms | None:
+def usual_terms(batch: Prediction) -> Terms | None:
     """The terms of the logits' usual loss, whatever the model adds. None if no formula fits."""
-    formulas = _fitting(model, batch)
+    formulas = _fitting(batch)
     if len(formulas) > 1 and (loss := batch.outputs.get("loss")) is not None:
         plain = batch._replace(smoothing=0.0)  # which only the Trainer applies
-        target = Target(loss, router_loss=router_loss(model, batch.outputs))
-        formulas = _best(formulas, plain, target) or _parallel(formulas, plain, loss)
+        formulas = _best(formulas, plain, BatchLoss(loss)) or _parallel(formulas, plain, loss)
     return formulas[0](batch) if formulas else None
 
 
-def router_loss(model: nn.Module, outputs: Any) -> Tensor | float:
+# Telling the formulas apart.
+
+
+def _router_loss(model: nn.Module, outputs: Mapping[str, Any]) -> Tensor | float:
     """What a mixture of experts adds to its loss. It belongs to the batch, and to no row."""
     config = getattr(model, "config", None)
     owners = model, config, getattr(config, "text_config", None)
     total: Tensor | float = 0.0
-    for key, value in outputs.items() if isinstance(outputs, Mapping) else ():
+    for key, value in outputs.items():
         for term, names in _ROUTER_TERMS.items():
             if key.endswith(term) and isinstance(value, Tensor):
                 factors = (
@@ -100,12 +101,9 @@ def router_loss(model: nn.Module, outputs: Any) -> Tensor | float:
     return total
 
 
-# Telling the formulas apart.
-
-
-def _fitting(model: nn.Module, batch: Batch) -> list[Formula]:
+def _fitting(batch: Prediction) -> list[Formula]:
     """The formulas that the shapes allow. The likeliest is first, for when nothing else decides."""
-    outputs, labels = batch.outputs, batch.labels
+    model, outputs, labels = batch.model, batch.outputs, batch.labels
     if not isinstance(outputs, Mapping) or not isinstance(labels, Tensor):
         return []
     if "start_logits" in outputs and labels.shape[1:] == (2,):
@@ -130,7 +128,7 @@ def _fitting(model: nn.Module, batch: Batch) -> list[Formula]:
     return [_classes] if logits.shape[:-1].numel() == labels.numel() else []
 
 
-def _best(formulas: list[Formula], batch: Batch, target: Target) -> list[Formula]:
+def _best(formulas: list[Formula], batch: Prediction, target: BatchLoss) -> list[Formula]:
     """Those that give the target, the nearest first."""
     with torch.no_grad():
         errors = {one: _nearest_scale(one(batch), batch, target)[1] for one in formulas}
@@ -139,7 +137,7 @@ def _best(formulas: list[Formula], batch: Batch, target: Target) -> list[Formula
     return _parallel(near, batch, target.loss) if len(near) > 1 else near
 
 
-def _nearest_scale(terms: Terms, batch: Batch, target: Target) -> tuple[Tensor, float]:
+def _nearest_scale(terms: Terms, batch: Prediction, target: BatchLoss) -> tuple[Tensor, float]:
     """The factors [m] that best turn the sums into the target, and the error in tolerances."""
     sums, loss = terms.sums.detach(), target.loss.detach()
     replicas = terms.counts.to(sums.dtype).chunk(loss.numel())
@@ -154,7 +152,7 @@ def _nearest_scale(terms: Terms, batch: Batch, target: Target) -> tuple[Tensor, 
     scales = 1 / (len(replicas) * torch.stack(divisors).clamp_min(1))
     totals = (scales * sums).sum(1)
     # A loss that is computed outside the model, as with label smoothing, leaves the router out.
-    with_router = totals + torch.as_tensor(target.router_loss).to(totals)
+    with_router = totals + torch.as_tensor(_router_loss(batch.model, batch.outputs)).to(totals)
     totals, scales = torch.cat([totals, with_router]), scales.repeat(2, 1)
     totals = torch.cat([totals, totals * target.devices])
     scales = torch.cat([scales, scales * target.devices])
@@ -169,7 +167,7 @@ def _nearest_scale(terms: Terms, batch: Batch, target: Target) -> tuple[Tensor, 
     return scales[nearest], error.item()
 
 
-def _parallel(formulas: list[Formula], batch: Batch, loss: Tensor) -> list[Formula]:
+def _parallel(formulas: list[Formula], batch: Prediction, loss: Tensor) -> list[Formula]:
     """Those that move the logits as `loss` does, or all of them if that cannot be seen."""
     logits = batch.outputs["logits"]
     # Across ranks, a hook on the logits may start a collective that no other rank joins.
@@ -194,32 +192,40 @@ def _parallel(formulas: list[Formula], batch: Batch, loss: Tensor) -> list[Formu
 # The formulas.
 
 
-def _classes(batch: Batch) -> Terms:
-    return _by_row(batch, *_cross_entropy(batch.outputs["logits"], batch.labels, batch.smoothing))
+def _classes(batch: Prediction) -> Terms:
+    """A label that names no class does not count."""
+    logits = _precise(batch.outputs["logits"]).flatten(0, -2)
+    labels = batch.labels.to(logits.device, torch.int64).flatten()
+    counted = (labels >= 0) & (labels < logits.shape[-1])
+    losses = functional.cross_entropy(
+        logits, labels.where(counted, _IGNORED), reduction="none", label_smoothing=batch.smoothing
+    )
+    return _by_row(batch, losses, counted)
 
 
-def _tokens(batch: Batch, ahead: int = 0) -> Terms:
+def _tokens(batch: Prediction, ahead: int = 0) -> Terms:
     prefix = batch.outputs["logits"].shape[1] - batch.labels.shape[1]
     labels = functional.pad(batch.labels, (prefix, ahead), value=_IGNORED)[:, ahead:]
     return _classes(batch._replace(labels=labels))
 
 
-def _next_tokens(batch: Batch) -> Terms:
+def _next_tokens(batch: Prediction) -> Terms:
     return _tokens(batch, ahead=1)
 
 
-def _spans(batch: Batch) -> Terms:
+def _spans(batch: Prediction) -> Terms:
     """The starts and the ends of answers are averaged apart. One beyond the text does not count."""
-    halves = [
-        _by_row(batch, *_cross_entropy(batch.outputs[key], labels, 0.0)).row_losses() / 2
-        for key, labels in zip(
-            ("start_logits", "end_logits"), batch.labels.clamp_min(0).T, strict=True
+    starts, ends = (
+        _classes(batch._replace(outputs={"logits": logits}, labels=labels, smoothing=0.0))
+        for logits, labels in (
+            (batch.outputs["start_logits"], batch.labels[:, 0].clamp_min(0)),
+            (batch.outputs["end_logits"], batch.labels[:, 1].clamp_min(0)),
         )
-    ]
-    return _by_row(batch, halves[0] + halves[1])
+    )
+    return _by_row(batch, (starts.row_losses() + ends.row_losses()) / 2)
 
 
-def _probabilities(batch: Batch) -> Terms:
+def _probabilities(batch: Prediction) -> Terms:
     logits, labels = (one.flatten(0, -2) for one in _alike(batch))
     losses = functional.cross_entropy(
         logits, labels, reduction="none", label_smoothing=batch.smoothing
@@ -227,30 +233,17 @@ def _probabilities(batch: Batch) -> Terms:
     return _by_row(batch, losses)
 
 
-def _several_labels(batch: Batch) -> Terms:
+def _several_labels(batch: Prediction) -> Terms:
     return _by_row(
         batch, functional.binary_cross_entropy_with_logits(*_alike(batch), reduction="none")
     )
 
 
-def _squares(batch: Batch) -> Terms:
+def _squares(batch: Prediction) -> Terms:
     return _by_row(batch, functional.mse_loss(*_alike(batch), reduction="none"))
 
 
-def _cross_entropy(logits: Tensor, labels: Tensor, smoothing: float) -> tuple[Tensor, Tensor]:
-    """The loss of each label, and whether it counts: one that names no class does not."""
-    labels = labels.to(logits.device, torch.int64).flatten()
-    counted = (labels >= 0) & (labels < logits.shape[-1])
-    losses = functional.cross_entropy(
-        _precise(logits).flatten(0, -2),
-        labels.where(counted, _IGNORED),
-        reduction="none",
-        label_smoothing=smoothing,
-    )
-    return losses, counted
-
-
-def _alike(batch: Batch) -> tuple[Tensor, Tensor]:
+def _alike(batch: Prediction) -> tuple[Tensor, Tensor]:
     logits = _precise(batch.outputs["logits"])
     return logits, batch.labels.to(logits).reshape_as(logits)
 
@@ -259,7 +252,7 @@ def _precise(logits: Tensor) -> Tensor:
     return logits.to(torch.promote_types(logits.dtype, torch.float32))
 
 
-def _by_row(batch: Batch, losses: Tensor, counted: Tensor | None = None) -> Terms:
+def _by_row(batch: Prediction, losses: Tensor, counted: Tensor | None = None) -> Terms:
     def sums(values: Tensor) -> Tensor:
         if batch.lengths is None:
             return values.reshape(len(batch.labels), -1).sum(1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from torch.utils.data import DataLoader
 
 from ..training import Indexed
 from ..training.sampler import CoresetSampler
-from ._row_losses import Batch, Splitter, Target, router_loss, usual_terms
+from ._row_losses import BatchLoss, Formula, Prediction, split, usual_terms
 
 try:
     from transformers import DataCollatorWithFlattening, Trainer, TrainerCallback
@@ -50,7 +51,7 @@ class CoresetTrainer(Trainer):
         sampler._shard, sampler._given_share = False, None  # accelerate deals out the batches
         self.sampler = sampler
         self._first_sampler_state = copy.deepcopy(sampler.state_dict()) if self.model_init else None
-        self._splitter = Splitter()
+        self._ruled_out: set[Formula] = set()  # as this model's loss
         self._lengths: Tensor | None = None  # of the rows of this batch, if they are packed
         self._weighted = False  # whether this step's loss got its weights
         self.add_callback(_EpochSetter(sampler))
@@ -62,7 +63,7 @@ class CoresetTrainer(Trainer):
         By default they are the cross-entropy of `outputs["logits"]` for classes, tokens or spans,
         the binary cross-entropy or the squared error, whichever the model computes.
         """
-        terms = usual_terms(self.model, self._batch(outputs, labels))
+        terms = usual_terms(self._prediction(outputs, labels))
         if terms is None:
             raise self._unknown_loss()
         return terms.row_losses()
@@ -82,7 +83,7 @@ class CoresetTrainer(Trainer):
         folder = resume_from_checkpoint
         if folder is True:
             folder = get_last_checkpoint(self.args.output_dir)
-        self._splitter = Splitter()
+        self._ruled_out.clear()
         if folder:
             self._load_sampler(Path(folder))
         else:
@@ -105,10 +106,9 @@ class CoresetTrainer(Trainer):
         indexed = Indexed(dataset)
         self.sampler._curriculum.check_rows(len(indexed))
         self.train_dataset = indexed
-        self.data_collator = _IndexCollator(
-            self._get_collator_with_removed_columns(collator, description="training"),
-            packs=isinstance(collator, DataCollatorWithFlattening),
-        )
+        collate = self._get_collator_with_removed_columns(collator, description="training")
+        packs = isinstance(collator, DataCollatorWithFlattening)
+        self.data_collator = partial(_collate_with_indices, collate, packs)
         try:
             return super().get_train_dataloader()
         finally:
@@ -156,11 +156,10 @@ class CoresetTrainer(Trainer):
             model, inputs, return_outputs=True, num_items_in_batch=items
         )
         devices = max(self.args.n_gpu, self.accelerator.num_processes // self.get_tp_size())
-        target = Target(loss, items, devices, router_loss(self.model, outputs))
-        split = self._splitter.split(self.model, self._batch(outputs, labels), target)
-        if split is None:
+        target = BatchLoss(loss, items, devices)
+        if (found := split(self._prediction(outputs, labels), target, self._ruled_out)) is None:
             raise self._unknown_loss()
-        terms, parts = split
+        terms, parts = found
         # As a correction, it leaves the Trainer's loss exactly as it is where the weights are 1.
         loss = loss.mean() + ((weights.to(parts.device) - 1) * parts).sum().to(loss.device)
         return loss, outputs, terms.row_losses()
@@ -193,9 +192,10 @@ class CoresetTrainer(Trainer):
             f'{sorted(inputs)}; have the collator give "labels"'
         )
 
-    def _batch(self, outputs: Any, labels: Tensor) -> Batch:
+    def _prediction(self, outputs: Any, labels: Tensor) -> Prediction:
         smooths = self.label_smoother is not None and self.compute_loss_func is None
-        return Batch(outputs, labels, self._lengths, self.label_smoother.epsilon if smooths else 0)
+        smoothing = self.label_smoother.epsilon if smooths else 0.0
+        return Prediction(self.model, outputs, labels, self._lengths, smoothing)
 
     def _unknown_loss(self) -> TypeError:
         source = "" if self.compute_loss_func is None else " under this compute_loss_func"
@@ -256,13 +256,9 @@ class _EpochSetter(TrainerCallback):
         self._epoch += 1
 
 
-class _IndexCollator:
-    def __init__(self, collate: Callable[[list[Any]], Any], packs: bool) -> None:
-        self._collate, self._packs = collate, packs
-
-    def __call__(self, pairs: list[tuple[int, Any]]) -> Any:
-        indices, items = zip(*pairs, strict=True)
-        batch = {**self._collate(list(items)), _INDICES: torch.tensor(indices, device="cpu")}
-        if self._packs:
-            batch[_LENGTHS] = torch.tensor([len(item["input_ids"]) for item in items], device="cpu")
-        return batch
+def _collate_with_indices(collate: Callable[..., Any], packs: bool, pairs: list[Any]) -> Any:
+    indices, items = zip(*pairs, strict=True)
+    batch = {**collate(list(items)), _INDICES: torch.tensor(indices, device="cpu")}
+    if packs:
+        batch[_LENGTHS] = torch.tensor([len(item["input_ids"]) for item in items], device="cpu")
+    return batch
