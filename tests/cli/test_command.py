@@ -1,9 +1,7 @@
 """The command on files that are selected from whole."""
 
-import functools
 import io
 import os
-import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -244,15 +242,3 @@ def test_a_closed_pipe_is_quiet_and_so_is_geoopt(tmp_path):
     with subprocess.Popen(line, stdout=subprocess.PIPE, stderr=subprocess.PIPE) as process:
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
-
-
-def test_an_interrupt_is_quiet_and_leaves_no_file(tmp_path):
-    os.mkfifo(tmp_path / "pipe")
-    line = [*COMMAND, "select", "pipe", "--size", "5", "-o", "o.npy"]
-    # A test run in the background ignores SIGINT, and the command would inherit that.
-    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    with subprocess.Popen(line, cwd=tmp_path, stderr=subprocess.PIPE, preexec_fn=heed) as process:
-        with open(tmp_path / "pipe", "w"):  # returns once the command is reading
-            process.send_signal(signal.SIGINT)
-        assert (process.stderr.read(), process.wait()) == (b"", 130)
-    assert os.listdir(tmp_path) == ["pipe"]

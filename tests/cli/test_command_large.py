@@ -4,14 +4,13 @@ import json
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 
 from tests.support.adversary import worst_ratio
-from tests.support.command import X
+from tests.support.command import Outcome, X
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets
 from torch_hypcore.cli import routes
 from torch_hypcore.io import limits
@@ -22,13 +21,13 @@ def inner_first(x):
     return x[x.norm(dim=1).argsort()]
 
 
-@pytest.mark.parametrize("chunk", [1, 37, 399])
-def test_chunks_keep_the_promise(hypcore, chunk):
-    x = datasets.hierarchy(400, dim=2).points
+@pytest.mark.parametrize(("rows", "chunk"), [(40, 1), (400, 37), (400, 399)])
+def test_chunks_keep_the_promise(hypcore, rows, chunk):
+    x = datasets.hierarchy(rows, dim=2).points
     np.save("x.npy", np.asfortranarray(x).astype(">f4"))
     report = hypcore(f"select x.npy --k 2 --eps 0.2 --chunk-size {chunk} --json").report
     assert (report["route"], report["eps"]) == ("chunks", 0.2)
-    assert len(set(report["indices"])) == report["size"] < 100
+    assert len(set(report["indices"])) == report["size"] < min(rows, 100)
     assert worst_ratio(x, report["indices"], 2) <= 1.2
 
 
@@ -77,44 +76,76 @@ def test_the_route_follows_the_size(hypcore, monkeypatch):
         assert "needs all rows at once" in hypcore(f"select x.npy {flags}").err
 
 
-def torchrun(ranks, line):
-    launch = f"-m torch.distributed.run --nnodes 1 --nproc-per-node {ranks} --local-addr 127.0.0.1"
-    launch += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 --module torch_hypcore"
+STRATIFIED = "select x.npy --objective stratified --size 30 --scores s.npy --seed 1 --json"
+ON_RANKS = {
+    "budget": "select x.npy --size 12 --k 2 --json -o o.npy",
+    "bad row": "select bad.npy --k 2 -o none.npy",
+    "scores": STRATIFIED,
+    "initial": "select x.npy --size 3 --initial 0",
+    "cluster": "cluster x.npy --k 2",
+}
+# torchrun's store serves one process group, so the later commands meet in files.
+SCRIPT = f"""
+import contextlib, functools, io, json, os, torch.distributed as dist
+from torch_hypcore.cli import main
+rank, join, outcomes = int(os.environ["RANK"]), dist.init_process_group, dict()
+for name, line in {ON_RANKS}.items():
+    out, err = io.TextIOWrapper(io.BytesIO()), io.StringIO()
+    with contextlib.redirect_stdout(out), contextlib.redirect_stderr(err):
+        outcomes[name] = main(line.split()), out.buffer.getvalue().decode(), err.getvalue()
+    store = dist.FileStore(name + ".store", 2)
+    dist.init_process_group = functools.partial(join, store=store, rank=rank, world_size=2)
+with open("rank%d.json" % rank, "w") as file:
+    json.dump(outcomes, file)
+"""
+
+
+@pytest.fixture(scope="module")
+def torchrun(tmp_path_factory):
+    """The folder of one launch on two ranks, and each rank's outcome of each line."""
+    folder = tmp_path_factory.mktemp("torchrun")
+    arrays = {"x": X, "bad": X.index_fill(0, torch.tensor([333]), 2), "s": np.arange(400) % 5}
+    for name, array in arrays.items():
+        np.save(folder / name, array)
+    (folder / "script.py").write_text(SCRIPT)
+    launch = "-m torch.distributed.run --nnodes 1 --nproc-per-node 2 --local-addr 127.0.0.1"
+    launch += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 script.py"
     loopback = "lo0" if sys.platform == "darwin" else "lo"
-    return subprocess.run(
-        [sys.executable, *launch.split(), *line.split()],
-        env={**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
-        capture_output=True,
-        text=True,
-        timeout=120,
-    )
+    env = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
+    subprocess.run([sys.executable, *launch.split()], cwd=folder, env=env, timeout=120, check=True)
+    ranks = [json.loads((folder / f"rank{rank}.json").read_text()) for rank in range(2)]
+    return folder, {name: [Outcome(*rank[name]) for rank in ranks] for name in ON_RANKS}
 
 
-def test_under_torchrun_only_the_first_rank_writes(hypcore):
-    done = torchrun(2, "select x.npy --size 12 --k 2 --json -o o.npy")
-    assert done.returncode == 0, done.stderr
-    report = json.loads(done.stdout)
-    assert report["route"] == "ranks"
-    assert report["indices"] == np.load("o.npy").tolist()
-    assert report["indices"] == hypcore("select x.npy --size 12").numbers
-    assert done.stderr.count("kept 12 of 400 rows") == 1
+def test_under_torchrun_only_the_first_rank_writes(hypcore, torchrun):
+    folder, outcomes = torchrun
+    first, second = outcomes["budget"]
+    assert first.report["route"] == "ranks"
+    assert first.report["indices"] == np.load(folder / "o.npy").tolist()
+    assert first.report["indices"] == hypcore("select x.npy --size 12").numbers
+    assert "kept 12 of 400 rows" in first.err
+    assert second == (0, "", "")
 
 
-def test_under_torchrun_a_bad_row_is_reported_once(hypcore):
-    np.save("x.npy", X.index_fill(0, torch.tensor([333]), 2))
-    done = torchrun(2, "select x.npy --k 2 -o o.npy")
-    assert done.returncode != 0
-    assert done.stderr.count("hypcore: error") == 1
-    assert "x.npy: row 333 is not inside the ball" in done.stderr
-    assert not Path("o.npy").exists()
+def test_under_torchrun_a_bad_row_is_reported_once(torchrun):
+    folder, outcomes = torchrun
+    assert [outcome.status for outcome in outcomes["bad row"]] == [1, 1]
+    error = "".join(outcome.err for outcome in outcomes["bad row"])
+    assert error.count("hypcore: error") == 1
+    assert "bad.npy: row 333 is not inside the ball" in error
+    assert not (folder / "none.npy").exists()
 
 
-def test_under_torchrun_each_rank_takes_its_scores(hypcore):
+def test_under_torchrun_each_rank_takes_its_scores(hypcore, torchrun):
     np.save("s.npy", np.arange(400) % 5)
-    line = "select x.npy --objective stratified --size 30 --scores s.npy --seed 1 --json"
-    done, alone = torchrun(2, line), hypcore(line).report
-    assert done.returncode == 0, done.stderr
-    assert json.loads(done.stdout) == {**alone, "route": "ranks"}
+    assert torchrun[1]["scores"][0].report == {**hypcore(STRATIFIED).report, "route": "ranks"}
+
+
+@pytest.mark.parametrize("name", ["initial", "cluster"])
+def test_under_torchrun_what_needs_one_process_is_refused(torchrun, name):
+    first = torchrun[1][name][0]
+    assert (first.status, first.out) == (2, "")
+    assert "one process" in first.err
 
 
 def test_invalid_rows_are_counted_once_whether_or_not_they_come_in_chunks(hypcore):

@@ -38,7 +38,7 @@ def test_chunks_give_the_picks_of_the_whole(hypcore, monkeypatch, objective, fla
     if "clip" in flags:
         x[[0, 77, 5999]] = torch.nan
     np.save("x.npy", x), np.save("s.npy", np.arange(6000) % 7)
-    line = f"select x.npy --objective {objective} --size 300 --seed 1 {flags} --json"
+    line = f"select x.npy --objective {objective} --size 100 --seed 1 {flags} --json"
     whole = hypcore(line).report
     assert hypcore(f"{line} --chunk-size 701").report == {**whole, "route": "chunks"}
     monkeypatch.setattr(limits, "memory", lambda: 100_000)

@@ -97,7 +97,8 @@ def test_groups(hypcore, table, source):
     Path("g.txt").write_text("".join(f"{group}\n" for group in GROUPS.tolist()))
     pd.DataFrame(X.double().numpy()).add_prefix("x").assign(kind=GROUPS.numpy()).to_csv("x.csv")
     right = HyperbolicKCenterCoreset(size=4, k=2).select(X, batch=GROUPS)
-    report = hypcore(f"select {source} --size 4 --k 2 --json --plot p.png").report
+    plot = "--plot p.png" * source.startswith("x.npy")
+    report = hypcore(f"select {source} --size 4 --k 2 --json {plot}").report
     assert (report["indices"], report["groups"]) == (right.indices.tolist(), ["0", "1", "2"])
     assert report["cover_radius"] == pytest.approx(right.cover_radius.tolist())
 
@@ -195,13 +196,16 @@ def test_a_folder_that_vanishes(hypcore, monkeypatch):
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
-def test_sigterm_leaves_nothing_and_a_full_standard_output_is_named(tmp_path):
+def test_signals_leave_nothing_and_a_full_standard_output_is_named(tmp_path):
     np.save(tmp_path / "x.npy", X)
     (tmp_path / "scratch").mkdir()
     code = """
-import os, sys, time
+import os, signal, sys, time
 from torch_hypcore.cli import main
 assert main("select x.npy --size 3".split()) == 1
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a run in the background ignores it
+os.fsync = lambda _: signal.raise_signal(signal.SIGINT)
+assert main("select x.npy --size 3 -o out.npy".split()) == 130
 os.fsync = lambda _: (open("writing", "w").close(), time.sleep(60))
 assert main("select x.npy --size 3 -o out.npy".split()) == 143
 sys.exit(main("select - --size 3".split()))

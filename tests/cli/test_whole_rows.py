@@ -165,6 +165,16 @@ def test_scores_weights_and_groups_are_named_columns(hypcore, form):
     assert "loss" in hypcore(f"select {name} --scores-from loss {flags}").err
 
 
+@pytest.mark.parametrize("flags", ["", "--scores-from score"])
+def test_the_input_is_read_once_if_it_holds_the_scores(hypcore, monkeypatch, flags):
+    FRAME.rename(columns={"w": "score"}).to_csv("in.csv", index=False)
+    reads, read = [], io.read
+    monkeypatch.setattr(io, "read", lambda *both: reads.append(both) or read(*both))
+    line = f"select in.csv --objective representatives --size 3 --scores ./in.csv {flags} --json"
+    right = HyperbolicRepresentatives(size=3)(ROWS, scores=SCORES).tolist()
+    assert (hypcore(line).report["indices"], len(reads)) == (right, 1)
+
+
 def test_an_error_says_which_column_of_scores_it_looked_for(hypcore):
     FRAME.to_parquet("in.parquet")
     line = "select in.parquet --objective stratified --size 3"
