@@ -6,7 +6,7 @@ from torch_hypcore.cli import main
 
 
 @pytest.fixture
-def hypcore(capsys, tmp_path, monkeypatch, set_threads, rough_eps):
+def hypcore(capsys, tmp_path, monkeypatch, set_threads):
     """Runs the command in a folder that holds x.npy."""
     set_threads(1)  # many small calls, and threads stall each other on a busy machine
     monkeypatch.chdir(tmp_path)

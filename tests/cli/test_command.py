@@ -63,6 +63,7 @@ def test_real_files_give_the_indices_of_the_library(hypcore, data_folder, name, 
     ids=flags,
 )
 @CLIPS
+@pytest.mark.usefixtures("rough_eps")
 def test_flags_mirror_the_module(hypcore, settings):
     expected = HyperbolicKCenterCoreset(**settings).select(X)
     plain = hypcore(f"select x.npy {flags(settings)}")

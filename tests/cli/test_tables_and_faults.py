@@ -93,6 +93,7 @@ def test_pool_seed_and_initial(hypcore):
 @pytest.mark.parametrize(
     "source", ["x.parquet --groups-from kind", "x.npy --groups g.txt", "x.csv --groups-from kind"]
 )
+@pytest.mark.usefixtures("rough_eps")
 def test_groups(hypcore, table, source):
     Path("g.txt").write_text("".join(f"{group}\n" for group in GROUPS.tolist()))
     pd.DataFrame(X.double().numpy()).add_prefix("x").assign(kind=GROUPS.numpy()).to_csv("x.csv")
