@@ -3,7 +3,6 @@
 import argparse
 import bz2
 import collections
-import contextlib
 import dataclasses
 import gc
 import gzip
@@ -22,7 +21,7 @@ import safetensors.torch
 import torch
 
 from torch_hypcore.io import FileError, ReadOptions, limits, read
-from torch_hypcore.io.blocks import Blocks
+from torch_hypcore.io.table import Blocks
 
 X = torch.rand(7, 3, generator=torch.Generator().manual_seed(0)) - 0.5
 NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "bee"]
@@ -156,9 +155,10 @@ def test_the_one_matrix_of_a_checkpoint_is_found(path, save, value):
         NAMES,
         np.array(NAMES),
         np.array(NAMES, object),
+        list(np.array(NAMES)),
         {name: NAMES.index(name) for name in sorted(NAMES)},
     ],
-    ids=["list", "array", "objects", "vocabulary"],
+    ids=["list", "array", "objects", "scalars", "vocabulary"],
 )
 def test_labels_of_a_checkpoint(path, save, labels):
     save({"x": X, "objects": labels, "splits": ["train", "test"]})
@@ -199,17 +199,31 @@ def test_a_whole_model_has_the_keys_of_its_state_dict(path):
     ],
     ids=range(4),
 )
-def test_what_torch_cannot_load_safely_is_refused(path, value, how):
+def test_what_the_safe_loader_of_torch_refuses_is_read(path, value, how):
     torch.save(value, path, **how)
-    with pytest.raises(FileError, match="cannot load it safely") as caught:
+    assert rows(path).equal(X)
+
+
+def test_a_torchscript_program_is_not_loaded(path):
+    torch.save(X, path)
+    with zipfile.ZipFile(path, "a") as archive:
+        archive.writestr("misleading/constants.pkl", pickle.dumps(()))
+    with pytest.raises(FileError, match="TorchScript"):
         load(path)
-    assert "weights_only" not in str(caught.value)
 
 
-def test_an_old_torch_loads_no_pickle(path, save, monkeypatch):
-    save(X)
-    monkeypatch.setattr(torch, "__version__", torch.torch_version.TorchVersion("2.9.1+cpu"))
-    with pytest.raises(FileError, match=r"torch>=2\.10"):
+@pytest.mark.parametrize(
+    ("member", "change", "message"),
+    [("data/0", lambda old: old[:-4], "damaged"), ("byteorder", lambda _: b"big", "big-endian")],
+)
+def test_a_tensor_is_read_only_from_its_own_bytes(path, member, change, message):
+    torch.save({"x": X, "after": torch.ones(9)}, path)
+    with zipfile.ZipFile(path) as archive:
+        members = {name: archive.read(name) for name in archive.namelist()}
+    with zipfile.ZipFile(path, "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, change(content) if name.endswith(member) else content)
+    with pytest.raises(FileError, match=message):
         load(path)
 
 
@@ -241,8 +255,7 @@ def test_no_pickle_runs_a_command(path, save, tmp_path, function):
     marker = tmp_path / "marker"
     extra = Runs(function, f"open({str(marker)!r}, 'w')" if function is exec else f"touch {marker}")
     save({"x": X, "extra": extra})
-    with contextlib.suppress(FileError):  # torch refuses whatever names the module os
-        assert rows(path).equal(X)
+    assert rows(path).equal(X)
     vectors = KeyedVectors(3)
     vectors.add_vectors(NAMES, X.numpy())
     vectors.extra = extra
@@ -339,15 +352,18 @@ def test_a_flag_for_another_format_is_not_ignored(path):
 def test_only_formats_that_are_read_by_parts_may_pass_half_of_memory(path, monkeypatch):
     monkeypatch.setattr(limits, "memory", lambda: 2000)
     monkeypatch.setitem(globals(), "X", X.repeat(1, 100))
-    for form in ("npy", "torch", "safetensors"):
+    for form in ("npy", "torch", "legacy", "safetensors"):
         WRITERS[form](path)
         assert rows(path).equal(X)
     monkeypatch.undo()
     monkeypatch.setattr(limits, "memory", lambda: 100)
-    for form in ("npz", "legacy", "word2vec"):
+    for form in ("npz", "word2vec"):
         WRITERS[form](path)
         with pytest.raises(FileError, match="half of the memory"):
             load(path)
+    path.write_text("0.5,0.25\n" * 4)
+    with pytest.raises(FileError, match="a sixth of the memory"):
+        load(path)
 
 
 def test_extreme_compression_is_refused(path, monkeypatch):

@@ -55,13 +55,15 @@ def test_other_objects_are_passed_over(path, is_zip):
         "recent": collections.deque([0.5, 0.25], maxlen=5),
         "settings": Settings(rate=0.1),
         "history": History([1, 2]),
-        "seen": {1, 2},
+        "seen": set(NAMES),
         "bytes": b"",
         "losses": [torch.rand(4), torch.rand(4)],
         "sparse": torch.eye(3).to_sparse(1),
         "names": np.array(NAMES),
         "keys": {Split.TRAIN: 1.5, np.int64(3): 2.5, Path("a"): 0.5},
         "subclass": torch.ones(2).as_subclass(Marked),
+        "complex": torch.ones(2, 2, dtype=torch.complex64),
+        "empty": torch.ones(0),
         "absent": torch.ones(2, 2, device="meta"),
         "random": np.random.default_rng(0),
         "day": datetime.date(2020, 1, 2),
@@ -324,6 +326,16 @@ def test_a_checkpoint_without_checksums(path):
 def test_rows_are_found_behind_other_tensors(path, before, rows):
     torch.save({"before": before, "x": rows, "after": torch.ones(9)}, path)
     assert load(path).rows.equal(rows)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="counts the entries of /proc")
+def test_shards_hold_no_file_open(tmp_path):
+    for place in range(5):
+        torch.save({"x": X, "bias": X[0] + 1}, tmp_path / f"{place}.pt")
+    before = len(os.listdir("/proc/self/fd"))
+    table = read(str(tmp_path))
+    assert table.take(slice(None)).equal(X.repeat(5, 1))
+    assert len(os.listdir("/proc/self/fd")) <= before
 
 
 def test_a_checkpoint_may_have_any_name(tmp_path):

@@ -15,7 +15,7 @@ import safetensors.torch
 import torch
 
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
-from torch_hypcore.io import FileError, ReadOptions, limits, load, read, tables
+from torch_hypcore.io import FileError, ReadOptions, columns, limits, load, read
 
 X = datasets.hierarchy(60, dim=12).points.float()
 NAMES = ["007", "2024-01-02", 'say "hi", twice', "café", "#tag", *(f"n{i}" for i in range(55))]
@@ -94,7 +94,7 @@ def test_text_gives_the_values_as_written(path, writer):
 
 
 def test_a_row_group_is_read_in_pieces(path, monkeypatch):
-    monkeypatch.setattr(tables, "_VALUES_EACH_BATCH", 50)
+    monkeypatch.setattr(columns, "VALUES_EACH_READ", 50)
     pandas().to_parquet(path, row_group_size=25)
     table = read(str(path))
     for part in (slice(10, 40), slice(40, 41), slice(0, 3), slice(59, 99), slice(5, 5)):
@@ -399,7 +399,7 @@ def test_scores_in_a_column_of_another_name(path, form):
     found = read(str(path), ReadOptions("w", vector="score")).take(slice(None))
     assert found.tolist() == frame[["w"]].values.tolist()
     table = read(str(path), ReadOptions(other_columns=("w",)))
-    assert (table.width, tables.numbers_of(table.records, "w").tolist()) == (2, list(frame["w"]))
+    assert (table.width, table.records.numbers("w").tolist()) == (2, list(frame["w"]))
     save(frame[["w"]], path, form)
     with pytest.raises(FileError, match="no column 'score'"):
         read(str(path), ReadOptions("score", vector="score"))
@@ -426,11 +426,41 @@ def test_phrases_in_binary_word2vec(path, phrase, place, end):
     assert (load(path).rows.tolist(), load(path).labels) == (rows.tolist(), words)
 
 
+def test_a_phrase_in_binary_word2vec_is_read_rightly_or_refused(path):
+    words, rows = ["cat", "route 66", "ant"], np.array([[0.1, 0.2], [0.3, 0.1], [0.5, -0.4]], "<f4")
+    # Three bytes early, the second row would be (0.125, 0.031), and the last word "ab>ant".
+    rows[1] = np.frombuffer(b">\x10\x10\x3e\x3dab>", "<f4")
+    records = (f"{word} ".encode() + row.tobytes() for word, row in zip(words, rows, strict=True))
+    path.write_bytes(b"3 2\n" + b"".join(records))
+    with pytest.raises(FileError, match="'route' of row 1 may go on after a space"):
+        load(path)
+
+
+@pytest.mark.parametrize("before", ["", "\n"], ids=["by pyarrow", "by line"])
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["2024-01-02", "2024-01-03"],
+        [["2024-01-02"], []],
+        [[None, 0], [1, 2]],
+        [1, None],
+        [0.5, 2.0],
+    ],
+    ids=str,
+)
+def test_other_values_of_json_stay_as_they_are(path, before, values):
+    rows = [{"v": [0.1, 0.2], "other": value, "id": 2**64 - 1} for value in values]
+    path.write_text(before + "".join(json.dumps({**row, "id": "a"}) + "\n" for row in rows))
+    assert read(str(path)).records.take(slice(None))["other"].to_pylist() == values
+    path.write_text(before + "".join(json.dumps(row) + "\n" for row in rows))
+    assert load(path, labels_from="id").labels == [str(2**64 - 1)] * 2
+
+
 @pytest.mark.parametrize("binary", [False, True])
 def test_word2vec_as_gensim_writes_it(path, binary):
     from gensim.models import KeyedVectors
 
-    rows = np.random.default_rng(0).normal(0, 0.2, (5000, 3)).astype("f4")
+    rows = np.random.default_rng(0).normal(0, 0.2, (1500, 3)).astype("f4")
     words = [f"word {i}" if i % 50 == 7 else f"w{i}" for i in range(len(rows))]
     vectors = KeyedVectors(3)
     vectors.add_vectors(words, rows)

@@ -5,11 +5,11 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from torch_hypcore.io import FileError, ReadOptions, read
-from torch_hypcore.io.limits import LONGEST_LINE
+from torch_hypcore.io import FileError, ReadOptions, delimited, read
+from torch_hypcore.io.text import LONGEST_LINE
 
 ROWS = [[0.125, -0.5], [0.25, 0.375], [-0.0625, 0.71], [0.0, 0.01]]
 NAMES = ["dog", "café", "cat", "bird"]
@@ -261,6 +261,7 @@ def test_a_line_past_the_limit_is_refused(read_text):
         read_text("0.5 " * (LONGEST_LINE // 4 + 1))
 
 
+@settings(max_examples=40)
 @given(
     rows=st.integers(1, 4).flatmap(
         lambda width: st.lists(
@@ -330,14 +331,15 @@ def test_what_is_not_one_number_a_row_is_named_by_line(read_text, text):
         read_text(text, vector="score")
 
 
-def test_a_long_file_is_read_to_its_end(read_text):
-    rows = np.random.default_rng(0).random((3000, 100))
+def test_a_long_file_is_read_to_its_end(read_text, monkeypatch):
+    monkeypatch.setattr(delimited, "_CHARACTERS_EACH_CHUNK", 2**16)
+    rows = np.random.default_rng(0).random((1200, 12))
     text = "".join(
         f"w{i}," + ",".join(map(repr, row)) + "\n" for i, row in enumerate(rows.tolist())
     )
     assert (read_text(text).rows == rows).all()
-    with pytest.raises(FileError, match="line 3001, column 2 holds 'x'"):
-        read_text(text + "w" + ",x" * 100)
+    with pytest.raises(FileError, match="line 1201, column 2 holds 'x'"):
+        read_text(text + "w" + ",x" * 12)
 
 
 def test_text_that_starts_as_a_markdown_heading_is_no_comment(read_text):

@@ -18,7 +18,7 @@ from .. import io
 from .._util.errors import InvalidRowError
 from .._util.progress import Progress
 from ..geometry.space import read_space
-from ..io import labels_at, limits, naming, numbers_of, read_names, settle_space
+from ..io import labels_at, limits, naming, read_names, settle_space
 from ..rows.conversion import Options, read_scores
 from ..rows.point_set import PointSet
 from ..rows.sources import read_rows
@@ -140,7 +140,7 @@ class InputFile:
         name, records = file or self.name, self.table.records if self._is_own(file) else None
         if records is not None and (file is None or (column or noun) in records.names):
             with naming(name):
-                numbers = numbers_of(records, column or noun)
+                numbers = records.numbers(column or noun)
         else:
             options = io.ReadOptions(column, vector=noun)
             numbers = io.read(file or self._files, options).take(slice(None))[:, 0]

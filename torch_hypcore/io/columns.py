@@ -3,19 +3,32 @@
 from __future__ import annotations
 
 import bisect
+import io
 import itertools
+import json
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from torch import Tensor
 
-from .blocks import Blocks, FileError, naming
-from .shards import natural_order
-from .table import ReadOptions, Table, as_text
+from .limits import FileError, check_loadable, naming
+from .table import (
+    SPACE_KEY,
+    VALUES_EACH_READ,
+    Blocks,
+    File,
+    ReadOptions,
+    Table,
+    as_tensor,
+    as_text,
+    natural_order,
+)
 
 KEEP_ROW = "pass --on-invalid clip to count it as a row that is not finite"
 LABEL = re.compile(
@@ -103,10 +116,8 @@ def _coordinates(kinds: dict[str, str]) -> list[str]:
         fault = f"{whole[0]!r} holds whole numbers, which may be labels"
         raise FileError(f"{fault}; pass --columns with the coordinates")
     # Text amid the family is a damaged coordinate, which its cells will show.
-    span, stems = (
-        names[names.index(family[0]) : names.index(family[-1]) + 1],
-        {*map(_family, family)},
-    )
+    stems = {*map(_family, family)}
+    span = names[names.index(family[0]) : names.index(family[-1]) + 1]
     found = [name for name in span if _family(name) in stems]
     # Names that differ by an axis or a number say their own order, wherever the columns stand.
     is_ordered = len(stems) == 1 and "*polar" not in stems
@@ -127,9 +138,8 @@ def _family(name: str) -> str:
     """What is common to `dim0 dim1`, to `pos_x pos_y`, or to `r theta`."""
     if re.fullmatch(_POLAR, name, re.I):
         return "*polar"
-    return re.sub(
-        r"\d+" if re.search(r"\d", name) else "(?<![a-z])[xyzt](?![a-z])", "*", name.lower()
-    )
+    varying = r"\d+" if re.search(r"\d", name) else "(?<![a-z])[xyzt](?![a-z])"
+    return re.sub(varying, "*", name.lower())
 
 
 def _find(text: str | None, names: list[str], flag: str) -> str | None:
@@ -189,37 +199,52 @@ def _without_views(kind: pa.DataType) -> pa.DataType:
     return pa.large_string() if kind_of(kind) == "text" else pa.large_binary()
 
 
-class Batches:
-    """A file's own rows. They come in groups, each of which `read` gives only from its start."""
+class OwnRows:
+    """A table's rows with all their columns, in groups that can be read only from their start.
 
-    def __init__(self, name: str, schema: pa.Schema, lengths: list[int], read: Callable) -> None:
-        # Of an index whose numbers count up, pandas stores only the range.
-        indexes = (schema.pandas_metadata or {}).get("index_columns", ())
-        ranges = (one for one in indexes if isinstance(one, dict) and isinstance(one["name"], str))
-        self._ranges = {one["name"]: one for one in ranges if one["name"] not in schema.names}
-        self.name, self.schema, self._read = name, schema, read
-        self.names = [*self._ranges, *schema.names]
+    Each of `readers` takes the names of columns, and gives the batches of one group.
+    """
+
+    def __init__(self, schema: pa.Schema, lengths: list[int], readers: list[Callable]) -> None:
+        self.schema, self.names, self.lengths, self.readers = schema, schema.names, lengths, readers
         self.starts = list(itertools.accumulate(lengths, initial=0))
         # For each list of columns: the batch that was read last, its rows, and its group's rest.
-        self.held: dict[tuple[str, ...], tuple[pa.RecordBatch, range, Iterator]] = {}
+        self._held: dict[tuple[str, ...], tuple[pa.RecordBatch, range, Iterator]] = {}
+
+    @staticmethod
+    def joined(shards: list[OwnRows]) -> OwnRows:
+        """A column that a shard lacks is null in its rows, and one of mixed types is text."""
+        fields: dict[str, pa.Field] = {}
+        for field in (field for shard in shards for field in shard.schema):
+            both = [pa.schema([one]) for one in (fields.get(field.name, field), field)]
+            try:
+                fields[field.name] = pa.unify_schemas(both, promote_options="permissive")[0]
+            except pa.ArrowException:
+                fields[field.name] = field.with_type(pa.string())
+        return OwnRows(
+            pa.schema(fields.values(), shards[0].schema.metadata),
+            [length for shard in shards for length in shard.lengths],
+            [reader for shard in shards for reader in shard.readers],
+        )
 
     def from_row(self, row: int, names: list[str]) -> pa.RecordBatch:
         """That row and the rest of its batch. Reading in ascending order is quickest."""
-        group = bisect.bisect_right(self.starts, row) - 1
-        batch, rows, rest = self.held.pop(tuple(names), (None, range(0), iter(())))
-        if batch is None or not self.starts[group] <= rows.start <= row:
-            rows, rest = range(self.starts[group], self.starts[group]), self._read(group, names)
-        with naming(self.name):
-            while row not in rows:
-                batch = next(rest).select(names)
-                rows = range(rows.stop, rows.stop + len(batch))
-        self.held[tuple(names)] = batch, rows, rest
+        start = self.starts[group := bisect.bisect_right(self.starts, row) - 1]
+        batch, rows, rest = self._held.pop(tuple(names), (None, range(0), iter(())))
+        if batch is None or not start <= rows.start <= row:
+            rows, rest = range(start, start), self.readers[group](names)
+        while row not in rows:
+            batch = next(rest)
+            rows = range(rows.stop, rows.stop + len(batch))
+        self._held[tuple(names)] = batch, rows, rest
         return batch.slice(row - rows.start)
+
+    def release(self, names: list[str]) -> None:
+        self._held.pop(tuple(names), None)
 
     def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pa.Table:
         """Those rows in the order asked, with all columns or those named."""
-        names = self.names if names is None else list(names)
-        asked = (self.schema.field(name) for name in names if name not in self._ranges)
+        asked = map(self.schema.field, self.names if names is None else names)
         fields = [field.with_type(_without_views(field.type)) for field in asked]
         schema = pa.schema(fields, self.schema.metadata)
         rows = np.arange(*rows.indices(self.starts[-1])) if isinstance(rows, slice) else rows
@@ -227,101 +252,155 @@ class Batches:
         while len(left):
             batch = self.from_row(int(left[0]), schema.names)
             inside, left = np.split(left, [left.searchsorted(left[0] + len(batch))])
-            parts.append(batch.cast(schema).take(inside - inside[0]))
-        self.held.pop(tuple(schema.names), None)
-        table = pa.Table.from_batches(parts, schema).take(rows.argsort().argsort())
-        for name, index in self._ranges.items():
-            table = table.append_column(name, pa.array(index["start"] + index["step"] * rows))
-        return table.select(names)
+            held = dict(zip(batch.schema.names, batch.columns, strict=True))
+            columns = [held.get(one.name, pa.nulls(len(batch))).cast(one.type) for one in schema]
+            parts.append(pa.record_batch(columns, schema=schema).take(inside - inside[0]))
+        self.release(schema.names)
+        return pa.Table.from_batches(parts, schema).take(rows.argsort().argsort())
+
+    def numbers(self, name: str) -> Tensor:
+        """One column as float64, with NaN where a value is missing."""
+        _check_numeric(name, self.schema.field(name).type)
+        return as_tensor(_numpy(self.take(slice(None), [name])[0].combine_chunks()).astype(float))
 
 
-@dataclass
-class _Columns(Blocks):
-    """`convert` makes an array of some rows, given them and the number of their first."""
+def read_by_parts(file: File, form: str, options: ReadOptions) -> Table:
+    """Parquet, or Arrow as a file or a stream."""
+    import pyarrow.parquet as pq
 
-    batches: Batches
-    names: list[str]
-    convert: Callable[[pa.RecordBatch, int], np.ndarray]
-    shape: tuple[int, ...]
-    dtype: str
+    class Checked(io.BufferedReader):
+        def read(self, size: Any = -1) -> bytes:
+            check_loadable(size)
+            with file.unchanged():
+                return super().read(size)
 
-    def release(self) -> None:
-        self.batches.held.clear()
+    is_stream, unthreaded = file.head()[0] == 0xFF, pa.ipc.IpcReadOptions(use_threads=False)
+    with Checked(io.FileIO(file.path)) as raw:
+        if form == "Parquet":
+            footer, schema = (whole := pq.ParquetFile(raw)).metadata, whole.schema_arrow
+            lengths = [footer.row_group(group).num_rows for group in range(footer.num_row_groups)]
+        elif not is_stream:
+            schema = (whole := pa.ipc.open_file(raw, options=unthreaded)).schema
+            lengths = [len(whole.get_batch(group)) for group in range(whole.num_record_batches)]
+        else:
+            schema = (whole := pa.ipc.open_stream(raw, options=unthreaded)).schema
+            lengths = [sum(map(len, whole))]
+            raw.seek(-4, io.SEEK_END)
+            if any(raw.read(4)):  # cut between two batches, it would read as a shorter stream
+                raise FileError("its Arrow stream has no end mark, so it may be cut short")
+    if sum(lengths) == 0:
+        return Table(np.empty((0, 1)), form)
+    # Of an index whose numbers count up, pandas stores only the range.
+    indexes = (schema.pandas_metadata or {}).get("index_columns", ())
+    ranges = [one for one in indexes if isinstance(one, dict) and isinstance(one["name"], str)]
+    ranges = [one for one in ranges if one["name"] not in schema.names]
 
-    def read(self, start: int, stop: int) -> np.ndarray:
-        rows, done = np.empty((stop - start, *self.shape[1:]), self.dtype), 0
-        with naming(self.batches.name):
-            while done < len(rows):
-                batch = self.batches.from_row(start + done, self.names)[: len(rows) - done]
-                rows[done : done + len(batch)] = self.convert(batch, start + done)
-                done += len(batch)
-        if stop == len(self):
-            self.batches.held.pop(tuple(self.names), None)
-        return rows
+    def batches(group: int, first: int, names: list[str]) -> Iterator[pa.RecordBatch]:
+        # Opened anew, since a folder may hold more shards than a process may keep open.
+        with naming(file.name), Checked(io.FileIO(file.path)) as raw:
+            if form == "Parquet":
+                # Without a buffer, pyarrow reads a row group's whole column at once.
+                parts = pq.ParquetFile(raw, metadata=footer, buffer_size=2**20, pre_buffer=False)
+                part = footer.row_group(group)
+                values = sum(part.column(place).num_values for place in range(part.num_columns))
+                rows = max(1, VALUES_EACH_READ * part.num_rows // max(1, values))
+                stored = parts.iter_batches(rows, [group], names, use_threads=False)
+            elif not is_stream:
+                stored = [pa.ipc.open_file(raw, options=unthreaded).get_batch(group)]
+            else:
+                stored = pa.ipc.open_stream(raw, options=unthreaded)
+            for batch in stored:
+                for one in ranges:
+                    index = one["start"] + one["step"] * np.arange(first, first + len(batch))
+                    batch = batch.append_column(one["name"], pa.array(index))
+                first += len(batch)
+                yield batch
+
+    saved = json.loads((schema.metadata or {}).get(SPACE_KEY, "{}"))
+    if saved.get("key") in schema.names and not (options.key or options.columns or options.vector):
+        options = replace(options, key=str(schema.names.index(saved["key"]) + 1))
+    fields = pa.schema([*((one["name"], pa.int64()) for one in ranges), *schema], schema.metadata)
+    firsts = itertools.accumulate(lengths[:-1], initial=0)
+    readers: list[Callable] = [partial(batches, *place) for place in enumerate(firsts)]
+    table = as_table(file, OwnRows(fields, lengths, readers), choose(schema, options), options)
+    space = {name: saved[name] for name in ("c", "coordinates", "scale") if name in saved}
+    return replace(table, form=form, space=space)
 
 
 def as_table(
-    batches: Batches, choice: Choice, options: ReadOptions, lines: Sequence[int] | None = None
+    file: File, records: OwnRows, choice: Choice, options: ReadOptions, lines: Any = None
 ) -> Table:
     """A missing value or a vector of another length is named, and never shifts a row."""
-    names, count = choice.coordinates, batches.starts[-1]
-    types = [_plain(batches.schema.field(name).type) for name in names]
+    names, count = choice.coordinates, records.starts[-1]
+    types = [_plain(records.schema.field(name).type) for name in names]
     is_vectors = len(names) == 1 and hasattr(types[0], "value_field") and not options.vector
     types = [types[0].value_type] if is_vectors else types
     for name, kind in zip(names, types, strict=True):
         _check_numeric(name, kind)
     width, row = 0 if is_vectors else len(names), 0
     while not width and row < count:  # the first vector sets it
-        lengths = _lengths(batches.from_row(row, names)[0])
+        lengths = _lengths(records.from_row(row, names)[names[0]])
         width, row = int(lengths[(lengths > 0).argmax()]), row + len(lengths)
     if not width:
         raise FileError(f"its column {names[0]!r} holds no vector; pass another --key")
-    batches.held.clear()
+    records.release(names)
 
-    def numbers(batch: pa.RecordBatch, first: int) -> np.ndarray:
-        def refuse(faulty: np.ndarray | np.bool_, fault: str) -> None:
+    def numbers(columns: list[pa.Array], first: int) -> np.ndarray:
+        def refuse(faulty: Any, fault: str) -> None:
             if faulty.any():
                 row = first + int(faulty.argmax())
                 if lines and options.delimiter and not row:
                     fault += f", or --skip-lines {lines[0]} if it is a title"
                 raise FileError(f"row {row}{f' (line {lines[row]})' if lines else ''} {fault}")
 
-        lengths = _lengths(batch[0]) if is_vectors else np.full(len(batch), width)
+        lengths = _lengths(columns[0]) if is_vectors else np.full(len(columns[0]), width)
         refuse((lengths != width) & (lengths > 0), f"has another length than the first, {width}")
-        columns = [_unwrap(batch[0]).flatten()] if is_vectors else batch.columns
+        columns = [columns[0].cast(_plain(columns[0].type)).flatten()] if is_vectors else columns
         if not options.allow_missing:
             refuse(lengths == 0, f"has no vector; {KEEP_ROW}")
             for name, column in zip(names, columns, strict=True):
-                gaps = _numpy(column.is_null()) if column.null_count else np.zeros(len(batch))
-                refuse(
-                    gaps.reshape(len(batch), -1).any(1), f"lacks a value in {name!r}; {KEEP_ROW}"
-                )
+                if column.null_count:
+                    gaps = _numpy(column.is_null()).reshape(len(lengths), -1).any(1)
+                    refuse(gaps, f"lacks a value in {name!r}; {KEEP_ROW}")
         arrays = list(map(_numpy, columns))
         found = arrays[0].reshape(-1, width) if is_vectors else np.stack(arrays, 1)
         if lengths.all():
             return found
-        rows = np.full((len(batch), width), np.nan)
+        rows = np.full((len(lengths), width), np.nan)
         rows[lengths > 0] = found
         return rows
 
-    dtype = f"f{max(kind.bit_width // 8 if pa.types.is_floating(kind) else 8 for kind in types)}"
-    rows = _Columns(batches, names, numbers, (count, width), "f8" if options.vector else dtype)
+    def blocks(names: list[str], convert: Callable, dtype: str, *width: int) -> Blocks:
+        def read(start: int, stop: int) -> np.ndarray:
+            rows, row = np.empty((stop - start, *width), dtype), start
+            with naming(file.name):
+                while row < stop:
+                    batch = records.from_row(row, names).select(names)[: stop - row]
+                    rows[row - start : row - start + len(batch)] = convert(batch.columns, row)
+                    row += len(batch)
+            if stop == count:
+                records.release(names)
+            return rows
+
+        return Blocks((count, *width), read, partial(records.release, names))
+
+    size = max(kind.bit_width // 8 if pa.types.is_floating(kind) else 8 for kind in types)
+    rows = blocks(names, numbers, "f8" if options.vector else f"f{size}", width)
     labels, groups = (
-        None if name is None else _Columns(batches, [name], _labels, (count,), "O")
+        None if name is None else blocks([name], lambda columns, _: texts(columns[0]), "O")
         for name in (choice.labels, choice.groups)
     )
     choices = {"key": names[0]} if is_vectors else {"columns": _listing(names).replace(", ", ",")}
     choices |= {} if choice.labels is None else {"labels": choice.labels or "(unnamed)"}
     why = "it has no column of text; pass --labels-from COLUMN"
-    table = Table(
-        rows, "Arrow", labels, why, lines, groups=groups, choices=choices, records=batches
-    )
+    table = Table(rows, "", labels, why, lines, groups=groups, choices=choices, records=records)
     return table if is_vectors else replace(table, titles=tuple(names))
 
 
-def as_floats(column: pa.ChunkedArray, name: str) -> np.ndarray:
-    _check_numeric(name, column.type)
-    return _numpy(_unwrap(column.combine_chunks())).astype(np.float64)
+def texts(column: pa.Array | pa.ChunkedArray) -> list[str]:
+    """Bytes that do not decode are kept, as Python keeps them in file names."""
+    cells = (column.cast(pa.large_binary()) if column.type in _TEXT else column).to_pylist()
+    return as_text(["" if cell is None else cell for cell in cells])
 
 
 def _check_numeric(name: str, kind: pa.DataType) -> None:
@@ -329,22 +408,11 @@ def _check_numeric(name: str, kind: pa.DataType) -> None:
         raise FileError(f"the column {name!r} holds {kind_of(kind)}, where numbers are needed")
 
 
-def _unwrap(column: pa.Array) -> pa.Array:
-    return column.cast(_plain(column.type))
-
-
 def _lengths(column: pa.Array) -> np.ndarray:
-    return pc.list_value_length(_unwrap(column)).fill_null(0).to_numpy()
+    return pc.list_value_length(column.cast(_plain(column.type))).fill_null(0).to_numpy()
 
 
 def _numpy(column: pa.Array) -> np.ndarray:
     if pa.types.is_decimal(column.type):  # the direct cast is not rounded rightly
         column = column.cast(pa.string()).cast(pa.float64())
-    return column.to_numpy(zero_copy_only=False)
-
-
-def _labels(batch: pa.RecordBatch, _first: int) -> np.ndarray:
-    column = (
-        batch[0].cast(pa.large_binary()) if batch[0].type in _TEXT else batch[0]
-    )  # may not decode
-    return np.array(as_text(["" if one is None else one for one in column.to_pylist()]), object)
+    return column.cast(_plain(column.type)).to_numpy(zero_copy_only=False)

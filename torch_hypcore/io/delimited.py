@@ -20,15 +20,25 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from .blocks import FileError
-from .cells import FRACTIONAL, NUMBER, NUMERIC, Line, convert, count, holds_fractions
-from .columns import FAMILIAR, KEEP_ROW, are_titles
-from .limits import LONGEST_LINE
-from .table import ReadOptions, Table
+from .columns import FAMILIAR, KEEP_ROW, are_titles, texts
+from .limits import FileError
+from .table import DELIMITERS, File, ReadOptions, Table
+from .text import (
+    LONGEST_LINE,
+    NUMBER,
+    Line,
+    as_strings,
+    count,
+    from_columns,
+    holds_fractions,
+    kinds_of,
+    read_lines,
+)
 
 Record = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 _BARE_VECTOR = r'(?:tensor|array)\(\[[^\]"]*\][^()\n]*\)|[\[{][-+.,\deEnaul ]*[\]}]'
+_CHARACTERS_EACH_CHUNK = 2**20
 _BLANK = re.compile(r"\s*(?:```\w*\s*)?")
 
 
@@ -90,7 +100,7 @@ class _Layout:
             return False
         cells = line.split(None if self.delimiter == " " else self.delimiter)
         has_vector = bool(re.search(r"[\[({]\s*[-+]?\d*\.", line))
-        is_like_a_row = has_vector or count(cells[1:], NUMERIC) >= len(self.numeric)
+        is_like_a_row = has_vector or count(cells[1:], "idvg") >= len(self.numeric)
         if re.match(r"\s*#+ +[^-+.\d ]", line):  # prose, or a row whose text is a Markdown heading
             is_like_a_row &= self.delimiter != " " and len(cells) >= self.used
         if is_like_a_row and self.comment is None and not (self.announced or has_vector):
@@ -112,10 +122,10 @@ class _Layout:
         if len(cells) >= self.used and not "".join(cells[self.width :]).strip():
             return cells[: self.width] + [""] * -extra
         if self.delimiter == " " and extra > 0:
-            worded = (place for place, cell in enumerate(cells) if count([cell], ["word"]))
+            worded = (place for place, cell in enumerate(cells) if count([cell], "w"))
             at = 0 if self.announced else next(worded, 0)
             words = cells[at : at + extra + 1]
-            if count(words, ["word"]) and not count(words[-1:], ["decimal"]):
+            if count(words, "w") and not count(words[-1:], "d"):
                 return [*cells[:at], " ".join(words), *cells[at + extra + 1 :]]
         return cells
 
@@ -124,34 +134,38 @@ class _Layout:
         if len(cells) == self.width - 1 and 0 not in self.numeric:
             cells = ["", *cells]  # R leaves out the cell above its row names
         names = [cell.strip() for cell in self.fit(cells)]
-        if len(names) != self.width or any(cells[self.width :]) or count(names, FRACTIONAL):
+        if len(names) != self.width or any(cells[self.width :]) or count(names, "dvg"):
             return []
         digits = [name for name in names if name.isdecimal()]  # as pandas names unnamed columns
         counts_up = any(digits == [str(at + i) for i in range(len(digits) or 1)] for at in (0, 1))
         above = [names[column] for column in self.numeric]
-        is_header = 2 * count(above, ["word"]) > len(above) or (counts_up and {*above} & {*digits})
+        is_header = 2 * count(above, "w") > len(above) or (counts_up and {*above} & {*digits})
         return names if is_header else []
 
 
-def _shape(lines: list[Line], delimiters: Iterable[str], comment: str | None) -> _Layout:
+def _shape(lines: list[Line], options: ReadOptions) -> _Layout:
     """The delimiter that gives the most numbers in rows of one width, and those rows' columns."""
 
     def score(layout: _Layout) -> tuple[int, ...]:
-        rows = [cells for _, cells in layout.sample(lines)]
-        votes = {kind: Counter[int]() for kind in ("vector", "decimal", "integer")}
-        for cells, kind in ((cells, kind) for cells in rows for kind in votes):
-            votes[kind][len(cells)] += count(cells, [kind]) * (len(cells) > 1 or kind == "vector")
-        vectors, decimals, integers = (max(one.values(), default=0) for one in votes.values())
+        rows = [kinds_of(cells) for _, cells in layout.sample(lines)]
+        votes = Counter((kind, len(row)) for row in rows for kind in row if row[1:] or kind == "v")
+        vectors, decimals, integers = (
+            max((n for (kind, _), n in votes.items() if kind == one), default=0) for one in "vdi"
+        )
         return vectors, decimals, 0 if decimals else integers, all(row[1:] for row in rows[:2])
 
     text = "".join(line for _, line in lines)
-    layout = max((_Layout(d, comment, d == " " or f'{d} "' in text) for d in delimiters), key=score)
-    counted = [(cells, n) for _, cells in layout.sample(lines) if (n := count(cells, NUMERIC))]
+    delimiters = [options.delimiter] if options.delimiter else DELIMITERS.values()
+    layouts = (
+        _Layout(one, options.comment, one == " " or f'{one} "' in text) for one in delimiters
+    )
+    layout = max(layouts, key=score)
+    counted = [(cells, n) for _, cells in layout.sample(lines) if (n := count(cells, "idvg"))]
     if not counted:
         list(layout.records(lines))  # raises, if a quote is the cause
         cure = "pass --skip-lines, --delimiter, --comment or --encoding if it has some"
         raise FileError(f"no row of numbers is near its top; {cure}")
-    counted = [(cells, n) for cells, n in counted if count(cells, FRACTIONAL)] or counted
+    counted = [(cells, n) for cells, n in counted if count(cells, "dvg")] or counted
     usual = mode(n for _, n in counted for _ in range(n))
     widths = [len(cells) for cells, n in counted if n == usual]
     layout.width = layout.used = mode(widths)
@@ -159,10 +173,10 @@ def _shape(lines: list[Line], delimiters: Iterable[str], comment: str | None) ->
         layout.width = layout.used = min(width for width in widths if width > usual)
     rows = [row for cells, _ in counted if len(row := layout.fit(cells)) == layout.width]
     columns = dict(enumerate(zip(*rows, strict=True)))
-    whole = [place for place, cells in columns.items() if count(cells[-1:], NUMERIC)]
+    whole = [place for place, cells in columns.items() if count(cells[-1:], "idvg")]
     layout.numeric = [place for place, cells in columns.items() if holds_fractions(cells)] or whole
     layout.used = 1 + max(place for place, cells in columns.items() if "".join(cells).strip())
-    layout.has_remarks = not count(columns[layout.used - 1], ["word"])
+    layout.has_remarks = not count(columns[layout.used - 1], "w")
     return layout
 
 
@@ -173,7 +187,7 @@ def _pass_preamble(layout: _Layout, records: list[Record], is_scores: bool) -> l
     for place, (number, cells) in enumerate(records):
         row, header, below = layout.fit(cells), layout.as_header(cells), records[place + 1 :]
         values = [row[column] for column in layout.numeric] if len(row) == layout.width else []
-        has_numbers = count(values, NUMERIC) and not count(values, ["word"])
+        has_numbers = count(values, "idvg") and not count(values, "w")
         counts = re.fullmatch(r"([1-9]\d*) (\d+)", " ".join(cells)) if is_title and below else None
         if header and has_numbers:
             if headers or (is_scores and layout.width == 1):
@@ -187,12 +201,12 @@ def _pass_preamble(layout: _Layout, records: list[Record], is_scores: bool) -> l
             layout.first, layout.announced = number + 1, int(counts[1])
             layout.numeric = range(layout.width - int(counts[2]), layout.width)
             break
-        elif has_numbers and (count(values, FRACTIONAL) or len(cells) <= layout.width):
+        elif has_numbers and (count(values, "dvg") or len(cells) <= layout.width):
             break
         words = sum(bool(re.search(r"[^\W\d]{2}", cell)) for cell in cells)
         # A spreadsheet pads a title to the width of a row, and the empty row below gives it away.
         is_apart = len(cells) != layout.width or bool(below and not "".join(below[0][1]).strip())
-        is_title &= is_apart and not header and (words > labels or not count(cells, NUMERIC))
+        is_title &= is_apart and not header and (words > labels or not count(cells, "idvg"))
         headers += [header] if header else []
         if header or is_title:
             layout.first = below[0][0] if below else number + 1
@@ -201,16 +215,16 @@ def _pass_preamble(layout: _Layout, records: list[Record], is_scores: bool) -> l
 
 def _numbers_the_columns(cells: list[str], values: list[str], below: list[Record]) -> bool:
     """(0, 1, 2) is no point of a ball. (0, 1) is suspect only where no other row is like it."""
-    is_unlike = not any(count(other[-2:], ["integer"]) for _, other in below)
-    is_named = all(FAMILIAR.fullmatch(cell) for cell in cells if count([cell], ["word"]))
-    is_header = count(cells, ["integer"]) > 2 or (len(values) == 2 and is_unlike and is_named)
+    is_unlike = not any(count(other[-2:], "i") for _, other in below)
+    is_named = all(FAMILIAR.fullmatch(cell) for cell in cells if count([cell], "w"))
+    is_header = count(cells, "i") > 2 or (len(values) == 2 and is_unlike and is_named)
     return is_header and "0" in cells and bool(below)
 
 
-def _look(sample: list[Line], delimiters: Iterable[str], options: ReadOptions) -> _Layout:
+def _look(sample: list[Line], options: ReadOptions) -> _Layout:
     skipped = options.skip_lines or 0
     body = [line for line in sample if line[0] > skipped]
-    layout = _shape(body, delimiters, options.comment)
+    layout = _shape(body, options)
     records = layout.sample(body)
     above = [layout.sample([line]) for line in sample if line[0] <= skipped]
     headers = [layout.as_header(cells) for _, cells in chain(*above)]
@@ -229,18 +243,17 @@ def _look(sample: list[Line], delimiters: Iterable[str], options: ReadOptions) -
     return layout
 
 
-def read(lines: Iterator[Line], delimiters: dict[str, str], options: ReadOptions) -> Table:
-    """`delimiters` are those to try, by name."""
-    sample, size, skipped = [], 0, options.skip_lines or 0
+def read(file: File, options: ReadOptions) -> Table:
+    lines, sample, size, skipped = read_lines(file, options), [], 0, options.skip_lines or 0
     for number, line in lines:
         sample += [(number, line)] if number > skipped - 8 else []
         if (size := size + len(line) * (number > skipped)) > 2**17 and number > skipped + 16:
             break
-    layout = _look(
-        sample, [options.delimiter] if options.delimiter else delimiters.values(), options
-    )
+    layout = _look(sample, options)
     body = chain((line for line in sample if line[0] > skipped), lines)
-    columns, numbers = _read_cells(body, layout, 2**22 * len(sample) // size + 1, options)
+    columns, numbers = _read_cells(
+        body, layout, _CHARACTERS_EACH_CHUNK * len(sample) // size + 1, options
+    )
     if layout.announced not in (None, len(numbers)):
         number = layout.first - 1
         raise FileError(
@@ -256,17 +269,14 @@ def read(lines: Iterator[Line], delimiters: dict[str, str], options: ReadOptions
     repeats = Counter(names)
     names = [n if repeats[n] == 1 else f"{n or 'Unnamed:'} {i + 1}" for i, n in enumerate(names)]
     is_word2vec = layout.announced and 0 not in layout.numeric
-    is_wide = layout.numeric[1:] or count(columns[layout.numeric[0]][:8].to_pylist(), ["vector"])
+    is_wide = layout.numeric[1:] or count(texts(columns[layout.numeric[0]][:8]), "v")
     leads = is_wide and not layout.header and 0 not in layout.numeric
-    if is_word2vec or (leads and _are_ids(columns[0][:4096].to_pylist())):
+    if is_word2vec or (leads and _are_ids(texts(columns[0][:4096]))):
         names[0] = "id"
-    options, cells = (
-        replace(options, delimiter=layout.delimiter),
-        dict(zip(names, columns, strict=True)),
-    )
+    cells = dict(zip(names, columns, strict=True))
     columns.clear()  # so that each column's text is dropped as it becomes numbers
-    table = convert(cells, names, numbers, options)
-    name = next((n for n in delimiters if delimiters[n] == layout.delimiter), layout.delimiter)
+    table = from_columns(file, cells, names, numbers, replace(options, delimiter=layout.delimiter))
+    name = next((n for n in DELIMITERS if DELIMITERS[n] == layout.delimiter), layout.delimiter)
     choices = {"delimiter": name, "first line": str(numbers[0]), **table.choices}
     if table.titles:
         choices["columns"] = _spans([place + 1 for place in map(names.index, table.titles)])
@@ -282,7 +292,7 @@ def _read_cells(
     chunks: list[list[pa.Array]] = [[] for _ in range(width)]
 
     def flush() -> None:
-        flat = pa.array(held, pa.string())
+        flat = as_strings(held)
         for place, column in enumerate(chunks):
             column.append(flat.take(np.arange(place, len(flat), width)))
         held.clear()

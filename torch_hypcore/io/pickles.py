@@ -1,7 +1,8 @@
 """What `torch.save` and gensim's `save` write. Nothing that such a file names is imported or run.
 
-Each class or function outside torch's own safe list is replaced by a stand-in, which only stores
-what it is given. The arrays are then looked for among those.
+Python's unpickler gives a stand-in for each class or function, which only stores what it is given.
+The arrays are then looked for among those. `torch.load(weights_only=True)` cannot serve: it refuses
+protocols 4 and 5 and gensim's files, parses in Python, and is unsafe before torch 2.10.
 """
 
 from __future__ import annotations
@@ -10,187 +11,155 @@ import math
 import pickle
 import re
 import struct
-import sys
-import threading
-import warnings
+import weakref
 import zipfile
 from collections import OrderedDict, deque
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, serialization
+from torch import Tensor
 
-from .arrays import choose, is_float, matrices, read_npy, read_npz
-from .blocks import Array, FileError, Mapped, stamp
-from .limits import check_loadable
-from .saved_space import space_of
-from .table import ReadOptions, Table, as_tensor, as_text
+from .arrays import choose, is_float, left_on_disk, matrices, read_npy, read_npz
+from .limits import FileError, check_loadable
+from .space import space_of
+from .table import Array, File, ReadOptions, Table, as_tensor, as_text
 
 Keys = tuple[str | int, ...]  # the way to a value; a number is a place in a list
 
-LEGACY_MAGIC = serialization.MAGIC_NUMBER.to_bytes(10, "little")
-_SAFE_FROM = (2, 10)  # GHSA-53q9-r3pm-6pq6 and GHSA-63cw-57p8-fm3p
 _MODULE_PARTS = ("_modules", "_parameters", "_buffers")  # left out of keys, as in a state_dict
-_SAFE_LIST = threading.Lock()  # torch has one for the whole process
+# By their own names and those of their storages. Quantised values are only passed over.
+_DTYPES = {n: one for n, one in vars(torch).items() if type(one) is torch.dtype and n[0] != "q"}
+_DTYPES |= {"complexfloat": torch.cfloat, "complexdouble": torch.cdouble}
+_DTYPES |= {"char": torch.int8, "qint32": torch.int32}
 
 
 class StandIn:
     """An object that was not built, or a call that was not made."""
 
     name: ClassVar[str] = ""  # such as "argparse.Namespace"
-    base: ClassVar[type | None] = None  # what the file treats it as, if as a dict, list or tensor
     arguments: tuple[Any, ...]
+    items: Any = None  # if the file fills it as a dict or as a list
     state: Any = None
 
-    def __new__(cls, *arguments: Any, **_: Any) -> Any:
-        if cls.name == "torch._tensor._rebuild_from_type_v2":
-            arguments[1].base = Tensor
+    def __new__(cls, *arguments: Any, **_: Any) -> StandIn:
         made = super().__new__(cls)
         made.arguments = arguments
         return made
+
+    def __call__(self, *arguments: Any) -> StandIn:
+        return type(self)(*arguments)
 
     def __setstate__(self, state: Any) -> None:
         self.state = state
 
     def __setitem__(self, key: Any, value: Any) -> None:
-        type(self).base = OrderedDict
+        self.items = self.items or {}
+        self.items[key] = value
 
-    def append(self, value: Any) -> None:
-        type(self).base = list
+    def extend(self, values: list[Any]) -> None:
+        self.items = self.items or []
+        self.items += values
 
-    def __call__(self, *arguments: Any) -> StandIn:
-        return type(self)(*arguments)
 
-    def __eq__(self, other: object) -> bool:
-        # torch calls only what equals an entry of its list, and geoopt calls a functools.partial.
-        return other is self or other is type(self)
+class _Storage:
+    """The values of a tensor, which a torch file holds apart from its pickle."""
 
-    __hash__ = object.__hash__
+    def __init__(self, kind: str, count: int) -> None:
+        self.dtype = _DTYPES.get(kind.split(".")[-1].removesuffix("Storage").lower(), torch.uint8)
+        self.size = count * self.dtype.itemsize
+        self.content: Callable[[], np.ndarray]  # its bytes, once it is known where they are
 
 
 class _Inert(pickle.Unpickler):
-    """Gives stand-ins for everything. It reads gensim's files, and lists what torch's name."""
-
     def __init__(self, file: IO[bytes]) -> None:
         super().__init__(file, encoding="latin-1")  # Python 2 wrote bytes as text
-        self.stand_ins: dict[str, type[StandIn]] = {}
-        self.storages: list[str] = []  # their keys, in the order that torch loads them
+        self.storages: dict[str, _Storage] = {}
 
-    def find_class(self, module: str, name: str) -> type:
-        from torch._utils import IMPORT_MAPPING, NAME_MAPPING  # from the names of Python 2
-
-        path = ".".join(
-            NAME_MAPPING.get((module, name), (IMPORT_MAPPING.get(module, module), name))
-        )
-        return self.stand_ins.setdefault(path, type("StandIn", (StandIn,), {"name": path}))
+    def find_class(self, module: str, name: str) -> Any:
+        if (module, name) == ("collections", "OrderedDict"):
+            return OrderedDict
+        if (module, name) == ("_codecs", "encode"):  # how protocol 2 writes bytes
+            return lambda text, _: text.encode("latin-1")
+        if module.startswith("numpy.") and name == "scalar":
+            return lambda dtype, data: _numpy_array(data, dtype, ()).item()
+        return type("StandIn", (StandIn,), {"name": f"{module}.{name}"})
 
     def persistent_load(self, reference: Any) -> Any:
-        self.storages.append(reference[2])
-        return reference[1]
-
-    def safe_list(self) -> list[Any]:
-        """The stand-ins as torch takes them, which puts items only into plain dicts and lists."""
-
-        def usable(stand_in: type[StandIn]) -> type:
-            if (base := stand_in.base) is None or base is Tensor:
-                return base or stand_in
-            return type("Container", (), {"__new__": lambda *_: base()})
-
-        return [(usable(stand_in), name) for name, stand_in in self.stand_ins.items()]
+        if reference[0] == "module":  # the legacy format stores a module's class with its source
+            return reference[1]
+        _, kind, key, _, count, *views = reference
+        if any(views):
+            raise FileError("it has views of storages, as before torch 1.0; save it again")
+        return self.storages.setdefault(key, _Storage(kind.name, count))
 
 
-def read_torch(path: Path, options: ReadOptions) -> Table:
-    if torch.__version__ < _SAFE_FROM:  # type: ignore[operator]
-        raise FileError(
-            f"torch {torch.__version__} cannot load a pickle safely; pip install 'torch>=2.10', "
-            "or save the rows as safetensors or .npy"
-        )
-    written, (safe_list, first_offset) = stamp(path), _inspect(path)
-    root, storages = _torch_load(path, safe_list, is_mapped=first_offset is not None)
+def read_torch(file: File, options: ReadOptions) -> Table:
+    with file.path.open("rb") as raw:
+        root = _load_legacy(file, raw) if raw.peek(1).startswith(b"\x80") else _load_zip(file, raw)
     entries = _dotted(found := _walk(root))
     is_settled = len(matrices(entries)) == 1 if options.key is None else options.key in entries
     table = choose(entries if is_settled else _dotted(_join_batches(found)), "torch", options)
-    if isinstance(manifold := getattr(rows := table.rows, "manifold", None), StandIn):
+    if isinstance(manifold := getattr(table.rows, "manifold", None), StandIn):
         fault = {"fault": "it holds hypll's tangent vectors, which are no points"}
-        table = replace(table, space=fault if hasattr(rows, "is_tangent") else _space(manifold))
-    if first_offset is None or not isinstance(rows, Tensor) or rows.is_neg():
-        return table
-    # Loading the pickle again for each block would be slow, so the rows are found by their offset.
-    offset, size = rows.data_ptr() - storages[0].data_ptr() + first_offset, path.stat().st_size
-    if not 0 <= offset < size:  # they were joined from batches
-        return table
-    dtype, layout = rows.dtype, (rows.shape, rows.stride())
-
-    def load(path: Path) -> Tensor:
-        storage = torch.UntypedStorage.from_file(str(path), False, size)[offset:]
-        return torch.empty(0, dtype=dtype, device="cpu").set_(storage, 0, *layout)
-
-    return replace(table, rows=Mapped(options.name, path, written, load, rows))
+        table = replace(table, space=fault if hasattr(table.rows, "tangent") else _space(manifold))
+    again = getattr(table.rows, "map_again", None)
+    return table if again is None else left_on_disk(table, file, again)
 
 
-def _inspect(path: Path) -> tuple[list[Any], int | None]:
-    """Its stand-ins, and where its first storage starts if the file can be mapped."""
-    with path.open("rb") as file:
-        if file.peek(1).startswith(b"\x80"):  # the legacy format, with three pickles as its header
-            check_loadable(path.stat().st_size)
-            for _ in range(4):
-                (reader := _Inert(file)).load()
-            return reader.safe_list(), None
-        archive = zipfile.ZipFile(file)
-        members = {member.filename.partition("/")[2]: member for member in archive.infolist()}
-        if "constants.pkl" in members:
-            raise FileError("it is a TorchScript program; save its state_dict() with torch.save")
-        for member in members.values():
-            if not member.CRC:  # torch can leave it out, and zipfile checks only one that is there
-                del member.CRC
-        check_loadable(members["data.pkl"].file_size)
-        (reader := _Inert(archive.open(members["data.pkl"]))).load()
-        order = archive.read(members["byteorder"]).decode() if "byteorder" in members else "little"
-        # torch would map compressed bytes as they are, and goes by the name of a mapped file.
-        is_packed = any(member.compress_type != zipfile.ZIP_STORED for member in members.values())
-        if (
-            is_packed
-            or order != sys.byteorder
-            or path.suffix == ".safetensors"
-            or not reader.storages
-        ):
-            check_loadable(sum(member.file_size for member in members.values()))
-            return reader.safe_list(), None
-        # A member's own header has 30 bytes, and ends with the lengths of two more fields.
-        file.seek(header := members[f"data/{reader.storages[0]}"].header_offset)
-        return reader.safe_list(), header + 30 + sum(struct.unpack("<26xHH", file.read(30)))
+def _load_legacy(file: File, raw: IO[bytes]) -> Any:
+    """Three pickles of header, the content, the storages' keys, and then each after its length."""
+    for _ in range(4):
+        root = (reader := _Inert(raw)).load()
+    keys, start, mapper = _Inert(raw).load(), raw.tell(), _mapper(file)
+    for storage in map(reader.storages.__getitem__, keys):
+        storage.content, start = mapper(start + 8, storage.size), start + 8 + storage.size
+    return root
 
 
-def _torch_load(path: Path, safe_list: list[Any], is_mapped: bool) -> tuple[Any, list[Any]]:
-    """What the file holds, and its storages in the order of loading."""
-    storages = []
+def _load_zip(file: File, raw: IO[bytes]) -> Any:
+    archive, mapper = zipfile.ZipFile(raw), _mapper(file)
+    members = {member.filename.partition("/")[2]: member for member in archive.infolist()}
+    if "constants.pkl" in members:
+        raise FileError("it is a TorchScript program; save its state_dict() with torch.save")
+    for member in members.values():
+        if not member.CRC:  # torch can leave it out, and zipfile checks only one that is there
+            del member.CRC
+    if "byteorder" in members and archive.read(members["byteorder"]) != b"little":
+        raise FileError("it is big-endian; load it with torch and save it again")
+    packed = (one for one in members.values() if one.compress_type != zipfile.ZIP_STORED)
+    check_loadable(sum(one.file_size for one in {members["data.pkl"], *packed}))
+    root = (reader := _Inert(archive.open(members["data.pkl"]))).load()
+    for key, storage in reader.storages.items():
+        if (member := members[f"data/{key}"]).compress_type == zipfile.ZIP_STORED:
+            # A member's own header has 30 bytes, and ends with the lengths of two more fields.
+            raw.seek(member.header_offset)
+            start = member.header_offset + 30 + sum(struct.unpack("<26xHH", raw.read(30)))
+            storage.content = mapper(start, member.file_size)
+        else:
+            storage.content = np.frombuffer(archive.read(member), np.uint8).view
+    return root
 
-    def on_cpu(storage: Any, _device: str) -> Any:
-        storages.append(storage)
-        return storage
 
-    with _SAFE_LIST, warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore")
-        # What the program has allowed for its own files must not run for this one.
-        allowed, source = serialization.get_safe_globals(), path if is_mapped else file
-        serialization.clear_safe_globals()
-        try:
-            with serialization.safe_globals(safe_list):
-                root = torch.load(
-                    source, on_cpu, weights_only=True, mmap=is_mapped, encoding="latin-1"
-                )
-        except pickle.UnpicklingError as error:
-            cause = str(error).split("\n\n")[-2:][0].strip()  # the rest advises an unsafe load
-            raise FileError(
-                f"torch cannot load it safely ({cause}); if you trust it, save its tensors again "
-                "by themselves, with the default pickle_protocol"
-            ) from None
-        finally:
-            serialization.add_safe_globals(allowed)
-    return root, storages
+def _mapper(file: File) -> Callable[[int, int], Callable[[], np.ndarray]]:
+    """Gives, for a part of the file, what maps it. All parts that are in use share one mapping."""
+    mappings = weakref.WeakValueDictionary[Path, np.memmap]()
+
+    def part(start: int, size: int) -> np.ndarray:
+        if (whole := mappings.get(file.path)) is None:
+            whole = mappings[file.path] = np.memmap(file.path, mode="r")
+        return whole[start : start + size]
+
+    def mapper(start: int, size: int) -> Callable[[], np.ndarray]:
+        if start + size > file.size:
+            raise FileError("it is cut short")
+        return partial(part, start, size)
+
+    return mapper
 
 
 def _space(manifold: StandIn) -> dict[str, Any]:
@@ -220,7 +189,7 @@ def _walk(root: Any) -> dict[Keys, Array]:
             found.setdefault(keys, value)
         elif isinstance(value, dict):
             for place, (key, item) in enumerate(value.items()):
-                name = str(place if isinstance(key, Tensor | StandIn) else key)
+                name = str(place if isinstance(key, StandIn) else key)
                 queue.append((keys if name in _MODULE_PARTS else (*keys, name), item))
         elif isinstance(value, list | tuple):
             step = int if isinstance(value, list) else str
@@ -232,11 +201,6 @@ def _plain(value: Any) -> Any:
     """An array if it stands for one, and otherwise what it holds."""
     if isinstance(value, StandIn):
         value = _contents(value)
-    if isinstance(value, Tensor):
-        is_dense = value.layout == torch.strided and not (value.is_quantized or value.is_nested)
-        if not is_dense or value.is_meta:
-            return None
-        return _points(vars(value)) if "man_dim" in vars(value) else value
     if type(value) in (int, float):
         return np.array(value)
     if isinstance(value, dict):  # a vocabulary gives each name its row
@@ -244,56 +208,77 @@ def _plain(value: Any) -> Any:
         if not value or sorted(rows) != list(range(len(value))):
             return value
         value = sorted(value, key=value.__getitem__)
-    if isinstance(value, list | tuple) and value:
-        if all(isinstance(item, float | int) for item in value):
+    if isinstance(value, list | tuple) and (kinds := set(map(type, value))):
+        if kinds <= {float, int, bool}:
             return np.array(value)
-        if all(isinstance(item, str | bytes | int) for item in value):
+        if kinds <= {str, bytes, int}:
             return np.array(value, object)
     return value
 
 
 def _contents(made: StandIn) -> Any:
-    state, arguments = made.state, made.arguments
-    if made.name.startswith("numpy.") and (array := _numpy_array(made)) is not None:
-        return array
-    if made.name == "functools.partial" and len(arguments) > 4:
-        # geoopt's tensor: the arguments that rebuild a plain one, and four more.
-        data = arguments[0] if isinstance(arguments[0], Tensor) else arguments[0](*arguments[2])
-        return _points({"tensor": data, "manifold": arguments[-2]})
+    """What the call would have built, if that is an array, and else what the object holds."""
+    (module, _, name), state, arguments = made.name.rpartition("."), made.state, made.arguments
+    if module.startswith("numpy.") and name == "_reconstruct":
+        shape, dtype, is_fortran, data = state[-4:]  # the data of objects are a list
+        order = "F" if is_fortran else "C"
+        return data if isinstance(data, list) else _numpy_array(data, dtype, shape, order)
+    if module.startswith("numpy.") and name == "_frombuffer":
+        return _numpy_array(*arguments[:4])
+    if name.startswith("_rebuild_") or (name == "partial" and len(arguments) > 4):
+        return _tensor(name, arguments)
     if isinstance(state, tuple) and len(state) == 2 and isinstance(state[1], dict):  # with slots
         return {**(state[0] or {}), **state[1]}
-    if isinstance(state, dict) and made.name.startswith("hypll.") and "man_dim" in state:
+    if isinstance(state, dict) and module.startswith("hypll.") and "man_dim" in state:
         return {"tensor": _points(state)}
-    return state if isinstance(state, dict) else arguments
+    if name in ("set", "frozenset"):  # their order is not that of the rows
+        return None
+    return made.items or (state if isinstance(state, dict) else arguments)
 
 
-def _points(parts: dict[str, Any]) -> Tensor:
-    """A tensor of its own, with a point in each row, that carries the manifold."""
-    tensor = parts["tensor"].detach()
-    points = tensor.movedim(parts.get("man_dim", -1), -1)
+def _numpy_array(data: Any, dtype: StandIn, shape: Any, order: Any = "C") -> np.ndarray:
+    """Of numbers or text. NumPy's own way to rebuild an array trusts the file."""
+    if dtype.arguments[0][0] not in "biufUS" or isinstance(data, StandIn) or not data:
+        return np.array(None)
+    data = data.encode("latin-1") if isinstance(data, str) else data
+    return np.frombuffer(data, dtype.state[1] + dtype.arguments[0]).reshape(shape, order=order)
+
+
+def _tensor(function: str, arguments: tuple[Any, ...]) -> Any:
+    """What one of torch's `_rebuild_` functions gives. None for a tensor that is not dense."""
+    if function == "partial":  # geoopt's: the arguments of a parameter or a subclass, and four more
+        data = arguments[0] if isinstance(arguments[0], StandIn) else arguments[0](*arguments[2])
+        return _points({"tensor": data, "manifold": arguments[-2]})
+    if function.startswith(("_rebuild_parameter", "_rebuild_from_type")):
+        if isinstance(state := arguments[-1], dict) and "man_dim" in state:  # hypll's
+            return _points(state)
+        return _plain(arguments[0] if "parameter" in function else arguments[0](*arguments[2]))
+    if not function.startswith("_rebuild_tensor"):
+        return None
+    storage, offset, shape, strides = arguments[:4]
+    dtype = _DTYPES[arguments[6].name.split(".")[-1]] if "v3" in function else storage.dtype
+
+    def view() -> Tensor:  # as_strided refuses to reach beyond the storage
+        return as_tensor(storage.content()).view(dtype).as_strided(shape, strides, offset)
+
+    if 0 in shape:
+        return torch.empty(shape, dtype=dtype, device="cpu")
+    if isinstance(arguments[-1], dict) and arguments[-1].get("neg"):
+        return -view()
+    tensor: Any = view()
+    tensor.map_again = view
+    return tensor
+
+
+def _points(parts: dict[str, Any]) -> Any:
+    """A tensor with a point in each row, which carries the manifold."""
+    points = _plain(parts["tensor"])
+    if parts.get("man_dim", -1) not in (-1, points.ndim - 1):
+        points = points.movedim(parts["man_dim"], -1)
     points.manifold = parts["manifold"]
     if "manifold_points" in parts:
-        points.is_tangent = True
+        points.tangent = True
     return points
-
-
-def _numpy_array(made: StandIn) -> np.ndarray | list[Any] | None:
-    """A list for an array of objects. NumPy's own way to rebuild one trusts the file."""
-    if made.name.endswith("._reconstruct"):
-        shape, dtype, is_fortran, data = made.state[-4:]
-    elif made.name.endswith("._frombuffer"):
-        (data, dtype, shape), is_fortran = made.arguments[:3], made.arguments[3] == "F"
-    elif made.name.endswith(".scalar"):
-        (dtype, data), shape, is_fortran = made.arguments, (), False
-    else:
-        return None
-    if isinstance(data, StandIn):  # protocol 2 writes bytes as a call
-        data = data.arguments[0] if data.arguments else b""
-    if isinstance(data, list) or dtype.arguments[0][0] not in "biufUS":
-        return data if isinstance(data, list) else None
-    data = data.encode("latin-1") if isinstance(data, str) else data
-    flat = np.frombuffer(data, dtype.state[1] + dtype.arguments[0])
-    return flat.reshape(shape, order="F" if is_fortran else "C")
 
 
 def _dotted(found: dict[Keys, Array]) -> dict[str, Array]:
@@ -333,11 +318,11 @@ def _join(parts: list[Array]) -> Any:
     return whole
 
 
-def read_gensim(path: Path, options: ReadOptions) -> Table:
+def read_gensim(file: File, options: ReadOptions) -> Table:
     """A pickle, with large arrays in files beside it. gensim's own `load` would run it."""
-    check_loadable(path.stat().st_size)
-    with path.open("rb") as file:
-        model, parts = _Inert(file).load(), ""
+    check_loadable(file.size)
+    with file.path.open("rb") as raw:
+        model, parts = _Inert(raw).load(), ""
     space = {"c": 1.0, "coordinates": "ball"} if "poincare" in model.name else {}
     for part in ("kv", "wv"):  # where a whole model keeps its vectors
         if isinstance(model.state.get(part), StandIn):
@@ -345,7 +330,7 @@ def read_gensim(path: Path, options: ReadOptions) -> Table:
     state, apart = model.state, model.state.get("__numpys", ())
     key = "syn0" if "syn0" in state or "syn0" in apart else "vectors"
     if key in apart:
-        table = _read_beside(options.name, f"{parts}.{key}")
+        table = _read_beside(file.name, f"{parts}.{key}")
     elif isinstance(state.get(key), StandIn):
         table = choose({"": _plain(state[key])}, "gensim", ReadOptions())
     else:
@@ -355,8 +340,7 @@ def read_gensim(path: Path, options: ReadOptions) -> Table:
     if len(words) > len(table) or (not words and "index_to_key" not in state):
         raise FileError(f"it has {len(words):,} keys for {len(table):,} vectors")
     rows = table.rows if len(used) == len(table) else table.rows[np.array(used, np.int64)]
-    labels = as_text([_plain(w) if isinstance(w, StandIn) else w for w in words if w is not None])
-    return Table(rows, "gensim", labels, space=space)
+    return Table(rows, "gensim", as_text([words[row] for row in used]), space=space)
 
 
 def _read_beside(name: str, array: str) -> Table:
@@ -365,6 +349,6 @@ def _read_beside(name: str, array: str) -> Table:
     packed, plain = f"{name}{array}.npz", f"{unpacked}{array}.npy"
     for beside, read in ((packed, read_npz), (plain, read_npy)):
         if Path(beside).is_file():
-            return read(Path(beside), ReadOptions(name=beside))
+            return read(File(beside), ReadOptions())
     missing = plain if unpacked == name else packed
     raise FileError(f"gensim saved its vectors in {missing}; put that file beside it")

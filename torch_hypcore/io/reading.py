@@ -1,28 +1,37 @@
-"""`load` and `read`, which tell the formats apart by content and hand each file to its reader."""
+"""`load` and `read`: tell each file's format by its content, read it, and join the shards."""
 
 from __future__ import annotations
 
+import json
 import os
+import re
 import zipfile
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from torch import Tensor
 
 from .._util.checks import check_choice
 from ..geometry.space import COORDINATES, Coordinates, check_curvature_value
-from . import arrays, pickles, shards, tables
-from .blocks import Blocks, FileError, naming
-from .limits import check_expansion, check_loadable
-from .saved_space import as_keywords, settle_space
-from .table import ReadOptions, Table, labels_at
-from .unpack import head, plain_file
+from . import arrays, pickles
+from .limits import FileError, check_expansion, check_loadable, naming
+from .space import as_keywords, settle_space
+from .table import Blocks, File, ReadOptions, Table, as_numpy, as_text, labels_at, natural_order
 
 Name = str | os.PathLike[str]
 
+_MAGIC = {
+    "Parquet": rb"PAR1",
+    "Arrow": rb"ARROW1|\xff{4}",
+    ".npy": rb"\x93NUMPY",
+    "MATLAB": rb"MATLAB 5\.0",
+    "safetensors": rb".{4}\0{4}\{",  # the length of a JSON header, which never reaches 4 GiB
+    "torch": rb"\x80.{0,37}\x6c\xfc\x9c\x46\xf9\x20\x6a\xa8\x50\x19",  # its legacy format
+    "gensim": rb"\x80.{0,50}gensim\.models",
+}
 _FOREIGN = {
     b"\x28\xb5\x2f\xfd": "compressed with zstd",
     b"\xd0\xcf\x11\xe0": "an Office file",
@@ -30,15 +39,32 @@ _FOREIGN = {
     b"\x80": "a pickle, which could run code",
     b"version https://git-lfs": "a Git LFS pointer, not the data",
 }
-_READERS: dict[str, Callable[[Path, ReadOptions], Table]] = {
+_ARRAY_READERS: dict[str, Callable[[File, ReadOptions], Table]] = {
     ".npy": arrays.read_npy,
     ".npz": arrays.read_npz,
     "safetensors": arrays.read_safetensors,
     "MATLAB": arrays.read_matlab,
     "HDF5": arrays.read_hdf5,
+    "word2vec binary": arrays.read_word2vec,
     "torch": pickles.read_torch,
     "gensim": pickles.read_gensim,
 }
+# The formats that each option applies to.
+_TABLES = {"text", "JSON Lines", "Parquet", "Arrow"}
+_NAMED = {*_TABLES, ".npz", "safetensors", "MATLAB", "HDF5", "torch"}
+_APPLIES = {
+    **dict.fromkeys(["skip_lines", "delimiter", "comment"], frozenset(["text"])),
+    **dict.fromkeys(["key", "labels_from", "groups_from"], _NAMED),
+    "columns": _TABLES,
+    "encoding": {"text", "JSON Lines", "word2vec binary"},
+}
+# Past any comments: an array or an object, or else an object after one damaged line.
+_JSON = r'(?:\s*(?:#|//|```).*\n)*\s*(?:\[\s*[\[{]|\{\s*"[^"]*"\s*:|.*\n\{"[^"]*":.*\}\s*(?:\n|\Z))'
+_SHARD = re.compile(
+    r"(?!\.|_|cache-|README|LICENSE)"  # as Spark and Hugging Face leave them
+    r"(?i:.*(\.(?:parquet|pq|arrows?|feather|ipc|jsonl|ndjson|[ct]sv|np[yz]|pth?|safetensors|mat|h5"
+    r"|hdf5|txt|json))(?:\.gz|\.bz2|\.xz)?)"
+)
 
 
 @dataclass(frozen=True)
@@ -138,7 +164,7 @@ def load(
         check_loadable(len(table) * table.width * table.take(slice(0)).element_size())
     labels = table.labels
     if names is not None:
-        labels = tables.read_names(os.fspath(names), len(table), encoding)
+        labels = read_names(os.fspath(names), len(table), encoding)
     rows = table.take(slice(None))
     return EmbeddingFile(
         rows if isinstance(table.rows, Blocks) else rows.clone(),  # others may be read-only
@@ -151,69 +177,174 @@ def load(
 
 def read(names: str | Sequence[str], options: ReadOptions | None = None) -> Table:
     """The rows of files and folders, or of standard input for "-". Raises only `FileError`."""
-    options, parts, held = options or ReadOptions(), [], 0
-    files = shards.list_files([names] if isinstance(names, str) else names)
+    options, tables, held = options or ReadOptions(), dict[str, Table](), 0
+    files = [file for name in ([names] if isinstance(names, str) else names) for file in _in(name)]
     if not files:
         raise FileError("no file is named; pass at least one")
-    for done, name in enumerate(files):
+    seen: dict[str, int] = {}
+    for place, name in enumerate(files):
+        if seen.setdefault(os.path.realpath(name), place) != place:
+            raise FileError(f"{name} is listed twice; pass each file once")
 
-        def reach(share: float, done: int = done) -> None:
-            options.on_progress((done + share) / len(files))
+    def reach(share: float) -> None:
+        options.on_progress((len(tables) + share) / len(files))
 
+    for name in files:
         reach(0)
-        with naming(name), ExitStack() as copies:
-            path = copies.enter_context(plain_file(name))
-            table = _read_file(path, replace(options, name=name, on_progress=reach))
+        with naming(name):
+            table = tables[name] = _read_file(File(name), replace(options, on_progress=reach))
             if len(files) > 1 and not isinstance(table.rows, Blocks):
                 check_loadable(held := held + table.rows.nbytes)
-            parts.append(replace(table, copies=copies.pop_all()))
-    return shards.join(files, parts)
+    filled = {name: table for name, table in tables.items() if len(table)}
+    return _join(filled, len(files)) if len(files) > 1 and filled else table
 
 
-def _read_file(path: Path, options: ReadOptions) -> Table:
-    if (form := _identify(path)) is None:
-        return tables.read(path, options)
-    options.refuse(("skip_lines", "delimiter", "comment", "columns", "encoding"), form)
-    if form in (".npy", "gensim"):
-        options.refuse(("key", "labels_from", "groups_from"), form)
-    table = _READERS[form](path, options)
-    if options.vector and table.width != 1:
-        raise FileError(f"it has {table.width} columns; pass one number a row")
-    return table
+def _in(name: str) -> list[str]:
+    """A folder's shards, or else the file itself."""
+
+    def refuse(error: OSError) -> None:
+        raise FileError(f"{error.filename}: {error.strerror}")
+
+    if not os.path.isdir(name):
+        return [name]
+    kinds: dict[str, list[str]] = {}
+    for folder, inner, files in os.walk(name, onerror=refuse):
+        if "dataset_dict.json" in files:
+            splits = ", ".join(sorted(inner))
+            raise FileError(f"{name}: it holds the splits {splits}; pass one of them")
+        inner[:] = [child for child in inner if not child.startswith((".", "_"))]
+        for shard in filter(None, map(_SHARD.fullmatch, files)):
+            kinds.setdefault(shard[1].lower(), []).append(os.path.join(folder, shard[0]))
+    suffixes = sorted(kinds.keys() - {".txt", ".json"} or kinds)  # beside others, these are notes
+    if len(suffixes) != 1:
+        held = f"files that end in {' and '.join(suffixes)}" if suffixes else "no known file"
+        raise FileError(f"{name}: it holds {held}; pass the files by name")
+    return sorted(kinds[suffixes[0]], key=natural_order)
 
 
-def _identify(path: Path) -> str | None:
-    """The format of a file of named arrays, or None for a table."""
-    if not (start := head(path)):
+def _read_file(file: File, options: ReadOptions) -> Table:
+    form = _identify(file, encoding := options.encoding or json.detect_encoding(file.head()))
+    for name, forms in _APPLIES.items():
+        if getattr(options, name) is not None and form not in forms:
+            flag = "--" + name.replace("_", "-")
+            raise FileError(f"{flag} does not apply to a {form} file; leave it out")
+    if form in _ARRAY_READERS:
+        table = _ARRAY_READERS[form](file, options)
+        if options.vector and table.width != 1:
+            raise FileError(f"it has {table.width} columns; pass one number a row")
+        return table
+    from . import columns, delimited, text  # only now, since they load pyarrow
+
+    if form in ("Parquet", "Arrow"):
+        return columns.read_by_parts(file, form, options)
+    check_loadable(file.size, is_text=True)
+    reader = text.read_json if form == "JSON Lines" else delimited.read
+    return reader(file, replace(options, encoding=encoding))
+
+
+def _identify(file: File, encoding: str) -> str:
+    if not (start := file.head()):
         raise FileError("the file is empty")
-    if tables.matches_binary(start):
-        return None
-    if start.startswith(b"\x93NUMPY"):
-        return ".npy"
-    if start.startswith(b"MATLAB 5.0"):
-        return "MATLAB"
-    if start[4:9] == b"\0\0\0\0{":  # the length of a JSON header, which never reaches 4 GiB
-        return "safetensors"
-    if start.startswith(b"\x80") and pickles.LEGACY_MAGIC in start[:48]:
-        return "torch"
-    if start.startswith(b"\x80") and b"gensim.models" in start[:64]:
-        return "gensim"
+    for form, magic in _MAGIC.items():
+        if re.match(magic, start, re.S):
+            return form
     if start.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        with zipfile.ZipFile(path) as archive:
-            check_expansion(path.stat().st_size, sum(one.file_size for one in archive.infolist()))
+        with zipfile.ZipFile(file.path) as archive:
+            check_expansion(file.size, sum(one.file_size for one in archive.infolist()))
             if any(name.endswith("/data.pkl") for name in archive.namelist()):
                 return "torch"
             if all(name.endswith(".npy") for name in archive.namelist()):
                 return ".npz"
-    with path.open("rb") as file:  # HDF5 may follow a user block of 512 bytes, 1024, 2048, ...
-        for offset in (0, *(2**power for power in range(9, path.stat().st_size.bit_length()))):
-            file.seek(offset)
-            if file.read(8) == b"\x89HDF\r\n\x1a\n":
+    with file.path.open("rb") as raw:  # HDF5 may follow a user block of 512 bytes, 1024, 2048, ...
+        for offset in (0, *(2**power for power in range(9, file.size.bit_length()))):
+            raw.seek(offset)
+            if raw.read(8) == b"\x89HDF\r\n\x1a\n":
                 return "HDF5"
-    for magic, what in _FOREIGN.items():
-        if start.startswith(magic):
-            raise FileError(
-                f"it is {what}; pass a Parquet, Arrow, .npy, torch, safetensors, JSON Lines or "
-                "delimited text file"
-            )
-    return None
+    if arrays.is_binary_word2vec(start):
+        return "word2vec binary"
+    what = next((what for magic, what in _FOREIGN.items() if start.startswith(magic)), None)
+    text = start.decode(encoding, "replace")
+    if what or len(re.findall("[\x01-\x08\x0e-\x19]", text)) > 2 + len(text) / 100:
+        raise FileError(
+            f"it is {what or 'binary, in no format that is known'}; pass a Parquet, Arrow, .npy, "
+            "torch, safetensors, JSON Lines or delimited text file"
+        )
+    return "JSON Lines" if re.match(_JSON, text) else "text"
+
+
+def _join(tables: dict[str, Table], files: int) -> Table:
+    def terms(table: Table) -> dict[str, object]:
+        chosen = {f"the {name}": table.choices.get(name) for name in ("key", "labels", "columns")}
+        return {"width": table.width, **chosen, "titles": table.titles, "the space": table.space}
+
+    (first_name, first), parts = next(iter(tables.items())), list(tables.values())
+    for name, table in tables.items():
+        for what, own in terms(table).items():
+            if own != (expected := terms(first)[what]):
+                raise FileError(
+                    f"{name} has {what} {own}, and {first_name} has {expected}; pass shards of "
+                    "one table, or name the part to read with --key, --columns or --labels-from"
+                )
+    is_double = any(part.take(slice(0)).dtype == torch.float64 for part in parts)
+    records = [part.records for part in parts]
+    return replace(
+        first,
+        rows=_chain([part.rows for part in parts], "f8" if is_double else "f4", first.width),
+        labels=_chain([part.labels for part in parts], "O"),
+        groups=_chain([part.groups for part in parts], "O"),
+        records=first.records.joined(records) if all(records) else None,
+        lines=None,
+        curvatures={key: c for part in parts for key, c in part.curvatures.items()},
+        choices={"files": str(files), **first.choices},
+    )
+
+
+def _chain(parts: list[Any], dtype: str, *width: int) -> Any:
+    """The shards' rows or labels as one `Blocks`. None unless every shard has them."""
+    if any(part is None for part in parts):
+        return None
+    starts, last = np.cumsum([0, *map(len, parts)]), parts[0]
+
+    def read(start: int, stop: int) -> np.ndarray:
+        nonlocal last
+        joined = np.empty((stop - start, *width), dtype)
+        for place in np.flatnonzero((starts[:-1] < stop) & (starts[1:] > start)):
+            if last is not parts[place] and isinstance(last, Blocks):
+                last.release()
+            last, (offset, end) = parts[place], starts[place : place + 2].tolist()
+            low, high = max(start, offset), min(stop, end)
+            joined[low - start : high - start] = as_numpy(last[low - offset : high - offset])
+        return joined
+
+    return Blocks((int(starts[-1]), *width), read)
+
+
+def read_names(name: str, count: int, encoding: str | None = None) -> list[str]:
+    """From a .npy file, a JSON list or vocabulary, or text with one name a line."""
+    with naming(name):
+        start = (file := File(name)).head()
+        if re.match(_MAGIC[".npy"], start):
+            names = array.tolist() if (array := np.load(file.path)).ndim == 1 else []
+        else:
+            text = file.path.read_text(encoding or json.detect_encoding(start), "surrogateescape")
+            names = _names_in(text.lstrip("\ufeff").rstrip(" \t\n"))
+        if len(names) != count:
+            cure = "pass one for each" + (", and no header" if len(names) == count + 1 else "")
+            raise FileError(f"it holds {len(names):,} names for {count:,} rows; {cure}")
+        return as_text(names)
+
+
+def _names_in(text: str) -> list[Any]:
+    try:
+        value = json.loads(text)
+    except ValueError:
+        value = None
+    if isinstance(value, list):
+        return value
+    if not isinstance(value, dict):  # a blank line between others is a name
+        return [line.strip(" \t") for line in text.split("\n")] if text else []
+    if set(value.values()) == set(range(len(value))):
+        return sorted(value, key=value.__getitem__)
+    if set(value) == set(map(str, range(len(value)))):
+        return [value[key] for key in sorted(value, key=int)]
+    raise FileError("its JSON does not number the names from 0; pass a list")

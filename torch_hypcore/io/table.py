@@ -1,20 +1,82 @@
-"""What every reader takes and gives."""
+"""What every reader takes, a `File` and `ReadOptions`, and what it gives, a `Table`."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import re
+import shutil
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Protocol
+from pathlib import Path
+from typing import Any, BinaryIO
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from .._util.interop import to_tensor
-from .blocks import Array, Blocks, FileError, as_numpy
+from .limits import FileError, check_expansion, check_loadable, naming
 
-if TYPE_CHECKING:
-    import pyarrow
+Array = np.ndarray | Tensor
+
+SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata, as JSON: the space and the rows' key
+DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
+VALUES_EACH_READ = 2**20
+
+_COMPRESSIONS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ\x00"}
+
+
+class File:
+    """A file that can be read many times. A pipe or a packed file is copied, while this lives."""
+
+    def __init__(self, name: str) -> None:
+        self.name, self.path = name, Path(name).absolute()
+        if name == "-":
+            self._copy(sys.stdin.buffer)
+        elif not self.path.is_file():
+            with self.path.open("rb") as pipe:
+                self._copy(pipe)
+        start = self.head()
+        for compression in (one for one, magic in _COMPRESSIONS.items() if re.match(magic, start)):
+            from fsspec.compression import compr
+
+            with self.path.open("rb") as file, compr[compression](file, mode="rb") as content:
+                self._copy(content, packed=self.path.stat().st_size)
+        self.size, self._written = self.path.stat().st_size, self._stamp()
+
+    def head(self) -> bytes:
+        with self.path.open("rb") as file:
+            return file.read(2**16)
+
+    @contextmanager
+    def unchanged(self) -> Iterator[None]:
+        """Around each later read. To touch a mapped page that was cut off ends the process."""
+        with naming(self.name):
+            if self._stamp() == self._written:
+                yield
+            if self._stamp() != self._written:
+                raise FileError("it changed while it was read; wait until it is written")
+
+    def _stamp(self) -> tuple[int, ...]:
+        status = self.path.stat()
+        return status.st_ino, status.st_size, status.st_mtime_ns
+
+    def _copy(self, source: BinaryIO, packed: int | None = None) -> None:
+        self.path = Path(folder := tempfile.mkdtemp(prefix="hypcore-"), "content")
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        with self.path.open("wb", buffering=0) as target:
+            while block := source.read(2**22):
+                try:
+                    while block:
+                        block = block[target.write(block) :]
+                except OSError as error:
+                    fault = f"its copy in {Path(folder).parent} cannot be written: {error.strerror}"
+                    raise FileError(f"{fault}; set TMPDIR to another folder") from error
+                check_loadable(target.tell())
+                check_expansion(packed or target.tell(), target.tell())
 
 
 @dataclass(frozen=True)
@@ -33,32 +95,39 @@ class ReadOptions:
     allow_missing: bool = False  # an empty cell or a short row is NaN, not an error
     vector: str | None = None  # in place of an embedding, one number a row, usually of this name
     on_progress: Callable[[float], None] = lambda share: None
-    name: str = ""  # of the file, as the user gave it
 
-    def refuse(self, names: Sequence[str], form: str) -> None:
-        for name in names:
-            if getattr(self, name) is not None:
-                flag = "--" + name.replace("_", "-")
-                raise FileError(f"{flag} does not apply to a {form} file; leave it out")
+
+@dataclass(frozen=True)
+class Blocks:
+    """An array that stays on disk. It is indexed by a slice, or by an array of row numbers."""
+
+    shape: tuple[int, ...]
+    read: Callable[[int, int], np.ndarray]  # from a row up to another; quickest in ascending order
+    release: Callable[[], None] = lambda: None  # drops what is held for the next read
+    dtype: object = None  # in the file, where NumPy may lack it
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def __getitem__(self, index: slice | np.ndarray) -> np.ndarray:
+        if isinstance(index, slice):
+            start, stop, _ = index.indices(len(self))
+            return self.read(start, max(start, stop))
+        order = index.argsort(kind="stable")
+        ascending, step = index[order], max(1, VALUES_EACH_READ // max(64, *self.shape[1:], 1))
+        runs = np.split(ascending, np.flatnonzero(np.diff(ascending // step)) + 1)
+        parts = [self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs if len(run)]
+        return np.concatenate(parts)[order.argsort()] if parts else self.read(0, 0)
 
 
 Labels = Sequence[str] | Blocks
-
-
-class Records(Protocol):
-    """The file's own rows, with all their columns."""
-
-    names: list[str]
-
-    def take(self, rows: np.ndarray | slice, names: Sequence[str] | None = None) -> pyarrow.Table:
-        """Those rows in the order asked, with all columns or those named."""
 
 
 @dataclass(frozen=True)
 class Table:
     """One point a row. `rows` may be in any layout and byte order."""
 
-    rows: np.ndarray | Tensor | Blocks
+    rows: Array | Blocks
     form: str
     labels: Labels | None = None
     why_no_labels: str = "it holds none"
@@ -68,8 +137,7 @@ class Table:
     titles: tuple[str, ...] = ()  # of the coordinates, where each has a column
     groups: Labels | None = None
     choices: dict[str, str] = field(default_factory=dict)  # how it was read, for the user to check
-    records: Records | None = None
-    copies: object = None  # keeps the temporary files that it reads from
+    records: Any = None  # of a table, its own rows with all their columns: see `columns.OwnRows`
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -85,14 +153,28 @@ class Table:
     def take(self, index: slice | Tensor) -> Tensor:
         """Rows as a CPU tensor, which may share the table's memory and so must not be changed."""
         rows = as_tensor(self.rows[index if isinstance(index, slice) else index.numpy()])
-        return rows.bfloat16() if getattr(self.rows, "dtype", None) is torch.bfloat16 else rows
+        return rows.bfloat16() if self.rows.dtype is torch.bfloat16 else rows
+
+
+def as_numpy(array: Array) -> np.ndarray:
+    """The floats that NumPy lacks become float32, which holds them exactly."""
+    if not isinstance(array, Tensor):
+        return array
+    is_lacking = array.is_floating_point() and array.itemsize < 4 and array.dtype != torch.float16
+    return (array.float() if is_lacking else array).numpy(force=True)
 
 
 def as_tensor(value: Array) -> Tensor:
     """In a dtype that torch computes with."""
     array = as_numpy(value)
-    kind = f"={array.dtype.kind}{min(array.itemsize, 8)}"
-    return to_tensor("rows", np.require(array, kind, "C"))
+    return to_tensor("rows", np.require(array, f"={array.dtype.kind}{min(array.itemsize, 8)}", "C"))
+
+
+def as_text(labels: Any) -> list[str]:
+    return [
+        label.decode(errors="surrogateescape") if isinstance(label, bytes) else str(label)
+        for label in (labels if isinstance(labels, list) else labels.tolist())
+    ]
 
 
 def labels_at(labels: Labels, rows: Sequence[int]) -> list[str]:
@@ -101,8 +183,6 @@ def labels_at(labels: Labels, rows: Sequence[int]) -> list[str]:
     return [labels[row] for row in rows]
 
 
-def as_text(labels: Any) -> list[str]:
-    return [
-        label.decode(errors="surrogateescape") if isinstance(label, bytes) else str(label)
-        for label in (labels if isinstance(labels, list) else labels.tolist())
-    ]
+def natural_order(name: str) -> list[str | int]:
+    """part-2 comes before part-10."""
+    return [int(part) if at % 2 else part for at, part in enumerate(re.split(r"([0-9]+)", name))]

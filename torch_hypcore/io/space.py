@@ -11,8 +11,8 @@ import torch
 from torch.nn.functional import softplus
 
 from ..geometry.space import check_curvature_value
-from .blocks import Array, FileError, as_numpy
-from .table import Table, as_tensor
+from .limits import FileError
+from .table import Array, Table, as_numpy, as_tensor
 
 # The keys under which geoopt, hypll and training scripts keep a curvature.
 _CURVATURE_KEY = re.compile(
