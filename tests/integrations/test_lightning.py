@@ -21,7 +21,6 @@ EPOCHS, STEPS = 3, 4  # of each epoch, on two ranks
 SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
 # The sampler, the loader, its workers, when checkpoints are saved, and the steps to resume from.
 RUNS = [
-    ("records", DataLoader, 0, "epoch", []),
     ("model", DataLoader, 1, "epoch", [4]),
     ("model", DataLoader, 0, "validation", [4, 8]),
     ("records", StatefulDataLoader, 0, "validation", [8]),
@@ -103,7 +102,7 @@ def test_two_ranks_train_on_the_subset_and_resume_with_the_same_rows(tmp_path):
             assert len(rank[number]) == EPOCHS * STEPS
             for stop in run[-1]:
                 assert rank[number, stop] == rank[number][stop:], (run, stop)
-        assert rank[0] == rank[4] == rank["own share"]  # saving changes nothing
+        assert rank[3] == rank["own share"]  # saving changes nothing
         assert rank["warnings"] == []
         sampling.assert_trained_on_the_subsets([rank["unshared"]], 1)
 

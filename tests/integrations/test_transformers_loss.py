@@ -1,5 +1,6 @@
 """The update of CoresetTrainer, against that of Trainer and against a loss weighted row by row."""
 
+import copy
 from functools import partial
 
 import pytest
@@ -75,7 +76,7 @@ def test_accumulation_does_not_change_the_weighted_update(task, tmp_path):
 @pytest.mark.parametrize("mixed", [False, True])
 def test_half_precision(task, mixed, tmp_path):
     make, data, _ = TASKS[task]
-    model = made(make) if mixed else made(make).bfloat16()
+    model = made(make) if mixed else copy.deepcopy(made(make)).bfloat16()
     ours = update(CoresetTrainer, model, data, uneven(), tmp_path, bf16=mixed)
     assert_near(ours, weighted_gradient(task, uneven(), tmp_path), 0.05)
 
@@ -98,7 +99,7 @@ def test_a_collator_that_merges_rows_in_its_own_way_is_named(tmp_path):
             return hf.DataCollatorWithFlattening()(items[::-1])
 
     with pytest.raises(ValueError, match="Merger"):
-        update(CoresetTrainer, llama(), text(TOKENS), whole(), tmp_path, data_collator=Merger())
+        update(CoresetTrainer, made(llama), text(TOKENS), whole(), tmp_path, data_collator=Merger())
 
 
 def test_a_batch_without_any_label_passes_as_in_trainer(tmp_path):
@@ -145,7 +146,7 @@ def test_a_loss_that_cannot_be_split_is_refused_by_the_models_name(loss, tmp_pat
 def test_a_loss_function_that_cannot_be_split_is_named(tmp_path):
     options = {"compute_loss_func": lambda outputs, *_, **__: outputs.logits.square().mean()}
     with pytest.raises(TypeError, match=r"LlamaForCausalLM.*compute_loss_func"):
-        update(CoresetTrainer, llama(), text(UNEVEN), whole(), tmp_path, **options)
+        update(CoresetTrainer, made(llama), text(UNEVEN), whole(), tmp_path, **options)
 
 
 def test_a_term_that_is_reported_as_aux_loss_is_kept_without_weights(tmp_path):
@@ -199,9 +200,9 @@ def test_row_losses_need_labels_and_give_one_loss_a_row(tmp_path):
             return outputs.loss
 
     with pytest.raises(ValueError, match="one loss a row"):
-        update(Mean, llama(), text(UNEVEN), whole(), tmp_path)
+        update(Mean, made(llama), text(UNEVEN), whole(), tmp_path)
     with pytest.raises(ValueError, match='"labels"'):
-        update(Mean, llama(), rows(input_ids=TOKENS), whole(), tmp_path)
+        update(Mean, made(llama), rows(input_ids=TOKENS), whole(), tmp_path)
 
 
 def test_a_compute_loss_that_would_drop_the_weights_is_refused(tmp_path):
@@ -210,7 +211,7 @@ def test_a_compute_loss_that_would_drop_the_weights_is_refused(tmp_path):
             return model(**inputs).loss
 
     with pytest.raises(TypeError, match=r"Unweighted.*row_losses"):
-        update(Unweighted, llama(), text(UNEVEN), uneven(), tmp_path)
+        update(Unweighted, made(llama), text(UNEVEN), uneven(), tmp_path)
 
 
 def test_scores_come_from_the_unweighted_loss_of_each_row(tmp_path):

@@ -1,7 +1,7 @@
 """Tiny models of transformers, their updates under both trainers, and an oracle for weights."""
 
 import copy
-from functools import partial
+from functools import cache, partial
 
 import torch
 import transformers as hf
@@ -118,8 +118,10 @@ def uneven():
     return sampler
 
 
+@cache
 def made(make):
-    torch.manual_seed(0)
+    """Shared among tests: each trainer gets a copy."""
+    torch.default_generator.manual_seed(0)
     return make()
 
 

@@ -133,3 +133,12 @@ def test_batches(drop_last, sizes):
     assert next(iter(copy)) == EPOCHS[4][:8]
     with pytest.raises(ValueError, match="batch_size"):
         new_sampler().batches(0)
+
+
+def test_a_subclass_with_its_own_iterator_gives_batches():
+    class Subclass(CoresetSampler):
+        def __iter__(self):
+            yield from super().__iter__()
+
+    batches = Subclass(HyperbolicStratifiedSample(size=20, c=1.0), X).batches(20)
+    assert [*batches, *batches] == EPOCHS[:2]

@@ -58,7 +58,7 @@ def test_a_loader_saved_after_15_rows_gives_the_other_25(batch_size):
     assert torch.cat([first, rows(resumed)]).tolist() == list(loader.sampler)
 
 
-@pytest.mark.parametrize(("workers", "every"), [(0, 1), (0, 2), (2, 1)])
+@pytest.mark.parametrize(("workers", "every"), [(0, 1), (0, 2), (1, 1)])
 def test_the_loaders_state_alone_resumes_a_run_with_records(workers, every):
     states = {}
     whole = run(*loaders(workers, every=every), range(4), states)

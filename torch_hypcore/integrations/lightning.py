@@ -46,8 +46,7 @@ class CoresetCallback(Callback):
         return super().state_key + self._suffix
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        callbacks = trainer.callbacks  # type: ignore[attr-defined]
-        place = [one for one in callbacks if type(one) is type(self)].index(self)
+        place = [one for one in trainer.callbacks if type(one) is type(self)].index(self)
         self._suffix = f"[{place}]" if place else ""
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:

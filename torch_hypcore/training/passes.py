@@ -182,9 +182,10 @@ def batches_of(source: Any, batch_size: int, drop_last: bool) -> Batches:
 
 
 class _BatchIterator(Iterator[list[int]]):
-    def __init__(self, rows: EpochIterator, size: int, drop_last: bool) -> None:
+    def __init__(self, rows: Iterator[int], size: int, drop_last: bool) -> None:
         self._rows, self._size, self._least = rows, size, size if drop_last else 1
-        self.state_dict, self.load_state_dict = rows.state_dict, rows.load_state_dict
+        if isinstance(rows, EpochIterator):  # a subclass of the sampler may give its own
+            self.state_dict, self.load_state_dict = rows.state_dict, rows.load_state_dict
 
     def __next__(self) -> list[int]:
         batch = list(itertools.islice(self._rows, self._size))
