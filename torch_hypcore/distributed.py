@@ -3,27 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import overload
+from typing import Any, overload
 
 import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from ._util.checks import check_generator, check_matrix, integer_vector
 from ._util.interop import accepts_arrays
 from ._util.progress import Progress
 from ._util.ranks import Ranks
+from .rows.conversion import read_scores
+from .rows.sources import OnRanks
 from .selection.modules import (
     Coreset,
     HyperbolicKCenterCoreset,
     Scores,
+    SubsetModule,
     WeightedModule,
     WeightedSubset,
-    result_of,
-    unpack,
 )
-from .selection.together import select_together
+from .selection.objective import Request
 
 __all__ = ["select"]
+
+_IDS_EACH_ROUND = 2**22  # that the first rank holds to compare them
 
 
 @overload
@@ -92,5 +96,58 @@ def select(
     """
     ranks = Ranks(group, x.device if isinstance(x, Tensor) else torch.device("cpu"))
     with Progress("selecting", wanted=progress and ranks.rank == 0), ranks.failing_together():
-        selection = select_together(*unpack(module), ranks, x, ids, scores, generator)
-    return result_of(module, selection.deliver())
+        source = _open(module, ranks, x, ids, scores, generator)
+        selection = source.finish(module.objective.select(source, Request(generator=generator)))
+    return module.result(selection)
+
+
+def _open(module: Any, ranks: Ranks, x: Tensor, ids: Any, scores: Any, generator: Any) -> OnRanks:
+    if not isinstance(module, SubsetModule):
+        raise TypeError(
+            f"module is a {type(module).__name__}; pass a HyperbolicKCenterCoreset, "
+            "HyperbolicRepresentatives or HyperbolicStratifiedSample"
+        )
+    check_matrix("x", x)
+    check_generator(generator)
+    if not module.takes_scores and (scores is not None or generator is not None):
+        raise ValueError("this module takes no scores or generator on ranks; leave them out")
+    columns = {} if ids is None else {"ids": (ids := _read_ids(ids, x))}
+    if scores is not None:
+        columns["scores"] = read_scores(scores, x.shape[:1], x.device)
+    objective, options = module.objective, module.options
+    settings = {"the objective": type(objective).__name__} if module.takes_scores else {}
+    settings |= {**objective.keywords(), "on_invalid": options.on_invalid}
+    source = OnRanks(ranks, options.converter(x), x.detach(), columns, settings)
+    if "ids" in source.columns:
+        _check_distinct(source, source.columns["ids"] if ids is None else ids)
+    return source
+
+
+def _read_ids(ids: Any, x: Tensor) -> Tensor:
+    ids = integer_vector("ids", ids, x.device)
+    if ids.shape != x.shape[:1]:
+        raise ValueError(
+            f"ids has shape {tuple(ids.shape)}; pass one id for each of the {len(x)} rows of x"
+        )
+    if len(ids) and ids.min() < 0:
+        raise ValueError(f"ids holds {int(ids.min())}; pass ids from 0 up")
+    return ids
+
+
+def _check_distinct(source: OnRanks, ids: Tensor) -> None:
+    rounds = -(-int(source.counts) // _IDS_EACH_ROUND)
+    # By a large prime first, so that ids at even steps do not all fall into one round.
+    turns = ids % 1_000_003 % max(1, rounds)
+    for turn in range(rounds):
+        source.ranks.decide(ids[turns == turn], _refuse_repeats)
+
+
+def _refuse_repeats(offers: list[Tensor]) -> None:
+    ids = torch.cat(offers).sort().values
+    repeats = ids[1:][ids[1:] == ids[:-1]]
+    if len(repeats):
+        holders = [rank for rank, own in enumerate(offers) if (own == repeats[0]).any()]
+        raise ValueError(
+            f"ids holds {int(repeats[0])} more than once, on the ranks {holders}; pass ids that "
+            "are distinct over all ranks, without the rows that a DistributedSampler repeats"
+        )

@@ -20,12 +20,7 @@ from torch_hypcore import (
     kmeans,
 )
 from torch_hypcore._util.progress import Progress
-from torch_hypcore.rows.conversion import Options
-from torch_hypcore.rows.sources import Chunked
-from torch_hypcore.selection import multi_pass, two_pass
-from torch_hypcore.selection.modules import choose_mode
-from torch_hypcore.selection.representatives import Representatives
-from torch_hypcore.selection.stratified import Stratified
+from torch_hypcore.rows.sources import Chunked, OnDisk
 
 LIMIT = "which is the limit"
 POLAR = {"coordinates": "polar"}
@@ -51,8 +46,9 @@ class Storage:
         return len(self.x)
 
 
-def on_disk(x, chunk_size):
-    return Chunked(Storage(x), Options(**POLAR), x.device, chunk_size, Progress(wanted=False))
+def from_disk(module, x, chunk_size):
+    rows = Chunked(Storage(x), module.options, x.device, chunk_size, Progress(wanted=False))
+    return module.select_from(OnDisk(rows, {})).indices
 
 
 def two_rays():
@@ -74,15 +70,15 @@ def test_outliers_are_found_in_memory_and_on_disk():
     module, x = HyperbolicKCenterCoreset(size=3, outliers=1, **POLAR), with_junk(45)
     assert module(x).equal(module(with_junk(5)))
     assert kcenter(x, 2, outliers=1, **POLAR).labels[37] == -1
-    assert 37 not in two_pass.select(choose_mode(size=3, outliers=1), on_disk(x, 7)).indices
+    assert 37 not in from_disk(module, x, 7)
 
 
 def test_representatives_are_right_in_memory_and_refused_on_disk():
     module, x = HyperbolicRepresentatives(size=1, **POLAR), ray(torch.linspace(60, 65, 21))
     assert module(x).equal(module(ray(x[:, 0] - 60)))
     with pytest.raises(ValueError, match=LIMIT):
-        multi_pass.select(Representatives.read(1, None), on_disk(x, 1))
-    assert len(multi_pass.select(Stratified.read(3, None), on_disk(x, 7)).indices) == 3
+        from_disk(module, x, 1)
+    assert len(from_disk(HyperbolicStratifiedSample(size=3, **POLAR), x, 7)) == 3
 
 
 def select_on_a_rank(folder):

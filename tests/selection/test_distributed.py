@@ -208,3 +208,8 @@ def test_without_a_process_group_the_process_is_the_only_rank():
 def test_bad_arguments(module, keywords, error, message):
     with pytest.raises(error, match=message):
         distributed.select(module, X, **keywords)
+
+
+def test_the_papers_method_is_refused():
+    with pytest.raises(ValueError, match="method='paper' needs all rows in one process"):
+        distributed.select(HyperbolicKCenterCoreset(k=2, method="paper"), X)

@@ -1,10 +1,9 @@
-import itertools
-import math
 import os
 import socket
 import subprocess
 import sys
 from fractions import Fraction
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -12,7 +11,9 @@ import torch
 from tests.support import ROOT, two_ranks
 from tests.support.points import cloud, seeded
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, datasets, distributed
-from torch_hypcore._util.ranks import Ranks
+from torch_hypcore.rows.conversion import Options
+from torch_hypcore.rows.groups import Groups
+from torch_hypcore.rows.sources import InMemory
 from torch_hypcore.selection import sampling
 
 
@@ -25,6 +26,11 @@ def chances(scores, size):
             (middle, high) if (middle * floored).clamp_max(1).sum() < size else (low, middle)
         )
     return (high * floored).clamp_max(1)
+
+
+def at_the_origin(lengths):
+    rows = Options().convert(torch.zeros(sum(lengths), 1))
+    return InMemory.of(rows, Groups.of(torch.tensor(lengths)))
 
 
 SCORES = torch.cat([torch.zeros(16), torch.linspace(0.1, 2, 44), torch.tensor([4, 9, 30, 1e3]) / 8])
@@ -47,25 +53,22 @@ def test_every_row_is_drawn_with_the_chance_that_its_weight_says(scores, backend
 
 
 @pytest.mark.parametrize("size", [1, 3, 6, 8, 9])
-def test_over_all_starts_the_chances_are_exact(size, monkeypatch):
-    measures, strata = torch.tensor([1, 40, 2, 0, 7, 3, 3, 12, 1, 5]), torch.arange(10).short() % 3
-    totals, random_below = [Fraction(0)] * 10, sampling.random_below
-    for start in itertools.count():
-        starts = []
-
-        def fixed(limit, generator, count=1, start=start, starts=starts):
-            if count > 1:
-                return random_below(limit, seeded(), count)
-            starts.append(limit)
-            return torch.tensor([start])
-
-        monkeypatch.setattr(sampling, "random_below", fixed)
-        draw = sampling.draw_systematically(measures, strata, size, seeded(), Ranks.alone())
-        assert len(draw.rows.unique()) == len(draw.rows) == size
-        for row, weight in zip(draw.rows.tolist(), draw.weights.tolist(), strict=True):
-            totals[row] += Fraction(weight).limit_denominator(1000) / starts[0]
-        if start + 1 == starts[0]:
-            break
+def test_over_all_starts_the_chances_are_exact(size):
+    # One group for each start along the line.
+    measures = torch.tensor([1, 40, 2, 0, 7, 3, 3, 12, 1, 5])
+    one = sampling.fill_level(at_the_origin([10]), measures, torch.tensor([size]))[2]
+    count = max(1, int(one))
+    source, starts = at_the_origin([10] * count), torch.arange(count)
+    labels = torch.arange(10) % 3 + 3 * starts[:, None]
+    strata = sampling.Strata(labels.flatten().int(), Groups.of(torch.full((count,), 3)))
+    dice = SimpleNamespace(roll_each=lambda _: (starts, *torch.full((2, count), 3**39)))
+    sizes = torch.full((count,), size)
+    draw = sampling.draw_systematically(source, measures.repeat(count), strata, sizes, dice)
+    assert len(draw.ordinals.unique()) == size * count
+    assert draw.ordinals.view(count, size).div(10).floor().eq(starts[:, None]).all()
+    totals = [Fraction(0)] * 10
+    for row, weight in zip(draw.ordinals.tolist(), draw.weights.tolist(), strict=True):
+        totals[row % 10] += Fraction(weight).limit_denominator(1000) / count
     assert totals == (measures > 0).tolist()
 
 
@@ -109,12 +112,12 @@ def test_without_a_generator_it_follows_the_global_state():
 
 
 def test_the_limit_on_rows_times_picks():
-    rows = math.isqrt(sampling.MOST_ROWS_TIMES_PICKS)
-    measures = sampling.size_measures(torch.tensor([0.0, 2.0]).double(), 2, rows, rows, "cpu")
-    assert measures.min() > 0
-    assert int(measures.sum()) / 2 * rows * rows < 2**63
+    source, sizes = at_the_origin([2]), torch.tensor([sampling.MOST_ROWS_TIMES_PICKS // 2])
+    measures = sampling.size_measures(source, torch.tensor([0.0, 2.0]).double(), sizes)
+    assert 0 < measures[0] < measures[1]
+    assert int(measures.sum()) * int(sizes) < 2**63
     with pytest.raises(ValueError, match="pass the limit"):
-        sampling.size_measures(None, 2, rows + 1, rows + 1, "cpu")
+        sampling.size_measures(source, None, sizes + 1)
 
 
 def draw_on_a_rank(folder, backend):

@@ -111,7 +111,7 @@ FAULTS = {
     "curvature": ({"c": 0.5}, ValueError, "c is 1.0 on rank 0 and 0.5 on rank"),
     "eps": ({"eps": 0.2}, ValueError, "eps is 0.1 on rank 0 and 0.2 on rank"),
     "mode": ({"size": 5}, ValueError, "eps is 0.1 on rank 0 and None on rank"),
-    "paper": ({"method": "paper"}, ValueError, "method='paper' needs all rows"),
+    "paper": ({"method": "paper"}, ValueError, "method is 'adaptive' on rank 0 and 'paper' on"),
     "lone ids": ({"ids": range(50)}, ValueError, "only some ranks have ids"),
     "short ids": ({"ids": [1]}, ValueError, r"ids has shape \(1,\)"),
 }

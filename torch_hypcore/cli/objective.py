@@ -6,19 +6,9 @@ from argparse import Namespace
 from typing import Any
 
 from .._util.errors import Keyword, Message
-from ..selection.modules import (
-    HyperbolicKCenterCoreset,
-    HyperbolicRepresentatives,
-    HyperbolicStratifiedSample,
-    SubsetModule,
-)
+from ..selection.modules import MODULES, SubsetModule
 from .messages import UsageError, checking_flags, with_flags
 
-MODULES: dict[str, Any] = {
-    "kcenter": HyperbolicKCenterCoreset,
-    "representatives": HyperbolicRepresentatives,
-    "stratified": HyperbolicStratifiedSample,
-}
 # The flags that only some objectives take, with their defaults.
 _KCENTER = {
     "k": None,

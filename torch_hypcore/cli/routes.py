@@ -6,11 +6,11 @@ from argparse import Namespace
 from typing import Any, cast
 
 from .. import distributed
-from .._util.errors import ArgumentError
+from .._util.errors import Keyword
 from .._util.progress import Progress
-from ..rows.sources import Chunked
-from ..selection import multi_pass, two_pass
-from ..selection.modules import Coreset, WeightedSubset, result_of, unpack
+from ..rows.sources import Chunked, OnDisk
+from ..selection.modules import Coreset, WeightedSubset
+from ..selection.objective import NeedsAllRowsError
 from . import ranks
 from .input import InputFile
 from .messages import UsageError, with_flags
@@ -25,59 +25,53 @@ Subset = Coreset | WeightedSubset
 
 
 def check_settings(args: Namespace) -> None:
-    make_module(args)
-    obstacle = "--chunk-size" if args.chunk_size else _needs_all_rows(args, on_ranks=True)
-    if ranks.count() > 1 and (obstacle or args.method == "paper"):
-        obstacle = obstacle or "--method paper"
+    module = make_module(args)
+    flags = ["chunk_size", "initial", "groups", "groups_from"]
+    flags += [] if module.takes_scores else ["seed"]
+    given = [f"--{flag.replace('_', '-')}" for flag in flags if getattr(args, flag) is not None]
+    if ranks.count() > 1 and (given or args.method == "paper"):
+        obstacle = given[0] if given else "--method paper"
         raise UsageError(f"{obstacle} is for one process; under torchrun, leave it out")
-
-
-def _needs_all_rows(args: Namespace, *, on_ranks: bool = False) -> str | None:
-    """The first flag that rules out the other routes."""
-    flags = ["initial", "groups", "groups_from"]
-    flags += ["seed"] * (args.objective == "kcenter") + ["pool"] * (not on_ranks)
-    given = (flag for flag in flags if getattr(args, flag) is not None)
-    return next((f"--{flag.replace('_', '-')}" for flag in given), None)
 
 
 def select(source: InputFile, args: Namespace, progress: Progress) -> tuple[Subset, str]:
     """The subset, and the name of the route."""
     module = make_module(args, **source.keywords, on_invalid=args.on_invalid, backend=args.backend)
-    objective, options = unpack(module)
-    rows = Chunked(source.table, options, args.device, args.chunk_size, progress)
+    rows = Chunked(source.table, module.options, args.device, args.chunk_size, progress)
     with ranks.all_succeeding(args.device):
         arguments = source.arguments()
     if ranks.count() > 1:
         return _across_ranks(module, source, rows, arguments), "ranks"
-    if _goes_whole(source, args):
-        progress.begin("selecting")
-        with source.naming_rows():
-            return cast(Any, module).select(rows.read(slice(None)), **arguments), "whole"
-    cause = "--chunk-size splits the rows" if args.chunk_size else "memory cannot hold the rows"
-    if flag := _needs_all_rows(args):
-        raise ValueError(f"{cause}, but {flag} needs all rows at once; leave it out")
-    if objective.takes_scores:
-        with source.naming_rows():
-            return result_of(module, multi_pass.select(objective, rows, **arguments)), "chunks"
-    try:
-        objective.streamed(len(rows))
-    except ArgumentError as error:
-        raise ValueError(f"{cause}, but {with_flags(error)}") from error
+    if args.chunk_size is None:
+        must_split, cause = not source.fits(), "memory cannot hold the rows"
+    else:
+        must_split, cause = args.chunk_size < len(rows), "--chunk-size splits the rows"
     with source.naming_rows():
-        return result_of(module, two_pass.select(objective, rows)), "chunks"
+        if must_split or _is_better_by_chunks(source, args):
+            try:
+                return _by_chunks(module, rows, args, arguments), "chunks"
+            except NeedsAllRowsError as error:
+                if must_split:
+                    raise ValueError(f"{cause}, but {with_flags(error)}") from error
+        progress.begin("selecting")
+        return cast(Any, module).select(rows.read(slice(None)), **arguments), "whole"
 
 
-def _goes_whole(source: InputFile, args: Namespace) -> bool:
-    if args.chunk_size is not None:
-        return args.chunk_size >= len(source.table)
+def _is_better_by_chunks(source: InputFile, args: Namespace) -> bool:
     values = len(source.table) * source.table.width
-    if args.method == "adaptive" and not _needs_all_rows(args):
-        if args.size is None and args.ratio is None:
-            return values <= _MOST_VALUES_WHOLE
-        is_columnar = source.table.form in ("Parquet", "Arrow")
-        if is_columnar and args.k is None and values > _MOST_COLUMNAR_VALUES_WHOLE:
-            return False
-    return source.fits()  # chunks would cost exact picks, or the method itself
+    if args.chunk_size is not None:
+        return False
+    if args.size is None and args.ratio is None:
+        return values > _MOST_VALUES_WHOLE
+    return source.table.form in ("Parquet", "Arrow") and values > _MOST_COLUMNAR_VALUES_WHOLE
+
+
+def _by_chunks(module: Any, rows: Chunked, args: Namespace, arguments: dict[str, Any]) -> Subset:
+    for name in ("initial", "groups", "groups_from"):
+        if getattr(args, name) is not None:
+            raise NeedsAllRowsError("{} needs all rows at once; leave it out", Keyword(name))
+    columns = {name: arguments[name].to(rows.device) for name in {"scores"} & arguments.keys()}
+    return module.select_from(OnDisk(rows, columns), arguments.get("generator"))
 
 
 def _across_ranks(

@@ -20,7 +20,7 @@ from .._util.devices import chunks, most_elements
 from .._util.progress import reach
 from ..geometry.charts import step_toward
 from ..geometry.points import Points, lower_s, s_squared
-from ..rows.layouts import offsets_of
+from ..rows.groups import offsets_of
 from ..rows.point_set import PointSet
 from ..selection.guarantee.rules import Rounding
 from .centers import BallRows, bucket_maxima, cell_argmax, center_of_mass, nearest_centers, widened

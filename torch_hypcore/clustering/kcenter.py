@@ -156,7 +156,7 @@ def _best_trimmed(
 ) -> tuple[PointSet, Tensor]:
     """The best of a few choices of z rows to leave out. `anchors` are k + z by farthest-first."""
     points, k = rows.points, len(anchors) - z
-    isolated = Outliers(Budget(z)).find(InMemory.of(rows), len(rows))
+    isolated = Outliers(Budget(z)).find(InMemory.of(rows))
     # Junk in a group is not isolated, but it is far from the k anchors with most rows.
     labels = ops.nearest(points, points.take(anchors), 0.0, rows.backend)[1]
     busiest = anchors[labels.bincount(minlength=len(anchors)).topk(k).indices]

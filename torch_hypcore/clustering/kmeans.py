@@ -15,7 +15,6 @@ from .._util.checks import check_generator, whole_number
 from .._util.errors import Message, warn
 from .._util.interop import accepts_arrays
 from .._util.progress import Progress, reach
-from .._util.ranks import Ranks
 from ..geometry.charts import BallPoint, opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
@@ -23,7 +22,6 @@ from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
 from ..rows.point_set import PointSet, first_copies, is_repeat
 from ..rows.resolution import is_rounded, unresolved
-from ..selection.sampling import new_generator
 from .assign import Assignment, assign_rows
 from .centers import (
     BallRows,
@@ -135,7 +133,10 @@ def kmeans(
     given = read_weights(sample_weight, x)[index]
     check_some_weight(given)
     rows, weights = BallRows(valid), given / given.max()
-    generator = new_generator(generator, Ranks.alone(), repeatable=True)
+    seed = 0
+    if generator is not None:
+        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+    generator = torch.Generator().manual_seed(seed)  # on the CPU, so that all devices draw alike
     with Progress("k-means", wanted=progress):
         found = _search(rows, weights, min(k, len(rows)), n_init, generator)
     centers, (labels, distances, counts) = _measured(rows, weights, found)

@@ -1,1 +1,1 @@
-"""The caller's rows and arguments, in the forms that objectives work on."""
+"""From the caller's rows to checked points, in groups, wherever they are held."""

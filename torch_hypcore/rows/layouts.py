@@ -1,22 +1,18 @@
 """How the sets of one call lie in `x`: side by side with padding, or mixed under group ids.
 
 A *column* holds something for every row, in the layout's own order. *Picks* name some rows of each
-set. Both layouts cut these into one part for each set, and put the parts together again.
+set. Both layouts turn these into flat groups, and back.
 
 `mask` is the caller's. The rows that are `present` are those that it shows, and any initial ones.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
-from operator import itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
-from torch.nn.utils.rnn import pad_sequence
 
 from .._util.checks import (
     check_column,
@@ -29,6 +25,7 @@ from .._util.checks import (
 from .._util.devices import send
 from .._util.interop import to_tensor
 from .conversion import Converter
+from .groups import Groups, offsets_of
 from .point_set import PointSet
 
 MOST_IDS_WITH_VALUES = 2**24
@@ -50,61 +47,49 @@ class Padded:
         if self.present is not None:
             self.present = self.present | self.mark(picks)
 
-    def split(self, column: Tensor) -> Sequence[Tensor]:
-        return [column] if self.is_plain else column.unbind()
-
-    def join(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
-        return torch.stack(list(parts)).view_as(like) if parts else like
-
-    def split_picks(self, picks: Tensor) -> Sequence[Tensor]:
-        return self.split(picks)
-
-    def join_picks(self, parts: Sequence[Tensor]) -> Tensor:
-        if not parts:
-            return torch.empty(0, 0, dtype=torch.int64, device=self.device)
-        return self.join_values(parts, -1)
-
-    def join_values(self, parts: Sequence[Tensor], padding: int = 0) -> Tensor:
-        """One value for each pick."""
-        return parts[0] if self.is_plain else pad_sequence(list(parts), True, padding)
-
     def flat(self, column: Tensor) -> Tensor:
-        """With the sets laid end to end."""
+        """With the sets laid end to end. An index into that is a *position*."""
         return column if self.is_plain else column.flatten(0, 1)
 
-    def flat_lengths(self) -> Tensor:
-        return torch.full((self.batch_shape.numel(),), self.length, device=self.device)
+    def flat_rows(self, rows: PointSet) -> PointSet:
+        return rows if self.is_plain else rows.map(self.flat)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """A column, from one value for each set."""
-        return values[..., None].expand(*self.batch_shape, self.length)
+    def groups(self) -> Groups:
+        """Of the positions."""
+        return Groups(torch.arange(self.batch_shape.numel() + 1, device=self.device) * self.length)
 
-    def picks_of(self, positions: Tensor) -> Tensor:
-        """From positions in a `flat` column, by ascending set."""
+    def positions_of(self, picks: Tensor) -> Tensor:
+        return (picks + self.groups().starts.view(*self.batch_shape, 1))[picks >= 0]
+
+    def picks_of(
+        self, positions: Tensor, values: dict[str, Tensor], width: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        """From positions by ascending set, and `values` for each. It pads to `width` at least."""
         if self.is_plain:
-            return positions
-        sets = positions // max(1, self.length)
-        counts = sets.bincount(minlength=self.batch_shape[0])
-        picks = positions.new_full((len(counts), int(pad(counts, (0, 1)).max())), -1)
-        slots = torch.arange(len(sets), device=self.device) - offsets_of(counts)[sets]
-        return picks.index_put_((sets, slots), positions - sets * self.length)
+            return positions, values
+        groups = self.groups().among(positions)
+        width = int(pad(groups.lengths, (0, 1), value=width).max())
+
+        def padded(column: Tensor, padding: int) -> Tensor:
+            table = column.new_full((len(groups), width), padding)
+            return table.index_put_((groups.owners, groups.places()), column)
+
+        picks = padded(positions - groups.owners * self.length, -1)
+        return picks, {name: padded(column, 0) for name, column in values.items()}
 
     def mark(self, picks: Tensor) -> Tensor:
         """A column that is True at `picks`."""
         marks = picks.new_zeros((*self.batch_shape, self.length + 1), dtype=torch.bool)
         return marks.scatter(-1, picks + 1, True)[..., 1:]
 
-    def in_x(self, picks: Tensor) -> Tensor:
-        return picks
+    def name_of(self, group: int) -> str:
+        return "" if self.is_plain else f"set {group}"
 
     def column_of(self, in_x: Tensor) -> Tensor:
         return in_x
 
     def column_in_x(self, column: Tensor) -> Tensor:
         return column
-
-    def by_id(self, values: Tensor) -> Tensor:
-        return values
 
 
 class Ragged:
@@ -153,33 +138,22 @@ class Ragged:
         groups = torch.zeros_like(self.position).index_copy(0, self.order, self.group)
         return converter.convert(x, mask=self.present, groups=groups).take(self.order)
 
-    def split(self, column: Tensor) -> Sequence[Tensor]:
-        return column.split(self.lengths.tolist())
-
-    def join(self, parts: Sequence[Tensor], like: Tensor) -> Tensor:
-        return torch.cat(list(parts)) if parts else like
-
-    def split_picks(self, picks: Tensor) -> Sequence[Tensor]:
-        return (picks - self.offsets[self.group[picks]]).split(self.count(picks).tolist())
-
-    def join_picks(self, parts: Sequence[Tensor]) -> Tensor:
-        shifted = [part + first for part, first in zip(parts, self.offsets, strict=False)]
-        return self.join(shifted, self.order)
-
-    def join_values(self, parts: Sequence[Tensor]) -> Tensor:
-        return torch.cat(list(parts))
-
     def flat(self, column: Tensor) -> Tensor:
         return column
 
-    def flat_lengths(self) -> Tensor:
-        return self.lengths
+    def flat_rows(self, rows: PointSet) -> PointSet:
+        return rows
 
-    def spread(self, values: Tensor) -> Tensor:
-        return values.index_select(0, self.group)
+    def groups(self) -> Groups:
+        return Groups(self.offsets)
 
-    def picks_of(self, positions: Tensor) -> Tensor:
-        return positions
+    def positions_of(self, picks: Tensor) -> Tensor:
+        return picks
+
+    def picks_of(
+        self, positions: Tensor, values: dict[str, Tensor], width: int
+    ) -> tuple[Tensor, dict[str, Tensor]]:
+        return positions, values
 
     def mark(self, picks: Tensor) -> Tensor:
         return torch.zeros_like(self.order, dtype=torch.bool).index_fill(0, picks, True)
@@ -188,8 +162,8 @@ class Ragged:
         """For each group, how many of `rows` it has. They are picks or a column of marks."""
         return self.group[rows].bincount(minlength=len(self.ids))
 
-    def in_x(self, picks: Tensor) -> Tensor:
-        return self.order[picks]
+    def name_of(self, group: int) -> str:
+        return f"group {int(self.ids[group])}"
 
     def column_of(self, in_x: Tensor) -> Tensor:
         """From one value for each row of `x`."""
@@ -216,10 +190,6 @@ class Ragged:
 Layout = Padded | Ragged
 
 
-def offsets_of(lengths: Tensor) -> Tensor:
-    return pad(lengths.cumsum(0), (1, 0))
-
-
 def read_layout(x: Tensor, mask: Any, batch: Any) -> Layout:
     check_float_tensor("x", x)
     if x.dim() not in (2, 3):
@@ -238,32 +208,6 @@ def read_layout(x: Tensor, mask: Any, batch: Any) -> Layout:
     batch = integer_vector("batch", batch, x.device, named=True)
     check_column("batch", batch, x.shape[:-1])
     return Ragged(batch, mask)
-
-
-def split_rows(layout: Layout, rows: PointSet) -> list[PointSet]:
-    if isinstance(layout, Ragged):
-        return [rows.cut(*ends) for ends in itertools.pairwise(layout.offsets.tolist())]
-    return [rows] if layout.is_plain else [rows.map(itemgetter(b)) for b in range(len(rows.w))]
-
-
-class Request(NamedTuple):
-    layout: Layout
-    rows: PointSet
-    size: Any  # the call's own, which the objective checks
-    start: Tensor | None  # picks
-    initial: Tensor | None  # picks
-    scores: Tensor | None  # a column
-    generator: torch.Generator | None
-    detailed: bool  # whether more than the indices is wanted
-    may_wait: bool  # whether the call has waited for the device anyway
-
-    def sets(self, *columns: Tensor | None) -> Iterator[tuple[PointSet, Tensor, list[Any]]]:
-        """Each set's valid rows, their indices in it, and their share of each of `columns`."""
-        split = [None if column is None else self.layout.split(column) for column in columns]
-        for place, own in enumerate(split_rows(self.layout, self.rows)):
-            rows, index = own.valid()
-            keep = slice(None) if len(rows) == len(own) else index
-            yield rows, index, [None if parts is None else parts[place][keep] for parts in split]
 
 
 def read_beginning(

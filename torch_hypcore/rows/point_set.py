@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -82,15 +82,20 @@ class PointSet:
         rest = self.space, self.backend, is_clipped, self.width
         return PointSet(given, z, w, depth, status, *rest)
 
-    def join(self, other: PointSet) -> PointSet:
-        """Two flat sets of valid rows, end to end. They must come from one conversion."""
-        names = ["given", "z", "w", "depth"] + ["is_clipped"] * (self.is_clipped is not None)
-        joined = {name: torch.cat([getattr(self, name), getattr(other, name)]) for name in names}
-        return replace(self._with_status(None), **joined)  # type: ignore[arg-type]
-
     def _with_status(self, status: Tensor | None) -> PointSet:
         columns = self.given, self.z, self.w, self.depth
         return PointSet(*columns, status, self.space, self.backend, self.is_clipped, self.width)
+
+
+def joined(parts: Sequence[PointSet]) -> PointSet:
+    """Flat sets of valid rows, end to end. They must lie in one space."""
+    columns = [[part.given, part.z, part.w, part.depth] for part in parts]
+    given, z, w, depth = map(torch.cat, zip(*columns, strict=True))
+    marks = [
+        torch.zeros_like(part.w, dtype=torch.bool) if part.is_clipped is None else part.is_clipped
+        for part in parts
+    ]
+    return replace(parts[0], given=given, z=z, w=w, depth=depth, is_clipped=torch.cat(marks))
 
 
 class Repairs(NamedTuple):

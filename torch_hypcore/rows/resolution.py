@@ -90,9 +90,11 @@ def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
     return nearest(rows, picks)[0] if len(picks) else torch.full_like(rows.w, math.inf)
 
 
-def neighbor_distances(rows: PointSet, references: PointSet, count: int, first: int) -> Tensor:
-    """As `ops.neighbor_distances`, and within the tolerance from column `first` on."""
-    distances = ops.neighbor_distances(rows.points, references.points, count, rows.backend)
+def correct_neighbors(distances: Tensor, rows: PointSet, references: PointSet, first: int) -> None:
+    """Brings what `ops.neighbor_distances` gave within the tolerance, from column `first` on."""
+    if len(rows) == 0:
+        return
+    count = min(distances.shape[1], len(references))
     largest = float(references.w.max())
     error = chord_error(rows.z, max(largest, float(rows.w.max())))
     chord, rounding = error / _FLOAT32_DIGITS, error * rows.w.sqrt() * math.sqrt(largest)
@@ -101,7 +103,7 @@ def neighbor_distances(rows: PointSet, references: PointSet, count: int, first: 
     if len(index) * len(references) > _FEW_PAIRS:
         index = index[_has_close(rows.take(index), references, chord)]
     for part, table in _tables(rows.take(index), references, chord):
-        distances[index[part]] = 2 * table.topk(count, largest=False).values.asinh().float()
+        distances[index[part], :count] = 2 * table.topk(count, largest=False).values.asinh().float()
     return distances
 
 

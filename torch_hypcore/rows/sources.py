@@ -1,62 +1,111 @@
-"""One set of rows, for objectives that take a few samples of it and make a few passes over it.
+"""Where an objective gets its rows: from memory, from disk, or from all ranks.
 
-They see only the valid rows, numbered from 0 across all ranks. Those numbers are *ordinals*.
+A source shows only the valid rows, by ascending group, and numbers them from 0 across all ranks.
+Those numbers are *ordinals*. It offers a pass over blocks, a sample, a gather and a reduction,
+and turns the ordinals that were picked into the caller's indices.
 """
 
 from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol, TypeVar
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._util.errors import InvalidRowError, Keyword, WordedError
-from .._util.progress import Progress
+from .._util.devices import can_read, uncompiled
+from .._util.errors import InvalidRowError, Keyword, Message, WordedError, warn
+from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
-from ..geometry.points import Points
 from ..geometry.precision import working_dtype
 from .conversion import Converter, Options
-from .point_set import NOT_FINITE, PointSet, Repairs
+from .groups import Dice, Groups, Reduction, skipping
+from .layouts import Layout, Padded, Ragged, read_beginning
+from .point_set import MASKED, NOT_FINITE, PointSet, Repairs, joined
 from .resolution import is_rounded, reaches_far
-from .stored_rows import StoredRows, find_outside
+from .stored_rows import StoredRows, find_outside, join
 
-Rows = TypeVar("Rows", Points, PointSet)
+_BLOCK_ROWS = 2**18
+
+
+@dataclass(frozen=True)
+class Selection:
+    """Picks, and what is known about each pick and each set, by the name of the result's field."""
+
+    indices: Tensor
+    per_pick: dict[str, Tensor] = field(default_factory=dict)
+    per_set: dict[str, Tensor] = field(default_factory=dict)
+    warning: Message | None = None
+    repairs: Repairs | None = None
+
+    def deliver(self) -> Selection:
+        """A call's last step, so that a warning that is made an error interrupts nothing."""
+        if self.repairs is not None:
+            self.repairs.warn()
+        if self.warning is not None:
+            warn(self.warning)
+        return self
+
+    def fields(self) -> dict[str, Tensor]:
+        picks = {"indices": self.indices, "valid": self.indices >= 0}
+        return {**picks, **self.per_pick, **self.per_set}
+
+
+class Quota(NamedTuple):
+    """How many picks are wanted."""
+
+    sizes: Tensor  # of each group
+    width: int = 0  # of a padded result
+
+
+class Block(NamedTuple):
+    """Consecutive rows of one process."""
+
+    rows: PointSet
+    place: slice  # among this process's rows, as in its columns
+    groups: Groups  # what it holds of each
 
 
 class Source(ABC):
-    """This process holds the ordinals in `own`, out of `total`."""
+    """Rows in groups. Only memory holds more than one group."""
 
-    is_far = False  # whether z may be too coarse, so that `row_chunks` must settle close rows
-
-    def __init__(self, count: int, ranks: Ranks, device: torch.device, backend: str) -> None:
-        self.ranks, self.device, self.backend = ranks, device, backend
-        counts = ranks.decide(count, list)
-        first = sum(counts[: ranks.rank])
-        self.own, self.total = range(first, first + count), sum(counts)
+    ranks = Ranks.alone()
+    shape: tuple[int, ...] = ()  # of a result's values for each set
+    device: torch.device
+    backend: str
+    groups: Groups  # of all ranks' ordinals
+    counts: Tensor  # the rows of each group, with those that are not finite
+    not_finite: Tensor  # the ascending positions of those
+    is_far: bool  # whether z may be too coarse to tell close rows apart
+    repairs: Repairs | None
+    columns: dict[str, Tensor]  # such as scores: a value for each of this process's valid rows
 
     @abstractmethod
-    def chunks(self) -> Iterator[Points]:
-        """One pass over this process's rows."""
+    def _chunks(self) -> Iterator[PointSet]:
+        """This process's valid rows."""
 
     @abstractmethod
-    def take(self, index: Tensor) -> Points:
+    def take(self, index: Tensor) -> PointSet:
         """This process's rows at an ascending `index`, which counts from its first."""
 
-    @abstractmethod
-    def row_chunks(self) -> Iterator[PointSet]:
-        """`chunks` with the caller's coordinates. There is at least one."""
+    def gather(self, ordinals: Tensor) -> PointSet:
+        """The rows at ascending `ordinals`, on every rank."""
+        return self.take(ordinals)
 
-    def fetch_rows(self, ordinals: Tensor) -> PointSet:
-        """`fetch` with the caller's coordinates. It takes a pass."""
-        index, parts = self.local(ordinals), []
-        for rows in self.row_chunks():
-            parts.append(rows.take(index[(index >= 0) & (index < len(rows))]))
-            index = index - len(rows)
-        return self.ranks.decide(_joined(parts), _joined)
+    @property
+    def own(self) -> range:
+        """The ordinals that this process holds."""
+        return range(self.groups.total)
+
+    @property
+    def own_groups(self) -> Groups:
+        own = self.own
+        return self.groups if self.ranks.count == 1 else self.groups.cut(own.start, own.stop)
 
     def local(self, ordinals: Tensor) -> Tensor:
         """Those of `ordinals` that are here, counted from this process's first."""
@@ -64,69 +113,201 @@ class Source(ABC):
             return ordinals
         return ordinals[(ordinals >= self.own.start) & (ordinals < self.own.stop)] - self.own.start
 
-    def fetch(self, ordinals: Tensor) -> Points:
-        """The rows at ascending `ordinals`, on every rank."""
-        own = self.take(self.local(ordinals))
-        return Points(*self.gather(own.z, own.w))
+    def initial(self) -> Tensor:
+        """The ascending ordinals of the rows that count as picked already."""
+        return self.groups.offsets[:0]
 
-    def gather(self, *columns: Tensor) -> tuple[Tensor, ...]:
+    def blocks(self, length: int = _BLOCK_ROWS) -> Iterator[Block]:
+        """One pass over this process's rows."""
+        done, groups = 0, self.own_groups
+        for chunk in self._chunks():
+            for start in range(0, len(chunk), length):
+                rows = chunk if len(chunk) <= length else chunk.cut(start, start + length)
+                place, done = slice(done, done + len(rows)), done + len(rows)
+                yield Block(rows, place, groups.cut(place.start, place.stop))
+                reach(done / groups.total)
+
+    def sample(self, sizes: Tensor | int, dice: Dice) -> tuple[Tensor, Groups]:
+        """Ascending ordinals, evenly spread over each group, and their groups."""
+        ordinals, _ = dice.draw_evenly(self.groups, sizes)
+        return ordinals, self.groups.among(ordinals)
+
+    def reduce(self, column: Tensor, how: Reduction = "sum") -> Tensor:
+        """Over each group's rows on all ranks. Values must be 0 or more."""
+        return self.combine(self.own_groups.reduce(column, how), how)
+
+    def combine(self, own: Tensor, how: Reduction = "sum") -> Tensor:
+        """Over the ranks, entry by entry."""
+        if self.ranks.count == 1:
+            return own
+        return self.ranks.decide(own, lambda parts: getattr(torch.stack(parts), how)(0))
+
+    def collect(self, *columns: Tensor) -> tuple[Tensor, ...]:
         """Each column of all ranks, end to end."""
         return self.ranks.decide(
-            columns, lambda all_: tuple(map(torch.cat, zip(*all_, strict=True)))
+            columns, lambda parts: tuple(map(torch.cat, zip(*parts, strict=True)))
         )
+
+    def highest(self, measure: Callable[[Block], Tensor], sizes: Tensor) -> Tensor:
+        """One pass: each group's rows of highest `measure`, best first, the lowest among equals."""
+
+        def best(ordinals: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
+            if len(sizes) == 1 and 0 < (size := int(sizes)) < len(values):  # spares a long sort
+                may_stay = values >= values.topk(size, sorted=False).values.min()
+                ordinals, values = ordinals[may_stay], values[may_stay]
+            groups = self.groups.among(ordinals)
+            stays = groups.order(values, descending=True)[groups.places() < groups.spread(sizes)]
+            return ordinals[stays], values[stays]
+
+        ordinals = sizes[:0]
+        values = ordinals.to(working_dtype(self.device))
+        for block in self.blocks():
+            fresh = torch.arange(len(block.rows), device=self.device)
+            ordinals = torch.cat([ordinals, fresh + (self.own.start + block.place.start)])
+            ordinals, values = best(ordinals, torch.cat([values, measure(block)]))
+        return best(*self.collect(ordinals, values))[0]
+
+    def selection(self, picks: Tensor, quota: Quota | None = None, **values: Tensor) -> Selection:
+        """From ordinals by ascending group, and `values` for each.
+
+        Rows that are not finite fill up the `quota`, with values of 0.
+        """
+        positions = skipping(picks, self.not_finite)
+        spare = self.not_finite[: 0 if quota is None else int(quota.sizes) - len(picks)]
+        values = {name: pad(column, (0, len(spare))) for name, column in values.items()}
+        return Selection(torch.cat([positions, spare]), values)
+
+    def finish(self, selection: Selection) -> Selection:
+        """An objective's result, in the caller's terms."""
+        return replace(selection, repairs=selection.repairs or self.repairs)
 
 
 class InMemory(Source):
-    def __init__(self, points: Points, backend: str, ranks: Ranks | None = None) -> None:
-        """Without `ranks`, `points` is the whole set."""
-        super().__init__(len(points), ranks or Ranks.alone(), points.w.device, backend)
-        self._points = points
-        self._rows: list[PointSet] = []
+    """The sets of one call. Their valid rows are sorted out only if asked for, as that waits.
+
+    Attributes:
+        arranged: all rows, valid or not, as columns of the layout.
+        start_picks, initial_picks: the call's `start` and `initial`.
+        may_wait: whether the call waits for the device anyway, to check the rows.
+        has_waited: whether the selection has, so that a count of the repairs costs no more.
+    """
+
+    def __init__(self, layout: Layout, arranged: PointSet, columns: dict[str, Tensor]) -> None:
+        self.layout, self.arranged, self._columns = layout, arranged, columns
+        self.device, self.backend = arranged.w.device, arranged.backend
+        self.shape, self.has_waited, self.may_wait = layout.batch_shape, False, True
+        self.start_picks: Tensor | None = None
+        self.initial_picks: Tensor | None = None
 
     @staticmethod
-    def of(rows: PointSet, ranks: Ranks | None = None) -> InMemory:
-        """Valid rows. Only such a source has `row_chunks`."""
-        source = InMemory(rows.points, rows.backend, ranks)
-        source._rows = [rows]
-        source.is_far = is_rounded(rows) and source.ranks.decide(reaches_far(rows), any)
+    def open(
+        x: Tensor,
+        layout: Layout,
+        options: Options,
+        columns: dict[str, Tensor],
+        start: Any = None,
+        initial: Any = None,
+    ) -> InMemory:
+        """Checks the caller's rows. Each of `columns` has a value for every row of `x`."""
+        converter = options.converter(x)
+        is_free = can_read(converter.space.c)  # which lies where x does
+        # A look at the indices would break a compiled graph, or the promise of "clip" not to wait.
+        look = is_free or (options.on_invalid == "raise" and not torch.compiler.is_compiling())
+        if start is not None or initial is not None:
+            start, initial = read_beginning(layout, start, initial, look=look)
+        source = InMemory(layout, layout.arrange(x, converter), columns)
+        source.start_picks, source.initial_picks = start, initial
+        source.may_wait, source.has_waited = look, is_free or isinstance(layout, Ragged)
         return source
 
-    def row_chunks(self) -> Iterator[PointSet]:
-        return iter(self._rows)
+    @staticmethod
+    def of(rows: PointSet, groups: Groups | None = None) -> InMemory:
+        """Valid rows [n], for work that ends in ordinals."""
+        source = InMemory(Padded(rows.z, None), rows, {})
+        if groups is not None:
+            source.groups = groups
+        return source
 
-    def chunks(self) -> Iterator[Points]:
-        yield self._points
+    @cached_property
+    def _valid(self) -> tuple[PointSet, Tensor]:
+        self.has_waited = True
+        return self.layout.flat_rows(self.arranged).valid()
 
-    def take(self, index: Tensor) -> Points:
-        return self._points.take(index)
+    @property
+    def rows(self) -> PointSet:
+        return self._valid[0]
 
+    @property
+    def positions(self) -> Tensor:
+        """Of each ordinal, in a flat column of the layout."""
+        return self._valid[1]
 
-def pieces(source: Source, length: int) -> Iterator[tuple[slice, Points]]:
-    """One pass in runs of at most `length` rows, each with its place among this process's rows."""
-    return runs(source.chunks(), length)
+    @cached_property
+    def groups(self) -> Groups:
+        return self.layout.groups().among(self.positions)
 
+    @cached_property
+    def counts(self) -> Tensor:
+        return self.layout.groups().reduce(self.layout.flat(~self.arranged.has(MASKED)))
 
-def runs(chunks: Iterator[Rows], length: int) -> Iterator[tuple[slice, Rows]]:
-    done = 0
-    for chunk in chunks:
-        for start in range(0, len(chunk), length):
-            piece = chunk.cut(start, start + length)
-            yield slice(done, done + len(piece)), piece
-            done += len(piece)
+    @cached_property
+    def is_far(self) -> bool:
+        return reaches_far(self.rows)
 
+    @cached_property
+    def columns(self) -> dict[str, Tensor]:
+        arrange = self.layout.column_of
+        return {name: self.by_ordinal(arrange(own)) for name, own in self._columns.items()}
 
-def _joined(parts: list[PointSet]) -> PointSet:
-    return functools.reduce(PointSet.join, parts)
+    def by_ordinal(self, column: Tensor) -> Tensor:
+        """From a column of the layout."""
+        column = self.layout.flat(column)
+        return column if len(column) == len(self.rows) else column[self.positions]
 
+    def ordinals(self, picks: Tensor) -> Tensor:
+        """Of the valid rows among the layout's `picks`, in their order."""
+        positions = self.layout.positions_of(picks)
+        ordinals = torch.searchsorted(self.positions, positions)
+        return ordinals[pad(self.positions, (0, 1), value=-1)[ordinals] == positions]
 
-def skipping(places: Tensor, skipped: Tensor) -> Tensor:
-    """The whole numbers at `places` among those that are not in the ascending `skipped`.
+    def initial(self) -> Tensor:
+        picks = self.initial_picks
+        return self.positions[:0] if picks is None else self.ordinals(picks).unique()
 
-    >>> skipping(torch.arange(4), torch.tensor([0, 2]))
-    tensor([1, 3, 4, 5])
-    """
-    others_before = skipped - torch.arange(len(skipped), device=skipped.device)
-    return places + torch.searchsorted(others_before, places, right=True)
+    def _chunks(self) -> Iterator[PointSet]:
+        yield self.rows
+
+    def take(self, index: Tensor) -> PointSet:
+        return self.rows if len(index) == len(self.rows) else self.rows.take(index)
+
+    def selection(self, picks: Tensor, quota: Quota | None = None, **values: Tensor) -> Selection:
+        positions = self.positions[picks]
+        if quota is not None and self.arranged.is_clipped is not None:
+            spare = self._spare(quota.sizes - self.groups.among(picks).lengths)
+            positions = torch.cat([positions, spare])
+            owners = torch.bucketize(positions, self.layout.groups().offsets, right=True)
+            order = owners.argsort(stable=True)
+            positions = positions[order]
+            values = {name: pad(own, (0, len(spare)))[order] for name, own in values.items()}
+        return Selection(*self.layout.picks_of(positions, values, quota.width if quota else 0))
+
+    def _spare(self, counts: Tensor) -> Tensor:
+        """The positions of that many rows of each group that are neither finite nor initial."""
+        layout, is_spare = self.layout, self.arranged.has(NOT_FINITE)
+        if self.initial_picks is not None:
+            is_spare = is_spare & ~layout.mark(self.initial_picks)
+        spare = layout.flat(is_spare).nonzero()[:, 0]
+        groups = layout.groups().among(spare)
+        return spare[groups.places() < groups.spread(counts)]
+
+    def finish(self, selection: Selection) -> Selection:
+        indices, per_set, repairs = selection.indices, selection.per_set, None
+        if isinstance(layout := self.layout, Ragged):
+            indices = layout.order[indices]
+            per_set = {name: layout.by_id(values) for name, values in per_set.items()}
+        if self.arranged.is_clipped is not None and self.has_waited:
+            repairs = uncompiled(Repairs.of)(self.arranged)
+        return Selection(indices, selection.per_pick, per_set, selection.warning, repairs)
 
 
 _VALUES_EACH_CHUNK = 2**23
@@ -142,6 +323,8 @@ class Storage(Protocol):
 
 
 class Chunked:
+    """Rows that are read a chunk at a time, since memory may not hold them."""
+
     def __init__(
         self,
         storage: Storage,
@@ -193,121 +376,154 @@ def read_rows(storage: Storage, index: slice | Tensor, device: torch.device) -> 
 
 
 class OnDisk(Source):
-    def __init__(self, rows: Chunked) -> None:
-        """Makes one pass, which checks every row."""
-        rows.progress.begin("scanning")
-        found, repairs = [], []
-        for part in rows.slices():
-            chunk = rows.convert(part)
-            found.append(chunk.has(NOT_FINITE).nonzero()[:, 0] + part.start)
+    """Its first use makes a pass that checks every row. A stream of `chunked` needs none."""
+
+    def __init__(self, chunked: Chunked, columns: dict[str, Tensor]) -> None:
+        self.chunked, self._columns, self.repairs = chunked, columns, None
+        self.device, self.backend = chunked.device, chunked.options.backend
+        self.counts = torch.tensor([len(chunked)], device=self.device)
+
+    @cached_property
+    def _scan(self) -> tuple[Tensor, bool]:
+        chunked, not_finite, repairs, is_far = self.chunked, [], [], False
+        chunked.progress.begin("scanning")
+        for part in chunked.slices():
+            chunk = chunked.convert(part)
+            not_finite.append(chunk.has(NOT_FINITE).nonzero()[:, 0] + part.start)
             repairs.append(Repairs.of(chunk))
-            self.is_far |= reaches_far(chunk)
-        self.rows, self.not_finite, self.repairs = rows, torch.cat(found), Repairs.total(repairs)
-        count = len(rows) - len(self.not_finite)
-        super().__init__(count, Ranks.alone(), rows.device, rows.options.backend)
-        rows.progress.begin("selecting")
+            is_far |= reaches_far(chunk)
+        self.repairs = Repairs.total(repairs)
+        chunked.progress.begin("selecting")
+        return torch.cat(not_finite), is_far
 
-    def in_file(self, ordinals: Tensor) -> Tensor:
-        return skipping(ordinals, self.not_finite)
+    @cached_property
+    def not_finite(self) -> Tensor:
+        return self._scan[0]
 
-    def chunks(self) -> Iterator[Points]:
-        return (rows.points for rows in self.row_chunks())
+    @cached_property
+    def is_far(self) -> bool:
+        return self._scan[1]
 
-    def row_chunks(self) -> Iterator[PointSet]:
-        return (self.rows.convert(part).valid()[0] for part in self.rows.slices())
+    @cached_property
+    def groups(self) -> Groups:
+        return Groups.of(self.counts - len(self.not_finite))
 
-    def take(self, index: Tensor) -> Points:
-        if self.rows.options.on_invalid == "raise" or len(index) == 0:
-            return self.rows.options.convert(self.rows.read(index.cpu())).points
-        # Where a clipped row lies depends on the rest of its chunk.
-        parts = [
-            points.take(index[(index >= place.start) & (index < place.stop)] - place.start)
-            for place, points in pieces(self, self.total)
-        ]
-        return Points(torch.cat([p.z for p in parts]), torch.cat([p.w for p in parts]))
+    @cached_property
+    def columns(self) -> dict[str, Tensor]:
+        is_valid = torch.ones(len(self.chunked), dtype=torch.bool, device=self.device)
+        is_valid[self.not_finite] = False
+        return {name: column[is_valid] for name, column in self._columns.items()}
 
+    def _chunks(self) -> Iterator[PointSet]:
+        return (self.chunked.convert(part).valid()[0] for part in self.chunked.slices())
 
-@dataclass(frozen=True)
-class Shard:
-    """Rows are known by their *position* in all ranks' rows, laid end to end."""
-
-    ranks: Ranks
-    converter: Converter
-    stored: StoredRows  # with positions for indices
-    rows: PointSet
-    total: int  # rows of all ranks
-    repairs: Repairs  # of all ranks
-    has_ids: bool  # whether the ranks that have rows named them
-    scores: Tensor | None = None
-    generator: torch.Generator | None = None
-
-    def take(self, index: Tensor) -> Shard:
-        """The shard without its other rows. `index` must ascend."""
-        stored, scores = (
-            self.stored.take(index),
-            None if self.scores is None else self.scores[index],
-        )
-        return replace(self, stored=stored, rows=self.rows.take(index), scores=scores)
-
-    def valid(self) -> Shard:
-        rows, index = self.rows.valid()
-        return replace(self if len(rows) == len(self.rows) else self.take(index), rows=rows)
-
-    def find(self, positions: Tensor) -> tuple[Tensor, Tensor]:
-        """Which of `positions` are here, and their indices in this shard."""
-        own = self.stored.indices
-        if len(own) == 0:
-            return torch.zeros_like(positions, dtype=torch.bool), own
-        index = torch.searchsorted(own, positions).clamp_max(len(own) - 1)
-        is_here = own[index] == positions
-        return is_here, index[is_here]
+    def take(self, index: Tensor) -> PointSet:
+        options = self.chunked.options
+        if options.on_invalid == "raise" or len(index) == 0:
+            return options.convert(self.chunked.read(index.cpu())).valid()[0]
+        parts = []
+        for chunk in self._chunks():  # where a clipped row lies depends on the rest of its chunk
+            parts.append(chunk.take(index[(index >= 0) & (index < len(chunk))]))
+            index = index - len(chunk)
+        return joined(parts)
 
 
 class _Introduction(NamedTuple):
     terms: dict[str, Any]  # must be the same on all ranks
     length: int
-    has_ids: bool
+    columns: dict[str, Tensor]  # without their values
     repairs: Repairs
     rim: Tensor  # in the dtype of the rank's rows
 
 
-class _Agreement(NamedTuple):
-    lengths: list[int]
-    dtype: torch.dtype
-    rim: Tensor | None  # None if no rank has a row to clip
-    repairs: Repairs
-    has_ids: bool
+class OnRanks(Source):
+    """All ranks' rows, end to end. A column "ids" names them in the result.
 
+    Attributes:
+        rows: this rank's valid rows.
+        stored: the same as they travel, with their ordinals for indices.
+    """
 
-def open_shard(
-    ranks: Ranks, converter: Converter, x: Tensor, settings: dict[str, Any], *, has_ids: bool
-) -> Shard:
-    outside, rim, repairs = find_outside(converter, x, "x")
-    terms = {**settings, **converter.space.describe(), "the number of columns": x.shape[1]}
-    introduction = _Introduction(terms, len(x), has_ids, repairs, rim)
-    agreement = ranks.decide(introduction, functools.partial(_agree, converter))
-    first = sum(agreement.lengths[: ranks.rank])
-    stored = StoredRows(torch.arange(first, first + len(x), device=x.device), x.to(agreement.dtype))
-    if agreement.rim is not None:
-        stored = stored.clipped(outside, agreement.rim)
-    rows, total = stored.restore(converter), sum(agreement.lengths)
-    return Shard(ranks, converter, stored, rows, total, agreement.repairs, agreement.has_ids)
+    def __init__(
+        self,
+        ranks: Ranks,
+        converter: Converter,
+        x: Tensor,
+        columns: dict[str, Tensor],
+        settings: dict[str, Any],
+    ) -> None:
+        """Raises unless all ranks have the same `settings`, space, width and kinds of columns."""
+        self.ranks, self.converter = ranks, converter
+        self.device, self.backend = x.device, converter.backend
+        outside, rim, repairs = find_outside(converter, x, "x")
+        terms = {**settings, **converter.space.describe(), "the number of columns": x.shape[1]}
+        kinds = {name: column[:0] for name, column in columns.items()}
+        lengths, kinds, dtype, rim, self.repairs = ranks.decide(
+            _Introduction(terms, len(x), kinds, repairs, rim), self._agree
+        )
+        self._first, self.counts = sum(lengths[: ranks.rank]), outside.new_tensor([sum(lengths)])
+        self._names = torch.arange(self._first, self._first + len(x), device=x.device)
+        stored = StoredRows(self._names, x.to(dtype))
+        stored = stored if rim is None else stored.clipped(outside, rim)
+        rows, self.not_finite = stored.restore(converter), outside[:0]
+        self.rows, index = rows.valid()
+        self.columns = {name: columns.get(name, kind) for name, kind in kinds.items()}
+        self._names = self.columns.get("ids", self._names)
+        if self.repairs.not_finite:
+            (self.not_finite,) = self.collect(stored.indices[rows.has(NOT_FINITE)])
+            stored = stored.take(index)
+            self.columns = {name: column[index] for name, column in self.columns.items()}
+        first = self._first - int((self.not_finite < self._first).sum())
+        self._own = range(first, first + len(index))
+        self.stored = replace(stored, indices=first + torch.arange(len(index), device=x.device))
+        self.groups = Groups.of(self.counts - len(self.not_finite))
 
-
-def _agree(converter: Converter, everyone: list[_Introduction]) -> _Agreement:
-    for rank, other in enumerate(everyone):
-        for name in {**everyone[0].terms, **other.terms}:
-            expected, found = everyone[0].terms.get(name), other.terms.get(name)
-            if found != expected:
+    def _agree(self, everyone: list[_Introduction]) -> tuple[Any, ...]:
+        for rank, other in enumerate(everyone):
+            for name in {**everyone[0].terms, **other.terms}:
+                expected, found = everyone[0].terms.get(name), other.terms.get(name)
+                if found != expected:
+                    raise ValueError(
+                        f"{name} is {expected!r} on rank 0 and {found!r} on rank {rank}; pass the "
+                        "same settings, space and width on every rank"
+                    )
+        with_rows = [one for one in everyone if one.length] or everyone[:1]
+        for one in with_rows:
+            if uneven := one.columns.keys() ^ with_rows[0].columns.keys():
                 raise ValueError(
-                    f"{name} is {expected!r} on rank 0 and {found!r} on rank {rank}; pass the "
-                    "same settings, space and width on every rank"
+                    f"only some ranks have {min(uneven)}; pass them on every rank, or on none"
                 )
-    with_rows = [one for one in everyone if one.length] or everyone[:1]
-    if len({one.has_ids for one in with_rows}) > 1:
-        raise ValueError("only some ranks have ids; pass them on every rank, or on none")
-    rims = torch.cat([one.rim for one in with_rows])
-    repairs = Repairs.total(one.repairs for one in everyone)
-    rim = find_outside(converter, rims, "x")[1] if repairs.clipped else None
-    dtype = functools.reduce(torch.promote_types, (one.rim.dtype for one in with_rows))
-    return _Agreement([one.length for one in everyone], dtype, rim, repairs, with_rows[0].has_ids)
+        rims = torch.cat([one.rim for one in with_rows])
+        repairs = Repairs.total(one.repairs for one in everyone)
+        rim = find_outside(self.converter, rims, "x")[1] if repairs.clipped else None
+        dtype = functools.reduce(torch.promote_types, (one.rim.dtype for one in with_rows))
+        return [one.length for one in everyone], with_rows[0].columns, dtype, rim, repairs
+
+    @property
+    def own(self) -> range:
+        return self._own
+
+    @cached_property
+    def is_far(self) -> bool:
+        return is_rounded(self.rows) and self.ranks.decide(reaches_far(self.rows), any)
+
+    def _chunks(self) -> Iterator[PointSet]:
+        yield self.rows
+
+    def take(self, index: Tensor) -> PointSet:
+        return self.rows.take(index)
+
+    def gather(self, ordinals: Tensor) -> PointSet:
+        stored = self.ranks.decide(self.stored.take(self.local(ordinals)), join)
+        return stored.restore(self.converter).valid()[0]
+
+    def finish(self, selection: Selection) -> Selection:
+        """The first rank's result counts."""
+
+        def assemble(offers: list[tuple[Tensor, Tensor]]) -> Selection:
+            places, names = (torch.cat(parts) for parts in zip(*offers, strict=True))
+            return replace(selection, indices=names[places.argsort()], repairs=self.repairs)
+
+        index = selection.indices - self._first
+        places = ((index >= 0) & (index < len(self._names))).nonzero()[:, 0]
+        return self.ranks.decide((places, self._names[index[places]]), assemble)

@@ -12,7 +12,8 @@ from torch import Tensor
 
 from .._util.checks import fraction, integer_vector, is_one_number, real_number, whole_number
 from .._util.errors import ArgumentError, Keyword
-from ..rows.layouts import Layout, Padded, Ragged
+from ..rows.layouts import Padded, Ragged
+from ..rows.sources import InMemory, Quota, Source
 
 Count = TypeVar("Count", int, Tensor)
 
@@ -57,13 +58,21 @@ class Budget:
             )
         return min(self.size, rows) if isinstance(self.size, int) else _part(rows, *self.shares[0])
 
-    def of_each(self, layout: Layout) -> tuple[int, list[int]]:
-        """The width of a padded result, and each set's number of picks, on the host."""
-        if isinstance(layout, Ragged):
-            return 0, self.of_ragged(layout).tolist()
-        width, quota = self.of_padded(layout)
-        sets = layout.batch_shape.numel()
-        return width, [width] * sets if quota is None else quota.flatten().tolist()
+    def of(self, source: Source) -> Quota:
+        if not isinstance(source, InMemory):
+            return Quota(source.counts.new_tensor([self.of_one_set(int(source.counts))]))
+        if isinstance(layout := source.layout, Ragged):
+            return Quota(self.of_ragged(layout))
+        width, sizes = self.of_padded(layout)
+        if sizes is None:
+            sizes = torch.full(layout.batch_shape, width, device=layout.device)
+        return Quota(sizes.flatten(), width)
+
+    def of_counts(self, rows: Tensor) -> Tensor:
+        """For groups of so many rows, under one size or ratio for all."""
+        if isinstance(self.size, int):
+            return rows.clamp_max(min(self.size, 2**62))
+        return _part(rows, *self.shares[0])
 
     def of_padded(self, layout: Padded) -> tuple[int, Tensor | None]:
         """The most picks of any set, and each set's own number [..., 1] if they may differ."""

@@ -1,4 +1,4 @@
-"""`HyperbolicKCenterCoreset`."""
+"""The three subset modules, and their results."""
 
 from __future__ import annotations
 
@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal, NamedTuple, get_args
 import torch
 from torch import Tensor, nn
 
-from .._util.checks import check_choice, fraction, real_number, whole_number
+from .._util.checks import check_choice, check_generator, fraction, real_number, whole_number
+from .._util.devices import uncompiled
 from .._util.errors import ArgumentError, Keyword, Message
 from .._util.interop import accepts_arrays
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
-from ..rows.conversion import OnInvalid, Options
-from . import batch
+from ..rows.conversion import OnInvalid, Options, read_scores
+from ..rows.layouts import read_layout
+from ..rows.sources import InMemory, Selection, Source
 from .budget import Budget
-from .farthest_first.objective import FarthestFirst
+from .farthest_first import FarthestFirst
 from .guarantee.objective import Guarantee
 from .guarantee.proofs import Target
-from .objective import Objective, Selection
+from .objective import Objective, Request
 from .outliers import Outliers
 from .paper.construction import Paper
 from .representatives import Representatives
@@ -30,6 +32,15 @@ from .stratified import Stratified
 
 if TYPE_CHECKING:
     from geoopt import Manifold
+
+
+Integers = Sequence[int] | Tensor
+Ratio = float | Sequence[float] | Tensor
+Scores = Sequence[float] | Tensor
+Method = Literal["adaptive", "paper"]
+
+DEFAULT_EPS = 0.1
+_UNPRINTED = ("adaptive", "raise", "auto")  # the defaults of method, on_invalid and backend
 
 
 class Coreset(NamedTuple):
@@ -88,9 +99,88 @@ torch.export.register_dataclass(WeightedSubset, serialized_type_name="torch_hypc
 torch.serialization.add_safe_globals([WeightedSubset])
 
 
-Method = Literal["adaptive", "paper"]
+MODULES: dict[str, Any] = {}  # by the name that the command's --objective takes
 
-DEFAULT_EPS = 0.1
+
+class SubsetModule(nn.Module):
+    """An objective and a space. A subclass with a `name` is offered by the command too."""
+
+    make_objective: ClassVar[Callable[..., Objective]]  # from the public keywords
+    result_type: ClassVar[Callable[..., Any]]  # from the fields of a `Selection`
+    takes_scores: ClassVar[bool] = False
+
+    def __init_subclass__(cls, name: str | None = None, **keywords: Any) -> None:
+        super().__init_subclass__(**keywords)
+        if name is not None:
+            MODULES[name] = cls
+
+    def __init__(self, options: Options, **keywords: Any) -> None:
+        super().__init__()
+        self.objective = type(self).make_objective(**keywords)
+        # In a tuple, so that the manifold is no submodule and adds no key to a state_dict.
+        self.options = options.checked()
+
+    def select_from(self, source: Source, generator: torch.Generator | None = None) -> Any:
+        """What `select` gives, for rows that are held anywhere."""
+        selection = self.objective.select(source, Request(generator=generator))
+        return self.result(source.finish(selection))
+
+    def result(self, selection: Selection) -> Any:
+        return type(self).result_type(**selection.deliver().fields())
+
+    def _select(
+        self,
+        x: Tensor,
+        request: Request,
+        mask: Any,
+        batch: Any,
+        progress: bool,
+        *,
+        scores: Any = None,
+        start: Any = None,
+        initial: Any = None,
+    ) -> Any:
+        """The whole result if the request is `detailed`, and otherwise the indices."""
+        layout, columns = read_layout(x, mask, batch), {}
+        if request.generator is not None:
+            check_generator(request.generator)
+        if scores is not None:
+            columns["scores"] = uncompiled(read_scores)(scores, x.shape[:-1], x.device, layout.mask)
+        source = InMemory.open(x, layout, self.options, columns, start, initial)
+        if progress:
+            with Progress("selecting", wanted=True):
+                selection = source.finish(self.objective.select(source, request))
+        else:
+            selection = source.finish(self.objective.select(source, request))
+        return self.result(selection) if request.detailed else selection.deliver().indices
+
+    def extra_repr(self) -> str:
+        manifold, c = self.options[:2]
+        settings = {**self.objective.keywords(), **self.options._asdict()}
+        settings["manifold"] = None if manifold is None else type(manifold).__name__
+        if callable(c):  # by name, as a bound method would print its model, and so this again
+            settings["c"] = getattr(c, "__name__", type(c).__name__)
+        elif isinstance(c, Tensor):
+            settings["c"] = "tensor"
+        return ", ".join(
+            f"{name}={value if name in ('manifold', 'c') else repr(value)}"
+            for name, value in settings.items()
+            if value is not None and value not in _UNPRINTED
+        )
+
+    # A pickle holds the public keywords, and names no internal class.
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        objective, options = state.pop("objective"), state.pop("options")
+        return {**state, "_mode": objective.keywords(), **options.pickled()}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        objective, options = (
+            type(self).make_objective(**state.pop("_mode")),
+            Options.unpickled(state),
+        )
+        super().__setstate__({**state, "objective": objective, "options": options})
 
 
 def choose_mode(
@@ -147,73 +237,7 @@ def choose_mode(
     return FarthestFirst(budget, None if pool is None else float(pool), k, junk)
 
 
-Integers = Sequence[int] | Tensor
-Ratio = float | Sequence[float] | Tensor
-
-_UNPRINTED = ("adaptive", "raise", "auto")  # the defaults of method, on_invalid and backend
-
-
-class SubsetModule(nn.Module):
-    _make_objective: ClassVar[Callable[..., Objective]]  # from the public keywords
-    _result: ClassVar[Callable[..., Any]] = dict  # from the fields of a `Selection`
-
-    def __init__(self, options: Options, **keywords: Any) -> None:
-        super().__init__()
-        self._objective = type(self)._make_objective(**keywords)
-        # In a tuple, so that the manifold is no submodule and adds no key to a state_dict.
-        self._options = options.checked()
-
-    def _select(self, x: Tensor, *, progress: bool = False, **arguments: Any) -> Selection:
-        if progress:
-            with Progress("selecting", wanted=True):
-                return self._select(x, **arguments)
-        return batch.select(self._objective, self._options, x, **arguments)
-
-    def extra_repr(self) -> str:
-        manifold, c = self._options[:2]
-        settings = {**self._objective.keywords(), **self._options._asdict()}
-        settings["manifold"] = None if manifold is None else type(manifold).__name__
-        if callable(c):  # by name, as a bound method would print its model, and so this again
-            settings["c"] = getattr(c, "__name__", type(c).__name__)
-        elif isinstance(c, Tensor):
-            settings["c"] = "tensor"
-        return ", ".join(
-            f"{name}={value if name in ('manifold', 'c') else repr(value)}"
-            for name, value in settings.items()
-            if value is not None and value not in _UNPRINTED
-        )
-
-    # A pickle holds the public keywords, and names no internal class.
-    def __getstate__(self) -> dict[str, Any]:
-        state = super().__getstate__()
-        objective, options = state.pop("_objective"), state.pop("_options")
-        return {**state, "_mode": objective.keywords(), **options.pickled()}
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        objective, options = (
-            type(self)._make_objective(**state.pop("_mode")),
-            Options.unpickled(state),
-        )
-        super().__setstate__({**state, "_objective": objective, "_options": options})
-
-
-def unpack(module: object) -> tuple[Objective, Options]:
-    """A module's settings, for the other runners."""
-    if not isinstance(module, SubsetModule):
-        raise TypeError(
-            f"module is a {type(module).__name__}; pass a HyperbolicKCenterCoreset, "
-            "HyperbolicRepresentatives or HyperbolicStratifiedSample"
-        )
-    return module._objective, module._options
-
-
-def result_of(module: SubsetModule, selection: Selection) -> Any:
-    """What the module's `select` would give."""
-    return type(module)._result(**selection.fields())
-
-
-class HyperbolicKCenterCoreset(SubsetModule):
+class HyperbolicKCenterCoreset(SubsetModule, name="kcenter"):
     """Chooses the rows of a hyperbolic embedding that decide its k-center radius.
 
     With `k` it is in *guarantee mode*, and keeps as few rows as this bound allows: any k centres,
@@ -253,8 +277,8 @@ class HyperbolicKCenterCoreset(SubsetModule):
     in Hyperbolic Space" (2026).
     """
 
-    _make_objective = staticmethod(choose_mode)
-    _result = Coreset
+    make_objective = staticmethod(choose_mode)
+    result_type = Coreset
 
     def __init__(
         self,
@@ -320,17 +344,8 @@ class HyperbolicKCenterCoreset(SubsetModule):
         Raises:
             ValueError: for an invalid row, which it names, or an argument that does not fit `x`.
         """
-        return self._select(
-            x,
-            detailed=False,
-            size=size,
-            start=start,
-            generator=generator,
-            initial=initial,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        ).indices
+        request = Request(size, generator, detailed=False)
+        return self._select(x, request, mask, batch, progress, start=start, initial=initial)
 
     @accepts_arrays("x")
     def select(
@@ -362,25 +377,15 @@ class HyperbolicKCenterCoreset(SubsetModule):
         >>> module.select(x, batch=[0, 0, 1, 1]).cover_radius.round(decimals=2).tolist()
         [1.1, 5.14]
         """
-        found = self._select(
-            x,
-            detailed=True,
-            size=size,
-            start=start,
-            generator=generator,
-            initial=initial,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        )
-        return Coreset(**found.fields())
-
-
-Scores = Sequence[float] | Tensor
+        request = Request(size, generator)
+        return self._select(x, request, mask, batch, progress, start=start, initial=initial)
 
 
 class WeightedModule(SubsetModule):
-    _result = WeightedSubset
+    """The module of a `Weighted` objective, which a subclass names in `make_objective`."""
+
+    result_type = WeightedSubset
+    takes_scores = True
 
     def __init__(
         self,
@@ -397,8 +402,56 @@ class WeightedModule(SubsetModule):
             Options(manifold, c, coordinates, on_invalid, backend), size=size, ratio=ratio
         )
 
+    @accepts_arrays("x")
+    def forward(
+        self,
+        x: Tensor,
+        *,
+        size: int | Integers | None = None,
+        scores: Scores | None = None,
+        generator: torch.Generator | None = None,
+        mask: Tensor | None = None,
+        batch: Integers | None = None,
+        progress: bool = False,
+    ) -> Tensor:
+        """Distinct indices into `x`, on its device.
 
-class HyperbolicRepresentatives(WeightedModule):
+        The arguments and errors are those of `HyperbolicRepresentatives.forward`.
+
+        Returns:
+            int64 [m], or [B, m] padded with −1.
+
+        Raises:
+            ValueError: for an invalid row or score, which it names.
+        """
+        request = Request(size, generator, detailed=False)
+        return self._select(x, request, mask, batch, progress, scores=scores)
+
+    @accepts_arrays("x")
+    def select(
+        self,
+        x: Tensor,
+        *,
+        size: int | Integers | None = None,
+        scores: Scores | None = None,
+        generator: torch.Generator | None = None,
+        mask: Tensor | None = None,
+        batch: Integers | None = None,
+        progress: bool = False,
+    ) -> WeightedSubset:
+        """The indices of `forward`, each with the number of rows that it stands for.
+
+        Returns:
+            The indices, and weights of their shape.
+
+        Raises:
+            ValueError: as `forward` does.
+        """
+        request = Request(size, generator)
+        return self._select(x, request, mask, batch, progress, scores=scores)
+
+
+class HyperbolicRepresentatives(WeightedModule, name="representatives"):
     """Chooses a few typical rows: to label, to replay, or to look at.
 
     It is greedy facility location. Each pick most lowers the summed cost of serving all rows, where
@@ -425,7 +478,7 @@ class HyperbolicRepresentatives(WeightedModule):
     ([3, 1], [5.0, 3.0])
     """
 
-    _make_objective = Representatives.read
+    make_objective = Representatives.read
 
     @accepts_arrays("x")
     def forward(
@@ -461,17 +514,8 @@ class HyperbolicRepresentatives(WeightedModule):
         Raises:
             ValueError: for an invalid row or score, which it names.
         """
-        return self._select(
-            x,
-            detailed=False,
-            size=size,
-            scores=scores,
-            initial=initial,
-            generator=generator,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        ).indices
+        request = Request(size, generator, detailed=False)
+        return self._select(x, request, mask, batch, progress, scores=scores, initial=initial)
 
     @accepts_arrays("x")
     def select(
@@ -496,21 +540,11 @@ class HyperbolicRepresentatives(WeightedModule):
         Raises:
             ValueError: as `forward` does.
         """
-        found = self._select(
-            x,
-            detailed=True,
-            size=size,
-            scores=scores,
-            initial=initial,
-            generator=generator,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        )
-        return WeightedSubset(**found.fields())
+        request = Request(size, generator)
+        return self._select(x, request, mask, batch, progress, scores=scores, initial=initial)
 
 
-class HyperbolicStratifiedSample(WeightedModule):
+class HyperbolicStratifiedSample(WeightedModule, name="stratified"):
     """Draws part of the data without bias, evenly over the hierarchy: for one epoch, say.
 
     A row's chance is in proportion to its score plus a tenth of the mean score, and at most 1. Its
@@ -519,7 +553,8 @@ class HyperbolicStratifiedSample(WeightedModule):
     `generator` it uses torch's global random state. A seed repeats only on one backend and one kind
     of processor.
 
-    The keywords are those of `HyperbolicRepresentatives`.
+    The keywords are those of `HyperbolicRepresentatives`. With `scores`, use `select` and its
+    weights.
 
     Shapes: `x` [n, D] gives int64 indices [m]. `x` [B, n, D] gives [B, m], padded with −1.
 
@@ -528,69 +563,4 @@ class HyperbolicStratifiedSample(WeightedModule):
     [25.0, 25.0, 25.0, 25.0]
     """
 
-    _make_objective = Stratified.read
-
-    @accepts_arrays("x")
-    def forward(
-        self,
-        x: Tensor,
-        *,
-        size: int | Integers | None = None,
-        scores: Scores | None = None,
-        generator: torch.Generator | None = None,
-        mask: Tensor | None = None,
-        batch: Integers | None = None,
-        progress: bool = False,
-    ) -> Tensor:
-        """Distinct indices into `x`, on its device. With `scores`, use `select` and its weights.
-
-        The arguments and errors are those of `HyperbolicRepresentatives.forward`.
-
-        Returns:
-            int64 [m], or [B, m] padded with −1.
-
-        Raises:
-            ValueError: for an invalid row or score, which it names.
-        """
-        return self._select(
-            x,
-            detailed=False,
-            size=size,
-            scores=scores,
-            generator=generator,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        ).indices
-
-    @accepts_arrays("x")
-    def select(
-        self,
-        x: Tensor,
-        *,
-        size: int | Integers | None = None,
-        scores: Scores | None = None,
-        generator: torch.Generator | None = None,
-        mask: Tensor | None = None,
-        batch: Integers | None = None,
-        progress: bool = False,
-    ) -> WeightedSubset:
-        """The indices of `forward`, each with 1 / its chance of being drawn.
-
-        Returns:
-            The indices, and weights of their shape.
-
-        Raises:
-            ValueError: as `forward` does.
-        """
-        found = self._select(
-            x,
-            detailed=True,
-            size=size,
-            scores=scores,
-            generator=generator,
-            mask=mask,
-            batch=batch,
-            progress=progress,
-        )
-        return WeightedSubset(**found.fields())
+    make_objective = Stratified.read

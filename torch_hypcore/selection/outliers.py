@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import ops
 from .._util.checks import real_number, whole_number
 from .._util.errors import ArgumentError
 from .._util.interop import accepts_arrays
-from .._util.progress import Progress, reach
+from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
-from ..rows.layouts import Layout, read_layout, split_rows
-from ..rows.point_set import MASKED, PointSet, Repairs
-from ..rows.resolution import neighbor_distances
-from ..rows.sources import InMemory, Source, pieces, runs
+from ..rows.groups import Dice
+from ..rows.layouts import read_layout
+from ..rows.point_set import Repairs
+from ..rows.resolution import correct_neighbors
+from ..rows.sources import Block, InMemory, Source
 from .budget import Budget
-from .sampling import draw_evenly
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -32,7 +33,6 @@ if TYPE_CHECKING:
 _REFERENCES = 2048
 # The nearest three are passed over, since a few junk rows may lie together.
 _FIRST_NEIGHBOR, _LAST_NEIGHBOR = 4, 8
-_PIECE = 2**18
 
 
 @dataclass(frozen=True)
@@ -65,74 +65,42 @@ class Outliers:
     def count(self, rows: int) -> int:
         return self.budget.of_one_set(rows)
 
-    def find(self, source: Source, rows: int) -> Tensor:
-        """Ascending ordinals: the most isolated of `rows` passed, the lowest among equals."""
-        count = self.count(rows)
-        ordinals = torch.empty(0, dtype=torch.int64, device=source.device)
-        values = ordinals.float()
-        for place, own in isolations(source):
-            index = torch.arange(place.start, place.stop, device=source.device) + source.own.start
-            ordinals, values = _highest(
-                torch.cat([ordinals, index]), torch.cat([values, own]), count
-            )
-        ordinals, values = source.gather(ordinals, values)
-        return _highest(ordinals, values, count)[0]
-
-    def mark(self, layout: Layout, rows: PointSet) -> Tensor:
-        """A column that is True at each set's outliers."""
-        parts = []
-        for own in split_rows(layout, rows):
-            valid, index = own.valid()
-            found = self.find(InMemory.of(valid), int((~own.has(MASKED)).sum()))
-            parts.append(
-                torch.zeros_like(own.w, dtype=torch.bool).index_fill_(0, index[found], True)
-            )
-        return layout.join(parts, torch.zeros_like(rows.w, dtype=torch.bool))
+    def find(self, source: Source) -> Tensor:
+        """Ascending ordinals: the most isolated of each group, the lowest among equals."""
+        sizes = self.budget.of_counts(source.counts)
+        return source.highest(isolation_in(source), sizes).sort().values
 
 
-def isolations(source: Source) -> Iterator[tuple[slice, Tensor]]:
-    """One pass: each row's mean distance to its 4th to 8th nearest among a repeatable sample.
+def isolation_in(source: Source) -> Callable[[Block], Tensor]:
+    """Each row's mean distance to its 4th to 8th nearest among a repeatable sample of its group.
 
     In float32, at curvature 1. With fewer rows than that, the farthest that there are serve.
     """
-    if source.total == 0:
-        return
-    chosen = draw_evenly(source.total, _REFERENCES, torch.Generator().manual_seed(0))[0].to(
-        source.device
-    )
-    last = min(_LAST_NEIGHBOR, len(chosen) - 1)
-    first = min(_FIRST_NEIGHBOR, last)
-    is_chosen = torch.zeros(len(source.own), dtype=torch.bool, device=source.device)
-    is_chosen.index_fill_(0, source.local(chosen), True)
-    for place, distances in _to_neighbors(source, chosen, last + 1, max(0, first - 1)):
-        reach(place.start / len(source.own))
-        # A row of the sample is its own nearest.
-        without_self = distances[:, first:].mean(1)
-        yield place, without_self.where(is_chosen[place], distances[:, first - 1 : last].mean(1))
+    chosen, sampled = source.sample(_REFERENCES, Dice(source.groups))
+    references = source.gather(chosen)
+    lasts = (sampled.lengths - 1).clamp(0, _LAST_NEIGHBOR)
+    firsts, count = lasts.clamp_max(_FIRST_NEIGHBOR), int(pad(lasts, (0, 1)).max()) + 1
+    # A row of the sample is its own nearest. For the others, the ranks begin one earlier.
+    shifts = torch.ones(len(source.own), dtype=torch.int8, device=source.device)
+    shifts.index_fill_(0, source.local(chosen), 0)
 
+    def measure(block: Block) -> Tensor:
+        rows, place, groups = block
+        offsets = groups.offsets, sampled.offsets
+        distances = ops.neighbor_distances(
+            rows.points, references.points, count, source.backend, offsets
+        )
+        if source.is_far:
+            spans = zip(groups.spans(), sampled.spans(), firsts.tolist(), strict=True)
+            for (start, stop), others, first in spans:
+                own, anchors = rows.cut(start, stop), references.cut(*others)
+                correct_neighbors(distances[start:stop], own, anchors, max(0, first - 1))
+        ranks = torch.arange(count, device=source.device) + shifts[place, None]
+        first, last = groups.spread(firsts), groups.spread(lasts)
+        counts = (ranks >= first[:, None]) & (ranks <= last[:, None])
+        return distances.where(counts, 0).sum(1) / (last - first + 1)
 
-def _to_neighbors(
-    source: Source, chosen: Tensor, count: int, first: int
-) -> Iterator[tuple[slice, Tensor]]:
-    """Distances to the `count` nearest of the ordinals `chosen`, for use from column `first` on."""
-    if source.is_far:
-        exact = source.fetch_rows(chosen)
-        for place, rows in runs(source.row_chunks(), _PIECE):
-            yield place, neighbor_distances(rows, exact, count, first)
-    else:
-        references = source.fetch(chosen)
-        for place, points in pieces(source, _PIECE):
-            yield place, ops.neighbor_distances(points, references, count, source.backend)
-
-
-def _highest(ordinals: Tensor, values: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The entries of the `count` highest values, the earliest among equals, in their order."""
-    if len(values) <= count:
-        return ordinals, values
-    cut = values.topk(count, sorted=False).values.min()
-    is_above, is_tied = values > cut, values == cut
-    keep = (is_above | (is_tied & (is_tied.cumsum(0) <= count - is_above.sum()))).nonzero()[:, 0]
-    return ordinals[keep], values[keep]
+    return measure
 
 
 @accepts_arrays("x")
@@ -167,13 +135,12 @@ def isolation(
     tensor(20)
     """
     layout = read_layout(x, mask, batch)
-    rows = layout.arrange(x, Options(manifold, c, coordinates, on_invalid, backend).converter(x))
+    source = InMemory.open(x, layout, Options(manifold, c, coordinates, on_invalid, backend), {})
+    rows = source.arranged
     Repairs.of(rows).warn()
-    parts = []
+    values = torch.zeros_like(layout.flat(rows.w))
     with Progress("measuring", wanted=progress):
-        for own in split_rows(layout, rows):
-            valid, index = own.valid()
-            parts.append(torch.zeros_like(own.w))
-            for place, values in isolations(InMemory.of(valid)):
-                parts[-1][index[place]] = values.to(own.w.dtype)
-    return rows.space.unit * layout.column_in_x(layout.join(parts, rows.w))
+        measure = isolation_in(source)
+        for block in source.blocks():
+            values[source.positions[block.place]] = measure(block).to(values.dtype)
+    return rows.space.unit * layout.column_in_x(values.view_as(rows.w))

@@ -12,17 +12,18 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import ops
-from .._util.devices import chunks
-from .._util.progress import reach
-from ..geometry.points import Points
-from ..geometry.precision import working_dtype
-from ..rows.point_set import first_copies
-from ..rows.sources import InMemory, pieces
-from .outliers import isolations
-from .sampling import draw_by_score, draw_evenly, new_generator, tree_leaves
-from .weighted import Task, Weighted
+from .._util.devices import most_elements
+from ..rows.groups import Dice, Groups, offsets_of, skipping
+from ..rows.point_set import PointSet, first_copies, joined
+from ..rows.resolution import is_crowded, middle_row, moved_in, unresolved
+from ..rows.sources import InMemory, Source
+from .objective import Request, Weighted
+from .outliers import isolation_in
+from .sampling import draw_systematically, fill_level, relative_scores, size_measures
+from .stratified import tree_leaves
 
 # Remoteness counts up to this multiple of the median. From a few rows far beyond the rest, d less
 # the full discount is a tilted plane over the data, and each would take half of it for its own.
@@ -36,191 +37,273 @@ _OWN_SHARE = 1e-4
 _HEAVY = 0.9  # of a pick's share of the scores. A row with that much is wanted, wherever it lies
 _FEWEST_WITH_JUNK = 20  # rows. Among fewer, the quartiles of isolation are noise
 _MOST_TO_EXCHANGE = 256  # rows. Each exchange takes a pass over their table
-_PIECE = 2**18
+# Scores stay within this factor of a pick's share. So they fit float32, and rows of score 0 still
+# rank among themselves.
+_SHARE_RANGE = 1e12
+
+
+class _Sample(NamedTuple):
+    """Rows that stand for all, the same on every rank."""
+
+    ordinals: Tensor  # ascending
+    counts: Tensor  # float32: the rows that each stands for, itself included
+    shares: Tensor  # float32: its score, where 1 is a pick's share
+    is_scored: Tensor  # for each group: whether its scores differ
 
 
 class _Problem(NamedTuple):
     """The sample, with the float32 columns of `ops.facility_location`."""
 
-    points: Points
+    rows: PointSet
     discounts: Tensor
     masses: Tensor
     own_masses: Tensor
     costs: Tensor
 
     def take(self, index: Tensor) -> _Problem:
-        return _Problem(self.points.take(index), *(column[index] for column in self[1:]))
+        return _Problem(self.rows.take(index), *(column[index] for column in self[1:]))
+
+    def greedy(self, groups: Groups, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        offsets = groups.offsets, Groups.of(sizes).offsets
+        return ops.facility_location(self.rows.points, *self[1:], *offsets, self.rows.backend)
 
 
 class Representatives(Weighted):
-    def compared_rows(self, size: int) -> int:
-        return max(_LEAST_SAMPLE, _ROWS_EACH_PICK * size)
+    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+        groups, initial = source.groups, source.initial()
+        dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
+        sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
+        scores, source = source.columns.get("scores"), _resolved(source, sample_sizes)
+        chosen, reference_groups = source.sample(_REFERENCES, dice)
+        references = source.gather(chosen)
+        sample = _draw_sample(source, scores, initial, sample_sizes, sizes, dice)
+        rows, sampled = source.gather(sample.ordinals), groups.among(sample.ordinals)
+        initial_rows, initial_groups = source.gather(initial), groups.among(initial)
 
-    def pick(self, task: Task) -> tuple[Tensor, Tensor]:
-        source, backend = task.source, task.source.backend
-        generator = new_generator(task.generator, source.ranks, repeatable=True)
-        references = source.fetch(
-            draw_evenly(source.total, _REFERENCES, generator)[0].to(source.device)
-        )
-        sample_size = self.compared_rows(task.size)
-        ordinals, counts, shares = draw_by_score(
-            source, task.scores, sample_size, generator, picks=task.size, without=task.initial
-        )
-        points = source.fetch(ordinals)
+        def remoteness(rows: PointSet, own: Groups) -> Tensor:
+            return _mean_distances(rows, own, references, reference_groups)
 
-        typical = _remoteness(references, references, backend)
-        remoteness, initial = _remoteness(points, references, backend), source.fetch(task.initial)
-        discounts = _discounts(remoteness, typical)
-        initial_discounts = _discounts(_remoteness(initial, references, backend), typical)
+        medians = _medians(remoteness(references, reference_groups), reference_groups)
+        remote = remoteness(rows, sampled)
+        discounts = _discounts(remote, sampled.spread(medians))
+        initial_discounts = _discounts(
+            remoteness(initial_rows, initial_groups), initial_groups.spread(medians)
+        )
+        # By the triangle inequality no cost is higher, so the first pick is the medoid.
+        costs = remote + sampled.spread(sampled.reduce(remote, "amax"))
         if len(initial):
-            costs = ops.cheapest(points, initial, initial_discounts, backend)[0]
-        else:  # by the triangle inequality no cost is higher, so the first pick is the medoid
-            costs = remoteness + remoteness.max()
-        masses = counts if shares is None else counts * shares
-        problem = _Problem(points, discounts, masses, _OWN_SHARE * masses, costs)
+            offsets = sampled.offsets, initial_groups.offsets
+            served, labels = ops.cheapest(
+                rows.points, initial_rows.points, initial_discounts, source.backend, offsets
+            )
+            costs = served.where(labels >= 0, costs)
+        masses = sample.counts * sample.shares
+        problem = _Problem(rows, discounts, masses, _OWN_SHARE * masses, costs)
 
         def solve(_: object) -> Tensor:
-            if shares is None:
-                return _solve(problem, task.size, generator, backend)
-            return _solve_scored(problem, shares, task.size, generator, backend)
+            if sample.is_scored.any():
+                return _solve_scored(problem, sample, sampled, sizes, dice)
+            return _solve(problem, sampled, sizes, dice)
 
         picks = source.ranks.decide(None, solve)
-
-        weights = torch.ones_like(picks)
-        if task.weighted:
-            servers = torch.cat([task.initial, ordinals[picks]])
-            anchors, discounts = (
-                initial.join(points.take(picks)),
-                torch.cat([initial_discounts, discounts[picks]]),
-            )
-            weights = _count_served(task, servers, anchors, discounts)[len(initial) :]
-        return ordinals[picks], weights.to(working_dtype(source.device))
+        ordinals = sample.ordinals[picks]
+        if not request.detailed or len(picks) == 0:
+            return ordinals, ordinals
+        servers = torch.cat([initial, ordinals]), joined([initial_rows, rows.take(picks)])
+        served = _count_served(source, *servers, torch.cat([initial_discounts, discounts[picks]]))
+        return ordinals, served[len(initial) :]
 
 
-def _remoteness(points: Points, references: Points, backend: str) -> Tensor:
-    means = points.w.new_empty(len(points), dtype=torch.float32)
-    for part in chunks(len(points), len(references), means.device):
-        means[part] = ops.distance_table(
-            points.cut(part.start, part.stop), references, backend
-        ).mean(1)
-    return means
+def _resolved(source: Source, sample_sizes: Tensor) -> Source:
+    """With no group whose rows are too close for z. Those in memory are moved to the origin."""
+    if not source.is_far:
+        return source
+    if not isinstance(source, InMemory):
+        rows = source.gather(source.sample(sample_sizes, Dice(source.groups))[0])
+        if source.ranks.decide(None, lambda _: is_crowded(rows)):
+            raise unresolved("the picks")
+        return source
+    parts = [source.rows.cut(*span) for span in source.groups.spans()]
+    for group, rows in enumerate(parts):
+        if sample_sizes[group] and is_crowded(rows):
+            moved = moved_in(middle_row(rows), rows)
+            if moved is None or is_crowded(moved):
+                raise unresolved("the picks", source.layout.name_of(group))
+            parts[group] = moved
+    return InMemory.of(joined(parts), source.groups)
 
 
-def _discounts(remoteness: Tensor, typical: Tensor) -> Tensor:
-    """α · remoteness, with α = h / (h + 1) for the median h of `typical`.
+def _draw_sample(
+    source: Source, scores: Tensor | None, initial: Tensor, sizes: Tensor, picks: Tensor, dice: Dice
+) -> _Sample:
+    """At most `sizes` rows of each group, to make `picks` picks from. None is an `initial` one."""
+    groups, own = source.groups, source.own_groups
+    eligible = Groups(groups.offsets - groups.among(initial).offsets)
+    sizes, is_scored = sizes.minimum(eligible.lengths), torch.zeros_like(sizes, dtype=torch.bool)
+    if scores is not None:
+        barred = source.local(initial)
+        scores = scores.index_fill(0, barred, 0)
+        is_less = (scores < own.spread(source.reduce(scores, "amax"))).index_fill_(0, barred, False)
+        is_scored = source.reduce(is_less) > 0
+    places, lengths = dice.draw_evenly(eligible, sizes * ~is_scored)
+    even = skipping(places, initial), lengths.float(), torch.ones_like(lengths).float()
+    if scores is None or not is_scored.any():
+        return _Sample(*even, is_scored)
+
+    # A row takes one pick at most, so the other picks share only what the largest scores leave.
+    shares = relative_scores(source, scores)
+    shares.div_(own.spread(fill_level(source, shares, picks)[0]))
+    shares.clamp_(1 / _SHARE_RANGE, _SHARE_RANGE)
+    # Capped, or a few huge scores would raise the floor over all the others.
+    measures = size_measures(source, shares.clamp_max(1), sizes).index_fill_(0, barred, 0)
+    ordinals, counts = draw_systematically(source, measures, None, sizes * is_scored, dice.fork())
+    ordinals, order = ordinals.sort()
+    (shares,) = source.collect(shares[source.local(ordinals)])
+    drawn = ordinals, counts[order].float(), shares.float()
+    ordinals, counts, shares = map(torch.cat, zip(even, drawn, strict=True))
+    order = ordinals.argsort()
+    return _Sample(ordinals[order], counts[order], shares[order], is_scored)
+
+
+def _mean_distances(rows: PointSet, groups: Groups, anchors: PointSet, theirs: Groups) -> Tensor:
+    sums = rows.w.new_empty(len(rows), dtype=torch.float32)
+    for place, own in groups.runs(max(1, most_elements(rows.device) // _REFERENCES)):
+        points, offsets = rows.points.cut(place.start, place.stop), (own.offsets, theirs.offsets)
+        sums[place] = ops.distance_table(points, anchors.points, rows.backend, offsets).sum(1)
+    return sums / groups.spread(theirs.lengths)
+
+
+def _medians(values: Tensor, groups: Groups) -> Tensor:
+    ascending = pad(values[groups.order(values)], (0, 1))
+    return ascending[groups.starts + groups.lengths // 2]
+
+
+def _discounts(remoteness: Tensor, median: Tensor) -> Tensor:
+    """α · remoteness, with α = h / (h + 1) for the median remoteness h.
 
     So α is near 1 where the rows lie many radii of curvature apart, as in a tree, and near 0 where
     the space is flat and this is plain k-medoids.
     """
-    median = typical.sort().values[len(typical) // 2]
     return median / (median + 1) * remoteness.minimum(_CAP * median)
 
 
 def _solve_scored(
-    problem: _Problem, shares: Tensor, size: int, generator: torch.Generator, backend: str
+    problem: _Problem, sample: _Sample, groups: Groups, sizes: Tensor, dice: Dice
 ) -> Tensor:
     """A row's own score counts toward its gain, or its neighbours would be picked in its place."""
-    shares, order = shares.sort(descending=True, stable=True)  # ties go to the higher score
-    problem, is_heavy = problem.take(order), shares >= _HEAVY
-    is_junk = _is_isolated(problem.points, problem.masses / shares, backend) & ~is_heavy
+    order = groups.order(sample.shares, descending=True)  # ties go to the higher score
+    problem, shares = problem.take(order), sample.shares[order]
+    is_heavy = shares >= _HEAVY
+    is_junk = _is_isolated(problem.rows, groups, sample.counts[order]) & ~is_heavy
     # Greedy would spend its first picks between the heavy rows, and have too few left for them.
     # With this factor, no row gains more from them all than the best of them does from itself.
-    own_masses = shares * torch.where(is_heavy, is_heavy.sum(), ~is_junk)
+    factors = torch.where(is_heavy, groups.spread(groups.reduce(is_heavy)), ~is_junk)
+    own_masses = shares * factors * groups.spread(sample.is_scored)
     problem = problem._replace(own_masses=problem.own_masses.maximum(own_masses))
-    picks = _solve(problem, size, generator, backend)
-    if len(shares) <= _MOST_TO_EXCHANGE:
-        points, discounts, masses, _, costs = problem
-        offsets = picks.new_tensor([[0, len(points)], [0, len(picks)]])
-        picks = ops.exchange(
-            points, discounts, masses, costs, is_junk, picks, offsets[0], offsets[1], backend
-        )
+    picks = _solve(problem, groups, sizes, dice)
+
+    is_small = sample.is_scored & (groups.lengths <= _MOST_TO_EXCHANGE)
+    index, is_open = groups.spread(is_small).nonzero()[:, 0], Groups.of(sizes).spread(is_small)
+    if len(index):
+        rows, discounts, masses, _, costs = problem.take(index)
+        given = is_junk[index], torch.searchsorted(index, picks[is_open])
+        offsets = groups.among(index).offsets, Groups.of(sizes * is_small).offsets
+        better = ops.exchange(rows.points, discounts, masses, costs, *given, *offsets, rows.backend)
+        picks[is_open] = index[better]
     return order[picks]
 
 
-def _is_isolated(points: Points, counts: Tensor, backend: str) -> Tensor:
+def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
     """Rows whose isolation is over the upper quartile by more than half the quartiles' gap.
 
     They are a tenth at most, since more make a sparse part of the data. Quantiles are of the
     `counts` rows that each stands for, since junk with high scores may fill much of the sample.
     """
-    if len(points) < _FEWEST_WITH_JUNK:
-        return torch.zeros_like(counts, dtype=torch.bool)
-    values = torch.cat([part for _, part in isolations(InMemory(points, backend))])
-    ascending, order = values.sort(stable=True)
-    rows_up_to = counts[order].cumsum(0)
+    may_be = groups.spread(groups.lengths >= _FEWEST_WITH_JUNK)
+    if not may_be.any():
+        return may_be
+    source = InMemory.of(rows, groups)
+    values = torch.cat(list(map(isolation_in(source), source.blocks())))
+    order = groups.order(values)
+    sums = offsets_of(counts[order].to(rows.w.dtype))
+    rows_up_to = sums[1:] - groups.spread(sums[groups.starts])
+    totals, ascending = groups.spread(sums[groups.offsets].diff()), pad(values[order], (0, 1))
     lower, upper, top = (
-        ascending[(rows_up_to < share * rows_up_to[-1]).sum()] for share in (0.25, 0.75, 0.9)
+        ascending[groups.starts + groups.reduce(rows_up_to < share * totals)]
+        for share in (0.25, 0.75, 0.9)
     )
-    return values > top.maximum(upper + (upper - lower) / 2)
+    return may_be & (values > groups.spread(top.maximum(upper + (upper - lower) / 2)))
 
 
-def _solve(problem: _Problem, size: int, generator: torch.Generator, backend: str) -> Tensor:
-    """`size` rows of the sample, by falling gain."""
-    if len(problem.points) <= _LEAST_SAMPLE:
-        return _solve_in_blocks(problem, size, generator, backend)
-    # Copies of a row may fill several blocks, and each block would pick one of them.
-    originals = first_copies(problem.points.z)
+def _solve(problem: _Problem, groups: Groups, sizes: Tensor, dice: Dice) -> Tensor:
+    """`sizes` rows of each group, by falling gain. A group too large for one table goes alone."""
+    is_large = groups.lengths > _LEAST_SAMPLE
+    if not is_large.any():
+        return problem.greedy(groups, sizes)[0]
+    index, slots = groups.spread(~is_large).nonzero()[:, 0], Groups.of(sizes)
+    picks = sizes.new_empty(slots.total)
+    found, _ = problem.take(index).greedy(groups.among(index), sizes * ~is_large)
+    picks[slots.spread(~is_large)] = index[found]
+    spans = zip(groups.spans(), slots.spans(), strict=True)
+    for group, ((start, stop), (first, last)) in enumerate(spans):
+        if stop - start > _LEAST_SAMPLE:
+            own = problem.take(torch.arange(start, stop, device=picks.device))
+            picks[first:last] = start + _solve_large(
+                own, last - first, dice.fork(slice(group, group + 1))
+            )
+    return picks
+
+
+def _solve_large(problem: _Problem, size: int, dice: Dice) -> Tensor:
+    """Copies of a row may fill several blocks, and each block would pick one. So they merge."""
+    originals = first_copies(problem.rows.z)
     is_copy = originals != torch.arange(len(originals), device=originals.device)
     distinct, copies = (~is_copy).nonzero()[:, 0], is_copy.nonzero()[:, 0]
-    theirs = torch.zeros_like(problem.masses).index_add_(
-        0, originals[copies], problem.masses[copies]
-    )
-    merged = problem._replace(
-        masses=problem.masses + theirs, own_masses=problem.own_masses + theirs
-    )
-    picks = _solve_in_blocks(merged.take(distinct), min(size, len(distinct)), generator, backend)
+    masses = problem.masses
+    theirs = torch.zeros_like(masses).index_add_(0, originals[copies], masses[copies])
+    merged = problem._replace(masses=masses + theirs, own_masses=problem.own_masses + theirs)
+    picks = _solve_in_blocks(merged.take(distinct), min(size, len(distinct)), dice)
     return torch.cat([distinct[picks], copies])[:size]
 
 
-def _solve_in_blocks(
-    problem: _Problem, size: int, generator: torch.Generator, backend: str
-) -> Tensor:
-    """A pick serves only the rows of its own block."""
-    blocks = _blocks(problem.points, generator, backend)
+def _solve_in_blocks(problem: _Problem, size: int, dice: Dice) -> Tensor:
+    """A pick serves only the rows of its own block.
 
-    def greedy(block: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        points, discounts, masses, own_masses, costs = problem.take(block)
-        count = min(count, len(block))
-        offsets = block.new_tensor([[0, len(block)], [0, count]])
-        picks, gains = ops.facility_location(
-            points, discounts, masses, own_masses, costs, offsets[0], offsets[1], backend
-        )
-        return block[picks], gains
+    Blocks are equal runs along the tree order, and a power of two, so that they follow its splits.
+    """
+    rows = len(problem.rows)
+    order, count = torch.arange(rows, device=problem.rows.device), 1
+    if rows > _LEAST_SAMPLE:
+        order = tree_leaves(InMemory.of(problem.rows), dice).labels.argsort(stable=True)
+        count = 2 ** round(math.log2(rows / _BLOCK))
+    blocks = Groups.of(order.new_tensor([len(part) for part in order.tensor_split(count)]))
+    problem, counts = problem.take(order), blocks.lengths.clamp_max(min(size, 2 * size // count))
 
     # Gains fall within a block, so the best `size` of all are what one heap would give, unless
     # they hold all of a block's offer. Such a block offers more.
-    offers = [greedy(block, min(size, 2 * size // len(blocks))) for block in blocks]
+    picks, gains = problem.greedy(blocks, counts)
     while True:
-        picks, gains = map(torch.cat, zip(*offers, strict=True))
-        best = gains.argsort(descending=True, stable=True)[:size]
-        if len(blocks) == 1:
-            return picks[best]
-        last_gains = torch.stack([offer[1][-1] for offer in offers])
-        has_more = (last_gains > gains[best[-1]]).tolist()
-        short = [
-            b for b, more in enumerate(has_more) if more and len(offers[b][0]) < len(blocks[b])
-        ]
-        if not short:
-            return picks[best]
-        for b in short:
-            offers[b] = greedy(blocks[b], 4 * len(offers[b][0]))
+        best, offers = gains.argsort(descending=True, stable=True)[:size], Groups.of(counts)
+        is_short = (gains[offers.offsets[1:] - 1] > gains[best[-1]]) & (counts < blocks.lengths)
+        if not is_short.any():
+            return order[picks[best]]
+        counts = (4 * counts).minimum(blocks.lengths).where(is_short, counts)
+        is_new, stays = Groups.of(counts).spread(is_short), offers.spread(~is_short)
+        kept = picks[stays], gains[stays]
+        picks, gains = picks.new_empty(len(is_new)), gains.new_empty(len(is_new))
+        picks[~is_new], gains[~is_new] = kept
+        picks[is_new], gains[is_new] = problem.greedy(blocks, counts * is_short)
 
 
-def _blocks(points: Points, generator: torch.Generator, backend: str) -> tuple[Tensor, ...]:
-    """Equal runs along the tree order. There are a power of two, so that they follow its splits."""
-    if len(points) <= _LEAST_SAMPLE:
-        return (torch.arange(len(points), device=points.w.device),)
-    leaves = tree_leaves(InMemory(points, backend), generator)
-    return leaves.argsort(stable=True).tensor_split(2 ** round(math.log2(len(points) / _BLOCK)))
-
-
-def _count_served(task: Task, servers: Tensor, anchors: Points, discounts: Tensor) -> Tensor:
+def _count_served(source: Source, servers: Tensor, rows: PointSet, discounts: Tensor) -> Tensor:
     """How many rows each of the ordinals `servers` is the cheapest for. Each serves itself."""
-    source, counts = task.source, torch.zeros_like(servers)
-    own_servers = source.local(servers)
-    for place, points in pieces(source, _PIECE):
-        reach(place.start / len(source.own))
-        labels = ops.cheapest(points, anchors, discounts, source.backend)[1]
+    order = torch.bucketize(servers, source.groups.offsets, right=True).argsort(stable=True)
+    anchors, discounts = rows.points.take(order), discounts[order]
+    theirs, own_servers = source.groups.among(servers[order]), source.local(servers)
+    counts = servers.new_zeros(1 + len(servers))  # the first is for rows without a server
+    for block, place, groups in source.blocks():
+        offsets = groups.offsets, theirs.offsets
+        labels = ops.cheapest(block.points, anchors, discounts, source.backend, offsets)[1]
         here = own_servers[(own_servers >= place.start) & (own_servers < place.stop)] - place.start
-        counts.index_add_(0, labels, torch.ones_like(labels).index_fill_(0, here, 0))
-    return 1 + source.ranks.decide(counts, lambda parts: torch.stack(parts).sum(0))
+        counts.index_add_(0, labels + 1, torch.ones_like(labels).index_fill_(0, here, 0))
+    return 1 + source.combine(counts[1:])[order.argsort()]

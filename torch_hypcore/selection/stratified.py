@@ -1,72 +1,129 @@
-"""A sample along the tree order, whose weighted sums are unbiased."""
+"""A sample along the tree order, whose weighted sums are unbiased.
+
+A row's *profile* is its distances to a few random landmarks. Less its mean, that says which way the
+row lies and not how far out, wherever the origin is. A tree halves the profiles again and again,
+and rows that are neighbours in the order of its leaves are close in the hierarchy.
+"""
 
 from __future__ import annotations
 
-import math
-
+import numpy as np
 import torch
 from torch import Tensor
 
+from .. import ops
+from .._util.devices import most_elements
 from .._util.ranks import Ranks
-from .sampling import (
-    draw_systematically,
-    new_generator,
-    random_below,
-    relative_scores,
-    size_measures,
-    tree_leaves,
-)
-from .weighted import Task, Weighted
+from ..geometry.points import Points
+from ..ops.split_tree import LANDMARKS
+from ..rows.conversion import Options
+from ..rows.groups import Dice, Groups
+from ..rows.layouts import Layout
+from ..rows.point_set import PointSet
+from ..rows.sources import InMemory, Selection, Source
+from .objective import Request, Weighted
+from .sampling import Strata, draw_systematically, size_measures
+
+MOST_LEAVES = 2**12
+_LEAF_ROWS = 16  # of the sample that a tree is built on
+_TERMS = 24  # of the continued fraction of a stride
 
 
 class Stratified(Weighted):
     """Any strata give an unbiased sample, so the rounding of z cannot spoil it."""
 
-    def pick(self, task: Task) -> tuple[Tensor, Tensor]:
-        source, ranks = task.source, task.source.ranks
-        generator = new_generator(task.generator, ranks, repeatable=False)
-        scores = relative_scores(task.scores, ranks)
-        measures = size_measures(scores, len(source.own), source.total, task.size, source.device)
-        strata = tree_leaves(source, generator)
-        draw = draw_systematically(measures, strata, task.size, generator, ranks, source.own.start)
-        ordinals, weights, places = source.gather(draw.rows + source.own.start, *draw[1:])
-        stride = spanning_order(task.size, generator).to(source.device)
-        order = _along_tree(ordinals, places)[stride]
-        return ordinals[order], weights[order]
+    has_strata = True
+
+    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+        dice = Dice.seeded(sizes, request.generator, source.ranks)
+        measures = size_measures(source, source.columns.get("scores"), sizes)
+        draw = draw_systematically(source, measures, tree_leaves(source, dice), sizes, dice)
+        order = _spanning_orders(Groups.of(sizes), dice)
+        return draw.ordinals[order], draw.weights[order]
+
+    def strata(self, rows: PointSet, generator: torch.Generator) -> Tensor:
+        """The leaves of valid `rows`, below `MOST_LEAVES`. They serve any number of draws."""
+        source = InMemory.of(rows)
+        dice = Dice.seeded(source.groups.lengths, generator, source.ranks)
+        return tree_leaves(source, dice).labels
+
+    def draw(self, layout: Layout, columns: dict[str, Tensor], request: Request) -> Selection:
+        """Along the tree, from the column "strata" and any scores. No embeddings are needed."""
+        origins = columns["strata"].new_zeros(len(columns["strata"]), 1, dtype=torch.float32)
+        source = InMemory.open(origins, layout, Options(), columns)
+        return source.finish(_FromStrata(self.budget).select(source, request))
 
 
-def draw_from_strata(
-    strata: Tensor, scores: Tensor | None, size: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor]:
-    """For rows whose leaves are known: `size` rows along the tree, and their weights. On the CPU.
+class _FromStrata(Weighted):
+    """The rows of a stratum come in a random order, so from one stratum the draw is uniform."""
 
-    The rows of a stratum come in a random order, so from one stratum the draw is uniform.
-    """
-    ranks, count = Ranks.alone(), len(strata)
-    shuffled = torch.randperm(count, generator=generator, device="cpu")
-    scores = relative_scores(None if scores is None else scores[shuffled], ranks)
-    measures = size_measures(scores, count, count, size, strata.device)
-    draw = draw_systematically(measures, strata[shuffled], size, generator, ranks)
-    order = _along_tree(draw.rows, draw.places)
-    return shuffled[draw.rows[order]], draw.weights[order]
+    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+        groups = source.groups
+        dice = Dice.seeded(sizes, request.generator, source.ranks)
+        leaves = groups.owners * MOST_LEAVES + source.columns["strata"]
+        order = dice.roll(groups).argsort()
+        order = order[leaves[order].argsort(stable=True)]
+        leaves, labels = leaves[order].unique_consecutive(return_inverse=True)
+        strata = Strata(labels.int(), groups.among(groups.starts[leaves // MOST_LEAVES]))
+        measures = size_measures(source, source.columns.get("scores"), sizes)[order]
+        draw = draw_systematically(source, measures, strata, sizes, dice)
+        return order[draw.ordinals], draw.weights
 
 
-def _along_tree(rows: Tensor, places: Tensor) -> Tensor:
-    # Rows that were taken outright have no length, and so share their places.
-    by_row = rows.argsort()
-    return by_row[places[by_row].argsort(stable=True)]
+def tree_leaves(source: Source, dice: Dice) -> Strata:
+    """Each row's leaf in its group's tree, from left to right. A small group is one leaf."""
+    lengths, backend = source.groups.lengths, source.backend
+    has_tree = lengths >= LANDMARKS
+    powers = 2 ** torch.arange(MOST_LEAVES.bit_length(), device=source.device)
+    leaves = powers[torch.bucketize(2 * lengths // _LEAF_ROWS, powers[1:], right=True) * has_tree]
+    leaf_groups = Groups.of(leaves)
+    if not has_tree.any():
+        return Strata(source.own_groups.owners.int(), leaf_groups)
+
+    chosen, landmark_groups = source.sample(LANDMARKS * has_tree, dice)
+    landmarks = source.gather(chosen).points
+
+    def profiles(points: Points, groups: Groups) -> Tensor:
+        offsets = groups.offsets, landmark_groups.offsets
+        return ops.distance_table(points, landmarks, backend, offsets)
+
+    sizes = leaves * (lengths // leaves).clamp_max(_LEAF_ROWS) * has_tree
+    chosen, sampled = source.sample(sizes, dice)
+    own = source.local(chosen)
+    forest = source.ranks.decide(
+        profiles(source.take(own).points, source.own_groups.among(own)),
+        lambda parts: ops.split_tree(
+            torch.cat(parts), sampled.offsets, leaf_groups.offsets, backend
+        ),
+    )
+    labels = torch.empty(len(source.own), dtype=torch.int32, device=source.device)
+    for rows, place, groups in source.blocks(max(1, most_elements(source.device) // LANDMARKS)):
+        labels[place] = ops.descend_tree(
+            profiles(rows.points, groups), forest, groups.offsets, backend
+        )
+    return Strata(labels, leaf_groups)
 
 
 def spanning_order(count: int, generator: torch.Generator) -> Tensor:
-    """A random permutation in which every run of consecutive entries is spread over [0, count).
+    """On the CPU: a random permutation whose every run of entries is spread over [0, count)."""
+    groups = Groups.one(count, torch.device("cpu"))
+    return _spanning_orders(groups, Dice.seeded(groups.lengths, generator, Ranks.alone()))
 
-    It steps round a circle by a share θ of it. If the continued fraction of θ has only small terms,
-    any run of steps cuts the circle into arcs of like length (the three-distance theorem).
+
+def _spanning_orders(groups: Groups, dice: Dice) -> Tensor:
+    """Steps round each group, as round a circle, by a share θ of it.
+
+    If the continued fraction of θ has only small terms, any run of steps cuts the circle into arcs
+    of like length (the three-distance theorem).
     """
-    share = 0.0
-    for term in random_below(2, generator, 24).tolist():
-        share = 1 / (1 + term + share)
-    stride = round(share * count)
-    while math.gcd(stride, count) != 1:
-        stride += 1
-    return (random_below(count, generator) + stride * torch.arange(count, device="cpu")) % count
+    terms, firsts = dice.roll_each(2)
+    counts = groups.lengths.clamp_min(1)
+    on_host, shares = counts.cpu().numpy(), np.zeros(len(groups))
+    for term in 1 + (terms.cpu().numpy() >> np.arange(_TERMS)[:, None] & 1):
+        shares = 1 / (term + shares)
+    strides = (shares * on_host).round().astype(np.int64)
+    while (repeats := np.gcd(strides, on_host) != 1).any():
+        strides += repeats
+    steps = groups.places() * groups.spread(torch.from_numpy(strides).to(counts.device))
+    places = (steps + groups.spread(firsts % counts)) % groups.spread(counts)
+    return groups.spread(groups.starts) + places

@@ -1,25 +1,38 @@
-"""`CoresetStream`."""
+"""`CoresetStream`, and its saved form, which docs/large-data.md describes."""
 
 from __future__ import annotations
 
-import sys
+import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import torch
 from torch import Tensor
 
 from .. import _stored
-from .._util.checks import whole_number
+from .._util.checks import check_matrix, check_state, real_number, whole_number
 from .._util.interop import device_of, read_points, to_numpy
-from ..geometry.space import Coordinates, Curvature
+from ..geometry.points import check_width
+from ..geometry.space import COORDINATES, CURVATURE_RANGE, Coordinates, Curvature, Space
 from ..ops.backend import Backend
-from ..rows.conversion import OnInvalid, Options
-from . import one_pass as stream
-from . import one_pass as stream_state
+from ..rows.conversion import Converter, OnInvalid, Options
+from ..rows.stored_rows import StoredRows, join
+from . import one_pass
+from .farthest_first import Eviction
+from .guarantee.objective import Growth
+from .guarantee.proofs import Target
 from .modules import Coreset, choose_mode
+from .one_pass import StreamState
 
 if TYPE_CHECKING:
     from geoopt import Manifold
+
+
+_FORMAT = "torch_hypcore.CoresetStream"
+_VERSION = 2
+_KEYS = ("settings", "space", "seen", "indices", "rows", "rims", "figures", "waiting")
+_SPACE_KEYS = ("c", "scale", "coordinates")
+_AS_SAVED = "pass a state as it was saved"
 
 
 class CoresetStream:
@@ -78,16 +91,17 @@ class CoresetStream:
         self._begin({name: keywords[name] for name in names}, options)
 
     def _begin(self, keywords: dict[str, Any], options: Options) -> None:
-        self._objective, self._options = choose_mode(**keywords).streamed(sys.maxsize), options
+        self._objective = Eviction(**keywords) if "size" in keywords else Growth(Target(**keywords))
+        self._options = options
         self._settings = {**keywords, "on_invalid": options.on_invalid}
-        self._state: stream.State = stream.initial_state(self._objective)
+        self._state: StreamState = one_pass.initial_state(self._objective)
         self._gives_numpy = False
 
     def _as_given(self, result: Any) -> Any:
         return to_numpy(result) if self._gives_numpy else result
 
-    def _settled(self) -> stream.State:
-        self._state = stream.settle(self._objective, self._options, self._state)
+    def _settled(self) -> StreamState:
+        self._state = one_pass.settle(self._objective, self._options, self._state)
         return self._state
 
     @property
@@ -97,7 +111,7 @@ class CoresetStream:
         It warns whenever `result` would.
         """
         state = self._settled()
-        stream.result(self._objective, state).deliver()
+        one_pass.result(self._objective, state).deliver()
         return self._as_given(state.kept.rows.clone())
 
     def update(self, chunk: Tensor) -> None:
@@ -109,7 +123,7 @@ class CoresetStream:
             ValueError: for an invalid row, which it names, or a chunk of another width or space.
         """
         rows = read_points(chunk)
-        state, repairs = stream.update(self._objective, self._options, self._state, rows)
+        state, repairs = one_pass.update(self._objective, self._options, self._state, rows)
         repairs.warn()  # first, as a filter may make it an error
         self._state, self._gives_numpy = state, device_of([chunk]) is None
 
@@ -122,7 +136,7 @@ class CoresetStream:
         Returns:
             What `HyperbolicKCenterCoreset.select` gives.
         """
-        selection = stream.result(self._objective, self._settled()).deliver()
+        selection = one_pass.result(self._objective, self._settled()).deliver()
         return self._as_given(Coreset(**selection.fields()))
 
     def state_dict(self) -> dict[str, Any]:
@@ -139,7 +153,7 @@ class CoresetStream:
         >>> resumed.rows.tolist()
         [[0.5], [-0.25]]
         """
-        state = stream_state.save(self._state, self._settings)
+        state = _save(self._state, self._settings)
         return {**state, "numpy": True} if self._gives_numpy else state
 
     def load_state_dict(self, state: Mapping[str, Any]) -> None:
@@ -148,10 +162,10 @@ class CoresetStream:
         Raises:
             ValueError: if it has others, or its parts disagree. The stream then stays as it was.
         """
-        loaded = stream_state.load(state, self._settings, stream.initial_state(self._objective))
+        loaded = _load(state, self._settings, one_pass.initial_state(self._objective))
         # Otherwise the chunks may name the space, and the next one is checked.
         if self._options.manifold is not None or self._options.c is not None:
-            stream.check_space(loaded, self._options.converter(loaded.kept.rows).space.describe())
+            one_pass.check_space(loaded, self._options.converter(loaded.kept.rows).space.describe())
         self._state, self._gives_numpy = loaded, state.get("numpy") is True
 
     # A pickle holds the keywords and the `state_dict`, and names no internal class.
@@ -163,5 +177,114 @@ class CoresetStream:
         settings, saved = dict(state["_settings"]), state["_state"]
         del settings["on_invalid"]
         self._begin(settings, Options.unpickled(dict(state)))
-        self._state = stream_state.load(saved, self._settings, self._state)
+        self._state = _load(saved, self._settings, self._state)
         self._gives_numpy = saved.get("numpy") is True
+
+
+def _save(state: StreamState, settings: Mapping[str, Any]) -> dict[str, Any]:
+    kept = join([part.to("cpu") for part in (state.kept, *state.waiting)])
+    summary = {
+        name: value.to("cpu", copy=True) if isinstance(value, Tensor) else value
+        for name, value in state.summary._asdict().items()
+    }
+    return {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "settings": dict(settings),
+        "space": None if state.space is None else dict(state.space),
+        "seen": state.seen,
+        "indices": kept.indices,
+        "rows": kept.rows,
+        "rims": kept.rims,
+        "figures": summary,
+        "waiting": len(kept) - len(state.kept),
+    }
+
+
+def _load(saved: Mapping[str, Any], settings: Mapping[str, Any], empty: StreamState) -> StreamState:
+    """`empty` is the state before the first row, and shows the form of the summary."""
+    saved = _stored.stream_state(saved)
+    check_state(saved, _FORMAT, _VERSION, _KEYS)
+    if saved["settings"] != settings:
+        raise ValueError(
+            f"state was saved with {saved['settings']}, and this stream has {settings}; make the "
+            "stream with the settings of the state"
+        )
+    seen = whole_number("state['seen']", saved["seen"], 0)
+    stored = _load_rows(saved)
+    _check_indices(stored.indices, seen)
+    if seen == 0:
+        return empty
+    space = _load_space(saved)
+    try:
+        check_width("a row", stored.rows, space["coordinates"])
+        stored.restore(
+            Converter(Space.described(space, stored.rows.device), settings["on_invalid"], "torch")
+        )
+    except ValueError as error:
+        raise ValueError(f"state['rows'] are no points of state['space']; {_AS_SAVED}") from error
+    held = len(stored) - whole_number("state['waiting']", saved["waiting"], 0)
+    most = settings.get("size") or settings.get("max_size") or held
+    is_lost = held == 0 and settings["on_invalid"] == "raise"  # only then is every row valid
+    if not 0 <= held <= most or is_lost or ("size" in settings and held < len(stored)):
+        raise ValueError(f"state holds {held} rows, which its settings rule out; {_AS_SAVED}")
+    kept, waiting = map(stored.take, torch.arange(len(stored), device="cpu").tensor_split([held]))
+    summary = _load_summary(saved, empty.summary, held)
+    return StreamState(space, seen, kept, summary, (waiting,) if len(waiting) else (), len(waiting))
+
+
+def _check_indices(indices: Tensor, seen: int) -> None:
+    if len(indices.unique()) < len(indices) or ((indices < 0) | (indices >= seen)).any():
+        raise ValueError(
+            f"state['indices'] repeats a row, or names one outside the {seen} seen; {_AS_SAVED}"
+        )
+
+
+def _load_space(saved: Mapping[str, Any]) -> dict[str, Any]:
+    c, scale, coordinates = _entries(saved, "space", _SPACE_KEYS)
+    c, scale = (real_number("state['space']", value) for value in (c, scale))
+    low, high = CURVATURE_RANGE
+    if not (low <= c <= high and 0 < scale < math.inf and coordinates in COORDINATES):
+        raise ValueError(f"state['space'] is no hyperbolic space; {_AS_SAVED}")
+    return {"c": c, "scale": scale, "coordinates": coordinates}
+
+
+def _load_summary(saved: Mapping[str, Any], empty: Any, held: int) -> Any:
+    summary = empty._make(
+        _like("figures", value, (held,))
+        if isinstance(kind, Tensor)
+        else real_number("state['figures']", value)
+        for kind, value in zip(empty, _entries(saved, "figures", empty._fields), strict=True)
+    )
+    is_sound = all((torch.as_tensor(value) >= 0).all() for value in summary)
+    if not is_sound or getattr(summary, "lower_bound", 0) == math.inf:
+        raise ValueError(
+            f"state['figures'] holds a negative number or NaN, or an infinite bound; {_AS_SAVED}"
+        )
+    return summary
+
+
+def _load_rows(saved: Mapping[str, Any]) -> StoredRows:
+    check_matrix("state['rows']", saved["rows"])
+    shape = saved["rows"].shape
+    rims = None if saved["rims"] is None else _like("rims", saved["rims"], shape)
+    indices = _like("indices", saved["indices"], shape[:1], whole=True)
+    return StoredRows(indices, _like("rows", saved["rows"], shape), rims)
+
+
+def _entries(saved: Mapping[str, Any], name: str, keys: tuple[str, ...]) -> list[Any]:
+    if not isinstance(saved[name], Mapping) or any(key not in saved[name] for key in keys):
+        raise ValueError(f"state[{name!r}] is no dict with the keys {keys}; {_AS_SAVED}")
+    return [saved[name][key] for key in keys]
+
+
+def _like(name: str, value: Any, shape: tuple[int, ...], *, whole: bool = False) -> Tensor:
+    """A copy of `value`, which must be a tensor of this shape."""
+    if not (
+        isinstance(value, Tensor)
+        and value.shape == shape
+        and (value.dtype == torch.int64 if whole else value.is_floating_point())
+    ):
+        kind = "int64" if whole else "float"
+        raise ValueError(f"state[{name!r}] needs {kind} of shape {tuple(shape)}; {_AS_SAVED}")
+    return value.detach().to("cpu", copy=True)

@@ -17,18 +17,9 @@ from .._util.interop import to_tensor
 from ..geometry.space import may_change
 from ..rows.conversion import read_scores
 from ..rows.layouts import read_layout
-from ..rows.sources import InMemory
-from ..selection.modules import (
-    Coreset,
-    HyperbolicStratifiedSample,
-    SubsetModule,
-    WeightedModule,
-    WeightedSubset,
-    unpack,
-)
-from ..selection.sampling import MOST_LEAVES, tree_leaves
-from ..selection.stratified import Stratified, draw_from_strata, spanning_order
-from ..selection.weighted import population_of
+from ..selection.modules import Coreset, SubsetModule, WeightedSubset
+from ..selection.objective import Request, population_of
+from ..selection.stratified import MOST_LEAVES, spanning_order
 
 UNSEEN = MOST_LEAVES - 1  # the stratum of rows without an embedding
 
@@ -94,9 +85,9 @@ class Selector:
             inner = getattr(inner, "__self__", inner)
         self._module = inner
         self.name = getattr(inner, "__name__", type(inner).__name__)
-        self.is_weighted = isinstance(inner, WeightedModule)
         self.is_ours = isinstance(inner, SubsetModule)
-        self.is_stratified = isinstance(inner, HyperbolicStratifiedSample)
+        self.is_weighted = self.is_ours and inner.takes_scores
+        self.is_stratified = self.is_ours and inner.objective.has_strata
         self.bound_scores = self._keywords.get("scores")
         if self.is_stratified and (unknown := self._keywords.keys() - _STRATIFIED_KEYWORDS):
             raise TypeError(f"{self.name} takes no {min(unknown)}; leave it out of the partial")
@@ -114,12 +105,12 @@ class Selector:
 
     def learned_curvature(self, like: Tensor) -> Tensor | None:
         """Its present value, on the device of `like`, unless it is fixed."""
-        options = unpack(self._module)[1]
+        options = self._module.options
         return options.converter(like).space.c if may_change(options.manifold, options.c) else None
 
     def check_records(self, indices: Tensor, x: Tensor, least_c: Tensor | None) -> None:
         """Raises for an embedding that is invalid, and was so at the least curvature too."""
-        options = unpack(self._module)[1]
+        options = self._module.options
         converter, counts, mask = options.converter(x), x.isfinite().all(1), self._mask()
         if mask is not None:
             counts &= mask.cpu()[indices.clamp(0, len(mask) - 1)]
@@ -142,42 +133,28 @@ class Selector:
         mask = read_layout(x, self._mask(), None).mask
         if seen is not None:
             mask = seen if mask is None else mask & seen
-        converter = unpack(self._module)[1].converter(x)
+        converter = self._module.options.converter(x)
         if seen is not None:  # records passed `check_records`, but the curvature may have moved
             converter = converter._replace(on_invalid="clip")
         converted = converter.convert(x, mask=mask, name="embeddings", is_stored=seen is not None)
         rows, index = converted.valid()
-        leaves = tree_leaves(InMemory(rows.points, rows.backend), generator)
+        leaves = self._module.objective.strata(rows, generator).short()
         return unseen_strata(len(x)).index_copy_(0, index.cpu(), leaves.cpu().clamp_max(UNSEEN - 1))
 
     def draw(self, strata: Tensor, scores: Any, generator: torch.Generator) -> Subset:
         """A stratified sample under the module's budget, which needs no embeddings."""
-        objective, n = unpack(self._module)[0], len(strata)
-        assert isinstance(objective, Stratified)
-        no_columns = torch.empty(n, 0, device="cpu")
-        layout = read_layout(no_columns, self._mask(), self._keywords.get("batch"))
-        _, sizes = objective.budget.overridden(self._keywords.get("size")).of_each(layout)
+        layout = read_layout(strata[:, None].float(), self._mask(), self._keywords.get("batch"))
+        columns, request = {"strata": strata}, Request(self._keywords.get("size"), generator)
         if scores is not None:
-            scores = read_scores(scores, (n,), strata.device, layout.mask)
-        groups = layout.split(layout.column_of(torch.arange(n, device="cpu")))
-        picks = [torch.empty(0, dtype=torch.int64, device="cpu")]
-        weights, population = [picks[0].double()], 0
-        for rows, size in zip(groups, sizes, strict=True):
-            if layout.mask is not None:
-                rows = rows[layout.mask[rows]]
-            if size := min(size, len(rows)):
-                own_scores = None if scores is None else scores[rows]
-                drawn, own_weights = draw_from_strata(strata[rows], own_scores, size, generator)
-                picks.append(rows[drawn])
-                weights.append(own_weights)
-                population += len(rows)
+            columns["scores"] = read_scores(scores, strata.shape, strata.device, layout.mask)
+        found = self._module.objective.draw(layout, columns, request)
+        indices, weights = found.indices, found.per_pick["weights"]
         # One stride over all groups, so that each minibatch holds each in proportion.
-        indices = torch.cat(picks)
         stride = spanning_order(len(indices), generator) if len(indices) else indices
         tree_order = torch.empty_like(stride).index_copy_(
             0, stride, torch.arange(len(stride), device="cpu")
         )
-        return Subset(indices[stride], _scaled(torch.cat(weights)[stride], population), tree_order)
+        return Subset(indices[stride], _scaled(weights[stride], population_of(weights)), tree_order)
 
     def _mask(self) -> Tensor | None:
         mask = self._keywords.get("mask")

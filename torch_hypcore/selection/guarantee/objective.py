@@ -2,11 +2,8 @@
 
 from __future__ import annotations
 
-import functools
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
-from itertools import accumulate, pairwise
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -18,10 +15,12 @@ from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
 from ...geometry.points import Points, lower_s
 from ...ops.backend import has_kernels
-from ...rows.layouts import Request, offsets_of
-from ...rows.point_set import MASKED, PointSet, is_repeat
-from ...rows.sources import Shard
-from ..objective import Objective, Selection, Streaming, priorities
+from ...rows.groups import offsets_of
+from ...rows.point_set import PointSet, is_repeat
+from ...rows.sources import OnDisk, OnRanks, Selection, Source
+from ..objective import Objective, Request
+from ..one_pass import select_in_a_stream
+from ..traversal import priorities
 from .on_ranks import select_on_ranks
 from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
 from .rules import Rounding
@@ -38,79 +37,65 @@ class Guarantee(Objective):
     def keywords(self) -> dict[str, Any]:
         return {**self.target.keywords(), "method": "adaptive"}
 
-    def select(self, request: Request) -> Selection:
+    def select(self, source: Source, request: Request) -> Selection:
         if request.size is not None:
             raise ArgumentError(
                 "{size} needs the budget mode; make the module with a size, in place of {eps} and "
                 "{max_size}",
                 size=request.size,
             )
-        return uncompiled(self._select_each)(request)
+        if isinstance(source, OnRanks):
+            return select_on_ranks(self.target, source)
+        if isinstance(source, OnDisk):
+            growth = Growth(self.target.for_rows(len(source.chunked)))
+            return select_in_a_stream(growth, source, request)
+        return uncompiled(self._select_sets)(source, request)
 
-    def streamed(self, rows: int) -> Streaming:
-        return Growth(self.target.for_rows(rows))
-
-    def sharded(self) -> Callable[[Shard], Selection]:
-        return functools.partial(select_on_ranks, self.target)
-
-    def _select_each(self, request: Request) -> Selection:
+    def _select_sets(self, source: Any, request: Request) -> Selection:
         """Proofs branch on values, so all but small sets go one by one."""
-        layout, initial = request.layout, request.initial
-        lengths, everything = layout.flat_lengths(), request.rows.map(layout.flat)
-        (rows, index), priority = everything.valid(), layout.flat(priorities(request)[0])
-        ends, counts = offsets_of(lengths), lengths
-        if len(rows) < len(everything):
-            priority, counts = priority[index], torch.searchsorted(index, ends).diff()
-        is_initial = None if initial is None else layout.flat(layout.mark(initial))[index]
-        sizes, most = counts.tolist(), -1
-        picks, proofs = [index[:0]], dict[int, Proof]()
-        if (
-            is_initial is None
-            and self.shrinks
-            and applies(self.target, rows)
-            and min(sizes, default=math.inf) <= MOST_ROWS
-        ):
-            most = MOST_ROWS
-            own = (counts <= most).repeat_interleave(counts).nonzero()[:, 0]
-            chosen, found = select_small(
-                self.target, rows.take(own), priority[own], counts[counts <= most]
+        rows, groups, initial = source.rows, source.groups, source.initial()
+        priority = source.by_ordinal(priorities(source, request.generator)[0])
+        is_small = groups.lengths <= _MOST_SMALL
+        if source.initial_picks is not None or not self._thins_small_sets(rows):
+            is_small = torch.zeros_like(is_small)
+        picks, proofs = [initial[:0]], dict[int, Proof]()
+        if is_small.any():
+            own = groups.spread(is_small).nonzero()[:, 0]
+            chosen, found = _select_small(
+                self.target, rows.take(own), priority[own], groups.lengths[is_small]
             )
             picks.append(own[chosen])
-            proofs.update(
-                zip((b for b, size in enumerate(sizes) if size <= most), found, strict=True)
-            )
-        passed = sizes
-        if self.target.outliers is not None:
-            passed = offsets_of(~everything.has(MASKED))[ends].diff().tolist()
-        for b, (start, stop) in enumerate(pairwise(accumulate(sizes, initial=0))):
-            if stop - start > most:
+            proofs.update(zip(is_small.nonzero()[:, 0].tolist(), found, strict=True))
+        passed = (groups.lengths if self.target.outliers is None else source.counts).tolist()
+        for group, (start, stop) in enumerate(groups.spans()):
+            if group not in proofs:
+                one = replace(self, target=self.target.for_rows(passed[group]))
+                own = initial[(initial >= start) & (initial < stop)] - start
                 with share_of_work(start, stop, len(rows)):
-                    chosen, proofs[b] = replace(
-                        self, target=self.target.for_rows(passed[b])
-                    )._select_one(
-                        rows.cut(start, stop),
-                        priority[start:stop],
-                        None if is_initial is None else is_initial[start:stop],
+                    chosen, proofs[group] = one._select_one(
+                        rows.cut(start, stop), priority[start:stop], own
                     )
                 picks.append(start + chosen)
-        positions = index[torch.cat(picks)]
+        chosen = torch.cat(picks)
         if len(picks) > 2:
-            positions = positions[torch.bucketize(positions, ends, right=True).argsort(stable=True)]
-        selection = Selection(layout.picks_of(positions))
-        unit, ordered = rows.space.unit, [proofs[b] for b in range(len(sizes))]
-        selection = with_proofs(selection, ordered, unit, layout.batch_shape, self.target)
-        is_large = max(sizes, default=0) >= LARGE_INPUT and self.shrinks
-        return with_advice(selection, len(positions), len(rows)) if is_large else selection
+            chosen = chosen[groups.owners[chosen].argsort(stable=True)]
+        ordered = [proofs[group] for group in range(len(groups))]
+        selection = source.selection(chosen)
+        selection = with_proofs(selection, ordered, rows.space.unit, source.shape, self.target)
+        is_large = self.shrinks and bool((groups.lengths >= LARGE_INPUT).any())
+        return with_advice(selection, len(chosen), len(rows)) if is_large else selection
+
+    def _thins_small_sets(self, rows: PointSet) -> bool:
+        return self.shrinks and applies(self.target, rows)
 
     def _select_one(
-        self, rows: PointSet, priority: Tensor, is_initial: Tensor | None
+        self, rows: PointSet, priority: Tensor, initial: Tensor
     ) -> tuple[Tensor, Proof]:
         rounding, z = Rounding.of(rows), self.target.z
         anchors, lower_bound = farthest_anchors(rows, priority, self.target.k + z, rounding)
         if lower_bound == 0 and (z == 0 or len(rows) > self.target.k + z):
             anchors = anchors[~is_repeat(rows.given[anchors], z + 1)]
-        initial = anchors[:0] if is_initial is None else is_initial.nonzero()[:, 0]
-        fresh = anchors if is_initial is None else anchors[~is_initial[anchors]]
+        fresh = anchors[~torch.isin(anchors, initial)] if len(initial) else anchors
         proof = Proof(0.0, lower_bound)
         if len(initial) + len(fresh) == len(rows):
             return fresh, proof
@@ -131,7 +116,7 @@ class Guarantee(Objective):
         return self.target.extend(rows.take(kept), rows, proof, rounding, kept, free=len(initial))
 
 
-MOST_ROWS = 512
+_MOST_SMALL = 512  # rows of a set that is thinned with all other such sets at once
 _HOST = torch.device("cpu")
 
 
@@ -141,7 +126,7 @@ def applies(target: Target, rows: PointSet) -> bool:
     return has_kernel and target.outliers is None and target.max_size is None
 
 
-def select_small(
+def _select_small(
     target: Target, rows: PointSet, priority: Tensor, lengths: Tensor
 ) -> tuple[Tensor, list[Proof]]:
     """The picks among valid `rows`, whose sets lie end to end, and each set's proof."""

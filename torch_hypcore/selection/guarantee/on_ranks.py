@@ -17,10 +17,9 @@ from torch import Tensor
 
 from ...rows.conversion import Converter
 from ...rows.point_set import PointSet, is_repeat
-from ...rows.sources import Shard
+from ...rows.sources import OnRanks, Selection
 from ...rows.stored_rows import StoredRows, join
-from ..farthest_first.on_ranks import traverse
-from ..objective import Selection
+from ..traversal import traverse_ranks
 from .proofs import Proof, Target, prove, with_advice, with_proofs
 from .rules import Rounding
 
@@ -48,46 +47,46 @@ class _Terms(NamedTuple):
     proof: Proof  # its ε is for the rows settled so far
 
 
-def select_on_ranks(target: Target, shard: Shard) -> Selection:
-    shard, target = shard.valid(), target.for_rows(shard.total)
-    kept, lower_bound = _anchors(shard, target.k + target.z)
+def select_on_ranks(target: Target, source: OnRanks) -> Selection:
+    target = target.for_rows(total := int(source.counts))
+    kept, lower_bound = _anchors(source, target.k + target.z)
     if lower_bound == 0:
         kept = kept.take(
-            (~is_repeat(kept.restore(shard.converter).given, target.z + 1)).nonzero()[:, 0]
+            (~is_repeat(kept.restore(source.converter).given, target.z + 1)).nonzero()[:, 0]
         )
-    terms = _Terms(shard.converter, target, kept, Proof(0.0, lower_bound))
-    is_open = torch.ones_like(shard.stored.indices, dtype=torch.bool)
-    is_open[shard.find(kept.indices)[1]] = False
+    terms = _Terms(source.converter, target, kept, Proof(0.0, lower_bound))
+    is_open = torch.ones_like(source.stored.indices, dtype=torch.bool)
+    is_open[source.local(kept.indices)] = False
     while True:
         index = is_open.nonzero()[:, 0]
-        added, eps = _settle(terms, shard.rows.take(index))
+        added, eps = _settle(terms, source.rows.take(index))
         is_open[index[added]] = False
-        proposal = _Proposal(shard.stored.take(index[added]), eps)
-        verdict = shard.ranks.decide(proposal, functools.partial(_judge, terms))
+        proposal = _Proposal(source.stored.take(index[added]), eps)
+        verdict = source.ranks.decide(proposal, functools.partial(_judge, terms))
         kept, proof = join([kept, verdict.accepted]), Proof(verdict.eps, lower_bound)
         if all(verdict.is_done) or proof.eps == math.inf:
             selection = with_proofs(
-                Selection(kept.indices), [proof], shard.rows.space.unit, (), target
+                source.selection(kept.indices), [proof], source.rows.space.unit, (), target
             )
-            return with_advice(selection, len(kept), shard.total)
+            return with_advice(selection, len(kept), total)
         terms = terms._replace(kept=kept, proof=proof)
-        if verdict.is_done[shard.ranks.rank]:
+        if verdict.is_done[source.ranks.rank]:
             is_open.zero_()
 
 
-def certify_on_ranks(shard: Shard, chosen: PointSet, selection: Selection, k: int) -> Selection:
-    """`selection` with what its rows, `chosen`, prove. All rows must be valid."""
-    eps = shard.ranks.decide(prove(shard.rows, chosen, k), max)
-    return with_proofs(selection, [Proof(eps, _anchors(shard, k)[1])], shard.rows.space.unit)
+def certify_on_ranks(source: OnRanks, chosen: PointSet, selection: Selection, k: int) -> Selection:
+    """`selection` with what its rows, `chosen`, prove."""
+    eps = source.ranks.decide(prove(source.rows, chosen, k), max)
+    return with_proofs(selection, [Proof(eps, _anchors(source, k)[1])], source.rows.space.unit)
 
 
-def _anchors(shard: Shard, k: int) -> tuple[StoredRows, float]:
-    """k + 1 rows of all ranks by farthest-first, and L. All rows must be valid."""
-    anchors = traverse(shard, k + 1)[0].stored
+def _anchors(source: OnRanks, k: int) -> tuple[StoredRows, float]:
+    """k + 1 rows of all ranks by farthest-first, and L."""
+    anchors = traverse_ranks(source, k + 1)[0].stored
     if len(anchors) <= k:
         return anchors, 0.0
-    rows = anchors.restore(shard.converter)
-    return anchors, shard.ranks.decide(
+    rows = anchors.restore(source.converter)
+    return anchors, source.ranks.decide(
         None, lambda _: Rounding.of(rows).half_separation(rows.points)
     )
 

@@ -19,9 +19,8 @@ from ...geometry.precision import upper_bounds
 from ...geometry.space import Coordinates, Curvature
 from ...ops.backend import Backend
 from ...rows.conversion import OnInvalid, Options
-from ...rows.layouts import Request, split_rows
 from ...rows.point_set import PointSet, Repairs
-from ..objective import Selection
+from ...rows.sources import InMemory, Selection
 from ..outliers import Outliers
 from .adaptive import settle
 from .rules import Kept, Rounding
@@ -120,16 +119,19 @@ def prove(
     return settle(rows, Kept(subset, k, lower_bound, rounding, z), 0.0, 0, already)[1]
 
 
-def certify_each(request: Request, priority: Tensor, selection: Selection, k: int) -> Selection:
+def certify_sets(source: InMemory, priority: Tensor, selection: Selection, k: int) -> Selection:
     """`selection` with what its picks prove in each set, together with the initial rows."""
-    layout, proofs = request.layout, []
-    picks = [layout.split_picks(p) for p in (request.initial, selection.indices) if p is not None]
-    sets = zip(split_rows(layout, request.rows), layout.split(priority), *picks, strict=True)
-    for own, own_priority, *parts in sets:
-        (rows, index), chosen = own.valid(), torch.cat(parts)
-        _, bound = farthest_anchors(rows, own_priority[index], k, Rounding.of(rows))
-        proofs.append(Proof(prove(rows, own.take(chosen[chosen >= 0]).valid()[0], k), bound))
-    return with_proofs(selection, proofs, request.rows.space.unit, layout.batch_shape)
+    groups, priority, proofs = source.groups, source.by_ordinal(priority), []
+    listed = [picks for picks in (source.initial_picks, selection.indices) if picks is not None]
+    chosen = torch.cat([source.ordinals(picks) for picks in listed])
+    chosen = chosen[groups.owners[chosen].argsort(stable=True)]
+    for (start, stop), (first, last) in zip(
+        groups.spans(), groups.among(chosen).spans(), strict=True
+    ):
+        rows = source.rows.cut(start, stop)
+        _, bound = farthest_anchors(rows, priority[start:stop], k, Rounding.of(rows))
+        proofs.append(Proof(prove(rows, source.rows.take(chosen[first:last]), k), bound))
+    return with_proofs(selection, proofs, source.rows.space.unit, source.shape)
 
 
 def with_proofs(
@@ -150,7 +152,7 @@ def with_proofs(
             Message(" or {eps}") if worst < 1 else "",  # eps must be below 1
         )
     per_set = {**selection.per_set, "eps": eps, "lower_bound": bounds}
-    return Selection(selection.indices, selection.per_pick, per_set, warning)
+    return replace(selection, per_set=per_set, warning=warning)
 
 
 def with_advice(selection: Selection, kept: int, rows: int) -> Selection:

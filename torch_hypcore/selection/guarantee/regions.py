@@ -15,9 +15,10 @@ from ... import ops
 from ...geometry.points import Points
 from ...ops.backend import choose_kernel
 from ...ops.witness_rule import LARGEST_GROUP
-from ...rows.layouts import offsets_of
+from ...rows.groups import Dice, offsets_of
+from ...rows.point_set import PointSet
 from ...rows.sources import InMemory
-from ..sampling import tree_leaves
+from ..stratified import tree_leaves
 from .rules import Kept
 
 _LONG_WORK = 1e10  # terms of distances, or their like
@@ -66,7 +67,9 @@ def _keep_by_region(
     everything, held = kept.points.join(rows), len(kept)
     count = min(held, shared_rows(kept))
     shared = ops.farthest_first(kept.points, kept.points.w, None, count, backend).indices
-    leaves = tree_leaves(InMemory(everything, backend), torch.Generator().manual_seed(0))
+    z, w = everything.z, everything.w  # all that a tree looks at
+    source = InMemory.of(PointSet(z, z, w, w, None, kept.space, backend))
+    leaves = tree_leaves(source, Dice(source.groups)).labels
     is_local = torch.ones_like(leaves, dtype=torch.bool).index_fill_(0, shared, False)
     order = leaves.argsort(stable=True)
     regions = order[is_local[order]].tensor_split(2 ** max(0, round(math.log2(len(order) / size))))

@@ -93,7 +93,7 @@ class Kept:
         self.lower_bound = lower_bound  # L, from k + z + 1 of the rows
         self.rounding = rounding
         self.points = rows.points
-        self.given = rows.given
+        self.given, self.space = rows.given, rows.space
 
     def __len__(self) -> int:
         return len(self.points)

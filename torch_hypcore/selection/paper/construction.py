@@ -3,24 +3,23 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ... import ops
-from ..._util.errors import ArgumentError, Keyword
+from ..._util.errors import Keyword
 from ...geometry.charts import BallPoint, opposite, points_in_ball, translate
 from ...geometry.points import Points, normalize
 from ...geometry.precision import unit_roundoff
 from ...geometry.space import Space
 from ...rows.point_set import PointSet, is_repeat
-from ...rows.sources import Shard
+from ...rows.sources import InMemory, OnDisk, Selection, Source
 from ..guarantee.objective import Guarantee
 from ..guarantee.proofs import Proof, prove
 from ..guarantee.rules import Rounding
-from ..objective import Selection, Streaming
+from ..objective import NeedsAllRowsError, Request
 from .caps import certify_cells
 
 
@@ -154,11 +153,15 @@ class Paper(Guarantee):
     def keywords(self) -> dict[str, Any]:
         return {**super().keywords(), "method": "paper"}
 
-    def streamed(self, rows: int) -> Streaming:
-        raise _unsupported("at once")
-
-    def sharded(self) -> Callable[[Shard], Selection]:
-        raise _unsupported("in one process")
+    def select(self, source: Source, request: Request) -> Selection:
+        if not isinstance(source, InMemory):
+            raise NeedsAllRowsError(
+                "{method} needs all rows {}; pass {}",
+                "at once" if isinstance(source, OnDisk) else "in one process",
+                Keyword("method", "adaptive"),
+                method="paper",
+            )
+        return super().select(source, request)
 
     def _complete(
         self,
@@ -178,8 +181,3 @@ class Paper(Guarantee):
             added = added[ops.farthest_first(points, s, s, most - len(fresh), rows.backend).indices]
             eps = prove(rows, rows.take(torch.cat([fresh, added, initial])), self.target.k)
         return added, proof._replace(eps=eps)
-
-
-def _unsupported(how: str) -> ArgumentError:
-    cure = Keyword("method", "adaptive")
-    return ArgumentError("{method} needs all rows {}; pass {}", how, cure, method="paper")

@@ -1,1 +1,0 @@
-"""The budget mode: farthest-first traversal."""
