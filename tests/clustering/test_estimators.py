@@ -1,8 +1,6 @@
-"""The estimators, inside the real scikit-learn and without it."""
+"""The estimators, inside the real scikit-learn."""
 
 import pickle
-import subprocess
-import sys
 import traceback
 
 import geoopt
@@ -63,18 +61,8 @@ def test_a_pipeline_a_clone_and_a_grid_search(kind):
     }
     lift = FunctionTransformer(geometry.expmap0)
     tangents = geometry.logmap0(X)
-    assert (
-        len(
-            set(
-                zip(
-                    make_pipeline(lift, kind(3)).fit(tangents).predict(tangents),
-                    CLASSES,
-                    strict=True,
-                )
-            )
-        )
-        == 3
-    )
+    labels = make_pipeline(lift, kind(3)).fit(tangents).predict(tangents)
+    assert len(set(zip(labels, CLASSES, strict=True))) == 3
     classifier = make_pipeline(lift, kind(3), LogisticRegression()).fit(tangents, CLASSES)
     assert classifier.score(tangents, CLASSES) == 1
     assert len(classifier[1].get_feature_names_out()) == 3
@@ -196,13 +184,3 @@ def test_a_pickle_that_knows_nothing_of_columns_predicts(kind):
     vars(old).update({name: vars(fitted)[name] for name in kept})
     model = pickle.loads(pickle.dumps(old))
     np.testing.assert_array_equal(model.predict(pd.DataFrame(X)), fitted.labels_)
-
-
-def test_scikit_learn_is_neither_imported_nor_needed():
-    code = """
-import sys, torch_hypcore
-assert "sklearn" not in sys.modules
-sys.modules["sklearn"] = None
-print(torch_hypcore.HyperbolicKMeans(2).fit_transform([[0.0], [0.5]]).min(1))
-"""
-    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[0. 0.]\n"

@@ -1,3 +1,4 @@
+import functools
 import math
 
 import pytest
@@ -75,16 +76,21 @@ def test_figures_are_measured_from_the_centres_as_returned(data, k, discrete):
         assert len(result.indices.unique()) == len(result.indices)
 
 
+@functools.cache
+def radius_in_the_unit_ball(discrete):
+    return kcenter(cloud(300, 3), 4, discrete).radius.item()
+
+
 @pytest.mark.parametrize("discrete", [False, True])
-@pytest.mark.parametrize("coordinates", COORDINATES)
+@pytest.mark.parametrize(
+    ("coordinates", "backend"), [*((name, "auto") for name in COORDINATES), ("polar", "torch")]
+)
 def test_centres_are_in_the_callers_coordinates(coordinates, discrete, backend):
     space = {"c": 4.0, "coordinates": coordinates}
     x = cloud(300, 3, **space)
     result = kcenter(x, 4, discrete, backend=backend, **space)
     assert_measured(x, result, **space)
-    assert result.radius.item() == pytest.approx(
-        kcenter(cloud(300, 3), 4, discrete).radius.item() / 2, rel=0.01
-    )
+    assert result.radius.item() == pytest.approx(radius_in_the_unit_ball(discrete) / 2, rel=0.01)
 
 
 def test_rows_far_beyond_the_reach_of_ball_coordinates(real_data):

@@ -86,6 +86,11 @@ def test_each_group_gets_its_own_mean_and_an_empty_one_the_origin():
     assert frechet_mean(x[:0], batch=groups[:0]).shape == (0, 4)
 
 
+def test_groups_without_any_weight_get_the_origin_also_if_the_weights_are_learned():
+    weights = torch.zeros(3, requires_grad=True)
+    assert not frechet_mean(line(1, 2, 3), sample_weight=weights, batch=[0, 0, 1]).any()
+
+
 @pytest.mark.parametrize("call", [frechet_mean, lambda x, **own: kmeans(x, 1, **own).centers[0]])
 def test_weights_count_like_copies(call):
     x = cloud(4, 3)

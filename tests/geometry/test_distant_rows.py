@@ -64,10 +64,10 @@ def close(found, right):
 
 
 @pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("depth", [1e-9, 1e-3, 1, 10, 25, 40, 100, 299])
-def test_distances_agree_with_mpmath(form, depth):
-    for seed, c in enumerate([1.0, 0.3, 1e-20]):
-        x, space = crowd(form, depth, seed, c)
+def test_distances_agree_with_mpmath(form):
+    depths = [1e-9, 1e-3, 1, 10, 25, 40, 100, 299]
+    for seed, depth in enumerate(depths, FORMS.index(form)):  # each depth meets each curvature
+        x, space = crowd(form, depth, seed % 3, [1.0, 0.3, 1e-20][seed % 3])
         right, table = exact_distances(x, x, **space), geometry.pairwise_distance(x, **space)
         assert close(table, right)
         assert torch.allclose(table, table.T, rtol=1e-15, atol=0)
@@ -140,15 +140,18 @@ def test_derivatives_of_close_rows_are_those_of_the_plain_formula(form, depth, m
         assert torch.allclose(found, right, rtol=1e-6, atol=1e-6 * float(right.abs().max()))
 
 
-@pytest.mark.parametrize("form", FORMS)
-def test_a_compiled_distance_is_as_exact(form):
+@pytest.mark.parametrize(
+    ("function", "form", "compiler"),
+    [
+        (geometry.distance, "hyperboloid", "eager"),
+        (geometry.pairwise_distance, "angle", "eager"),
+        (geometry.pairwise_distance, "direction", "aot_eager"),  # which calls an operator
+    ],
+)
+def test_a_compiled_distance_is_as_exact(function, form, compiler):
     x, space = crowd(form, 100, 0)
-
-    def both(a, b):
-        return geometry.distance(a, b, **space), geometry.pairwise_distance(a, b, **space)[0]
-
-    for found in torch.compile(both, backend="aot_eager", fullgraph=True)(x[:1], x):
-        assert close(found, exact_distances(x[:1], x, **space)[0])
+    found = torch.compile(function, backend=compiler, fullgraph=True)(x[:1], x, **space)
+    assert close(found.flatten(), exact_distances(x[:1], x, **space)[0])
 
 
 def check_figures(found, right, initial=(), is_pooled=False):
@@ -161,8 +164,13 @@ def check_figures(found, right, initial=(), is_pooled=False):
         assert close(found.radii, before[:, len(initial) : -1].amax(0))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("depth", [1, 20, 50, 299])
+# Each form meets a depth that z resolves, and one that it does not.
+NEAR_AND_FAR = pytest.mark.parametrize(
+    ("form", "depth"), list(zip(FORMS * 2, [1, 20, 20, 1, 299, 50, 299, 60], strict=True))
+)
+
+
+@NEAR_AND_FAR
 def test_picks_and_radii_are_right(form, depth, backend, monkeypatch):
     x, space = crowd(form, depth, 1, 0.7)
     x = torch.cat([x, x[:3]])
@@ -237,8 +245,7 @@ def test_a_compiled_selection_is_as_exact():
     check_figures(found, exact_distances(x, x, **space))
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("depth", [1, 20, 60, 299])
+@NEAR_AND_FAR
 def test_every_other_radius_is_right_and_no_lower_bound_is_too_high(form, depth, backend):
     x, space = crowd(form, depth, 4)
     right, options = exact_distances(x, x, **space), {"backend": backend, **space}

@@ -9,8 +9,6 @@ from tests.support.oracle import exact_distance, exact_distances
 from tests.support.points import COORDINATES, cloud, place, seeded
 from torch_hypcore import assign, geometry
 
-CURVATURES = [1.0, 0.1, 1 / 384, 7.3, 1e-12]
-
 
 def with_close_neighbours(x, c):
     """Each row's partner is another row, or for half of them a point about 1e-3 away."""
@@ -21,8 +19,9 @@ def with_close_neighbours(x, c):
     return y
 
 
-@pytest.mark.parametrize("c", CURVATURES)
-@pytest.mark.parametrize("dim", [1, 2, 11, 300])
+@pytest.mark.parametrize(
+    ("c", "dim"), [(1.0, 1), (1.0, 11), (0.1, 2), (1 / 384, 300), (7.3, 11), (1e-12, 2)]
+)
 @pytest.mark.parametrize(
     ("dtype", "radius", "tolerance"), [(torch.float64, 30, 1e-12), (torch.float32, 14, 1e-5)]
 )

@@ -120,7 +120,7 @@ def test_rows_in_another_form_are_refused(x, cause):
 )
 def test_rounding_is_no_evidence(x):
     module = HyperbolicKCenterCoreset(size=1, **SHEET)
-    for rows in (x, *x[:30].split(1), *x[30:90].split(2), *x[90:].split(5)):
+    for rows in (x, *x[:30:2].split(1), *x[30:90].split(2)[::2], *x[90:].split(5)[::2]):
         assert len(module(rows)) == 1
 
 

@@ -82,6 +82,11 @@ def assert_same(found, expected):
     torch.testing.assert_close(torch.as_tensor(found), torch.as_tensor(expected), rtol=0, atol=0)
 
 
+@functools.cache
+def of_tensors(call, argument):
+    return call(argument)
+
+
 ON_POINTS = [
     FARTHEST,
     streamed,
@@ -101,7 +106,7 @@ def test_points(form):
     x = POINTS[form]()
     assert isinstance(FARTHEST(x), np.ndarray)
     for call in ON_POINTS:
-        assert_same(call(x), call(X))
+        assert_same(call(x), of_tensors(call, X))
 
 
 def colours(labels):
@@ -134,9 +139,8 @@ ON_COLUMNS = [
 @pytest.mark.parametrize("form", PER_ROW)
 def test_columns(form):
     for call in ON_COLUMNS:
-        assert_same(
-            call(lambda values: PER_ROW[form](values.tolist())), call(lambda values: values)
-        )
+        found = call(lambda values: PER_ROW[form](values.tolist()))
+        assert_same(found, of_tensors(call, torch.clone))
 
 
 @pytest.mark.parametrize("form", PER_ROW)
@@ -202,10 +206,13 @@ def test_a_column_that_is_no_coordinate_is_named(table, extra):
         FARTHEST(table({**COLUMNS, "extra": extra}))
 
 
-def test_none_of_those_libraries_is_imported():
+def test_no_optional_library_is_imported_and_scikit_learn_is_not_needed():
     code = """
-import sys, torch_hypcore as th
-th.HyperbolicKCenterCoreset(size=1)([[0.5]], batch=["a"])
-assert not {"pandas", "polars", "pyarrow", "datasets", "safetensors"} & sys.modules.keys()
+import sys, geoopt, torch_hypcore as th
+th.HyperbolicKCenterCoreset(size=1, manifold=geoopt.PoincareBall())([[0.5]], batch=["a"])
+optional = {"pandas", "polars", "pyarrow", "datasets", "safetensors", "hypll", "sklearn"}
+assert not optional & sys.modules.keys()
+sys.modules["sklearn"] = None
+assert not th.HyperbolicKMeans(2).fit_transform([[0.0], [0.5]]).min(1).any()
 """
     subprocess.run([sys.executable, "-c", code], check=True)

@@ -12,7 +12,7 @@ from .. import ops
 from .._util.checks import check_column, check_matrix, integer_vector
 from .._util.interop import accepts_arrays
 from ..geometry.charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
-from ..geometry.points import Points, s_squared, squared_norms
+from ..geometry.points import Points, s_squared, safe_norm, squared_norms
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
 from ..rows.conversion import Converter
 from ..rows.layouts import MOST_IDS_WITH_VALUES
@@ -196,14 +196,14 @@ class MeanProblem(NamedTuple):
         own = BallPoint(*(part[self.labels] for part in centers))
         b, margin = translate(opposite(own), self.rows, centers.b.new_ones(()))
         v = b / margin.sqrt()  # of length sinh(d / 2)
-        length = _lengths(v)
+        length = safe_norm(v)
         return 2 * v * (length.asinh() / length)
 
     def _sum(self, values: Tensor) -> Tensor:
         return cell_sums(self.weights[:, None] * values, self.labels, self.groups)
 
     def _hessian(self, tangents: Tensor) -> Product:
-        distance = _lengths(tangents)
+        distance = safe_norm(tangents)
         excess, units = distance / distance.tanh() - 1, tangents / distance
         across = 1 + self._sum(excess)
 
@@ -245,15 +245,10 @@ def _conjugate_gradients(product: Product, target: Tensor, tolerance: float) -> 
 
 
 def _exp(centers: BallPoint, tangents: Tensor) -> BallPoint:
-    half = _lengths(tangents) / 2
+    half = safe_norm(tangents) / 2
     offset = BallPoint(tangents / 2 * (half.tanh() / half), half.cosh() ** -2)
     return translate(centers, offset, tangents.new_ones(()))
 
 
 def _squares(v: Tensor) -> Tensor:
     return squared_norms(v)[:, None]
-
-
-def _lengths(v: Tensor) -> Tensor:
-    """Held off zero at a size where tanh(t) / t and asinh(t) / t round to 1."""
-    return _squares(v).clamp_min(torch.finfo(v.dtype).eps ** 2).sqrt()

@@ -8,9 +8,8 @@ as in the shapes given here.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,9 +17,8 @@ from torch import Tensor
 from .._util.checks import check_alike, check_float_tensor, whole_number
 from .._util.interop import accepts_arrays
 from .charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
-from .chord_table import chord_table
 from .close_rows import ball_step, exact_s, least_chord, refined, refined_table
-from .points import Points, check_width, norm, to_points
+from .points import Points, check_width, chords, norm, safe_norm, to_points
 from .space import Coordinates, Curvature, Space, resolve_space
 from .validation import check_rows, check_time, is_off_sheet
 
@@ -52,14 +50,15 @@ def distance(
     >>> distance(torch.tensor([0.0, 0.0]), torch.tensor([0.5, 0.0]), c=1.0)
     tensor(1.0986)
     """
-    space, axis, (x, y), (p, q) = _admit({"x": x, "y": y}, dim, manifold, c, coordinates)
+    given = _Arguments({"x": x, "y": y}, dim, manifold, c, coordinates)
+    space, (x, y), (p, q) = given.space, given.rows, given.points
     _check_broadcast(x.shape[:-1], y.shape[:-1])
     chord = norm(p.z - q.z)
     s = chord * (p.w * q.w).sqrt()
-    if (is_close := _too_close(chord, x, y, (p, q), space)) is not None:
+    if (is_close := given.too_close(chord)) is not None:
         s = refined(s, is_close, x, y, partial(exact_s, space=space))
-    length = space.length(s).to(_result_dtype(x, y))
-    return length.unsqueeze(axis) if keepdim else length
+    length = space.length(s).to(given.dtype)
+    return length.unsqueeze(given.axis) if keepdim else length
 
 
 @accepts_arrays("x", "y")
@@ -86,21 +85,26 @@ def pairwise_distance(
     tensor([[0.0000, 1.0986],
             [1.0986, 0.0000]])
     """
-    named = {"x": x} if y is None else {"x": x, "y": y}
-    space, _, moved, admitted = _admit(named, dim, manifold, c, coordinates)
-    x, y, p, q = moved[0], moved[-1], admitted[0], admitted[-1]
+    given = _Arguments({"x": x} if y is None else {"x": x, "y": y}, dim, manifold, c, coordinates)
+    space, x, y, p, q = (
+        given.space,
+        given.rows[0],
+        given.rows[-1],
+        given.points[0],
+        given.points[-1],
+    )
     if min(x.dim(), y.dim()) < 2:
         raise ValueError(
             f"x and y have shapes {tuple(x.shape)} and {tuple(y.shape)}; "
             "pass [..., n, D] and [..., m, D]"
         )
     _check_broadcast(x.shape[:-2], y.shape[:-2])
-    table = chord_table(p.z, q.z)
+    table = _chord_table(p.z, q.z)
     s = table * (p.w.sqrt()[..., :, None] * q.w.sqrt()[..., None, :])
-    if (is_close := _too_close(table, x, y, admitted, space)) is not None:
+    if (is_close := given.too_close(table)) is not None:
         exact = refined_table(s, is_close, x, y, space)
         s = (exact + exact.mT) / 2 if x is y and exact is not s else exact
-    return space.length(s).to(_result_dtype(x, y))
+    return space.length(s).to(given.dtype)
 
 
 @accepts_arrays("x", "y")
@@ -126,7 +130,7 @@ def mobius_add(
     >>> mobius_add(torch.tensor([0.5, 0.0]), torch.tensor([0.5, 0.0]), c=1.0)
     tensor([0.8000, 0.0000])
     """
-    return _move({"x": x, "y": y}, dim, manifold, c, coordinates, inward=False)
+    return _move(_Arguments({"x": x, "y": y}, dim, manifold, c, coordinates), inward=False)
 
 
 @accepts_arrays("anchor", "x")
@@ -152,7 +156,7 @@ def to_origin(
     >>> to_origin(torch.tensor([0.5, 0.0]), torch.tensor([0.8, 0.0]), c=1.0)
     tensor([0.5000, 0.0000])
     """
-    return _move({"anchor": anchor, "x": x}, dim, manifold, c, coordinates, inward=True)
+    return _move(_Arguments({"anchor": anchor, "x": x}, dim, manifold, c, coordinates), inward=True)
 
 
 @accepts_arrays("anchor", "x")
@@ -178,7 +182,9 @@ def from_origin(
     >>> from_origin(torch.tensor([0.5, 0.0]), torch.zeros(2), c=1.0)
     tensor([0.5000, 0.0000])
     """
-    return _move({"anchor": anchor, "x": x}, dim, manifold, c, coordinates, inward=False)
+    return _move(
+        _Arguments({"anchor": anchor, "x": x}, dim, manifold, c, coordinates), inward=False
+    )
 
 
 @accepts_arrays("u", tangents=True)
@@ -206,15 +212,15 @@ def expmap0(
     >>> expmap0(torch.tensor([0.5, 0.0]), c=1.0)
     tensor([0.4621, 0.0000])
     """
-    space, axis, (u,) = _read({"u": u}, dim, manifold, c, coordinates)
-    tangent = u.to(space.c.dtype)
+    given = _Arguments({"u": u}, dim, manifold, c, coordinates, are_points=False)
+    space, tangent = given.space, given.rows[0].to(given.space.c.dtype)
     if space.coordinates == "hyperboloid":
         tangent = tangent[..., 1:]
     half = tangent / (_tangent_unit(space) * space.scale)
-    size = _safe_norm(space.c.sqrt() * half)
+    size = safe_norm(space.c.sqrt() * half)
     decay = (-2 * size).exp()  # sech² through it stays finite in value and gradient
     point = BallPoint(half * size.tanh() / size, 4 * decay / (1 + decay).square())
-    return from_ball(point, space, _result_dtype(u, u), angle=False).movedim(-1, axis)
+    return from_ball(point, space, given.dtype, angle=False).movedim(-1, given.axis)
 
 
 @accepts_arrays("x")
@@ -239,67 +245,81 @@ def logmap0(
     >>> logmap0(torch.tensor([0.5, 0.0]), c=1.0)
     tensor([0.5493, 0.0000])
     """
-    space, axis, (x,), _ = _admit({"x": x}, dim, manifold, c, coordinates)
-    b, margin = to_ball(x, space)
+    given = _Arguments({"x": x}, dim, manifold, c, coordinates)
+    space, (b, margin) = given.space, to_ball(given.rows[0], given.space)
     v = b / margin.sqrt()
-    sinh_half = _safe_norm(space.c.sqrt() * v)
+    sinh_half = safe_norm(space.c.sqrt() * v)
     tangent = _tangent_unit(space) * space.scale * v * sinh_half.asinh() / sinh_half
     if space.coordinates == "hyperboloid":
         tangent = torch.nn.functional.pad(tangent, (1, 0))
-    return tangent.to(_result_dtype(x, x)).movedim(-1, axis)
+    return tangent.to(given.dtype).movedim(-1, given.axis)
 
 
-def _read(
-    named: dict[str, Tensor],
-    dim: int | None,
-    manifold: Manifold | None,
-    c: Curvature | None,
-    coordinates: Coordinates | None,
-) -> tuple[Space, int, list[Tensor]]:
-    """The arguments' space, the axis of their coordinates, and them with that axis last."""
-    for name, x in named.items():
-        check_float_tensor(name, x)
-    first_name, first = next(iter(named.items()))
-    carriers = [x for x in named.values() if hasattr(x, "manifold")]
-    carrier = carriers[0] if carriers else first
-    space, axis = resolve_space(carrier, manifold, c, coordinates), _point_axis(named, dim)
-    moved = [x if axis == -1 else x.movedim(axis, -1) for x in named.values()]
-    for name, x in zip(named, moved, strict=True):
-        check_width(name, x, space.coordinates)
-        check_alike(name, x, first_name, moved[0])
-    return space, axis, moved
+class _Arguments:
+    """One or two tensors, as checked `rows` with their coordinates last, and as `points`."""
+
+    def __init__(
+        self,
+        named: dict[str, Tensor],
+        dim: int | None,
+        manifold: Manifold | None,
+        c: Curvature | None,
+        coordinates: Coordinates | None,
+        *,
+        are_points: bool = True,
+    ) -> None:
+        for name, x in named.items():
+            check_float_tensor(name, x)
+        names, tensors = list(named), list(named.values())
+        first, last = tensors[0], tensors[-1]
+        is_on_last = hasattr(last, "manifold") and not hasattr(first, "manifold")
+        self.space = resolve_space(last if is_on_last else first, manifold, c, coordinates)
+        self.axis = _point_axis(named, dim)
+        self.dtype = torch.promote_types(
+            torch.promote_types(first.dtype, last.dtype), torch.float32
+        )
+        self.rows = [x if self.axis == -1 else x.movedim(self.axis, -1) for x in tensors]
+        for name, x in zip(names, self.rows, strict=True):
+            check_width(name, x, self.space.coordinates)
+            check_alike(name, x, names[0], self.rows[0])
+        self.points = _checked_points(names, self.rows, self.space) if are_points else []
+
+    def too_close(self, chord: Tensor) -> Tensor | None:
+        """Marks the pairs whose `chord` the rounding of z may have spoilt, if any."""
+        if self.space.coordinates == "ball" or chord.numel() == 0:
+            return None
+        z, chord = self.points[0].z, chord.detach()
+        if torch.compiler.is_compiling():
+            # Rounding to float32 has moved hyperboloid rows by far more than z does.
+            is_narrow = self.space.coordinates != "polar" and self.dtype != torch.float64
+            return None if is_narrow else chord < least_chord(z)
+        diagonal = chord[..., 0].numel() if len(self.rows) == 1 else 0  # of rows against themselves
+        if (chord < least_chord(z)).count_nonzero() <= diagonal:
+            return None
+        return chord < least_chord(z, max(float(points.w.detach().max()) for points in self.points))
 
 
-def _admit(
-    named: dict[str, Tensor],
-    dim: int | None,
-    manifold: Manifold | None,
-    c: Curvature | None,
-    coordinates: Coordinates | None,
-) -> tuple[Space, int, list[Tensor], list[Points]]:
-    """What `_read` gives, and the arguments as checked points."""
-    space, axis, moved = _read(named, dim, manifold, c, coordinates)
-    admitted = [to_points(x, space) for x in moved]
-    if torch.compiler.is_compiling():
-        return space, axis, moved, list(map(partial(_spoiled_if_invalid, space), moved, admitted))
-    for name, x, points in zip(named, moved, admitted, strict=True):
-        check_rows(name, x, points.w, space.c, space.coordinates, can_clip=False)
-        if space.coordinates == "hyperboloid":
-            check_time(name, x, points.w, space.c, space.is_learned)
-    if space.coordinates == "hyperboloid" and [points.w.numel() for points in admitted] == [1, 1]:
+def _checked_points(names: list[str], rows: list[Tensor], space: Space) -> list[Points]:
+    """A compiled graph of plain torch ops cannot raise, so there an invalid row gives NaN."""
+    found, has_time = [], space.coordinates == "hyperboloid"
+    for name, x in zip(names, rows, strict=True):
+        points = to_points(x, space)
+        if torch.compiler.is_compiling():
+            w = points.w.where(points.w > 0, torch.nan)
+            if has_time:
+                w = w.masked_fill(is_off_sheet(x, w, space.c, space.is_learned), torch.nan)
+            points = Points(points.z, w)
+        else:
+            check_rows(name, x, points.w, space.c, space.coordinates, can_clip=False)
+            if has_time:
+                check_time(name, x, points.w, space.c, space.is_learned)
+        found.append(points)
+    if has_time and not torch.compiler.is_compiling() and [p.w.numel() for p in found] == [1, 1]:
         # Two rows can agree on another curvature where each alone might have drifted.
-        pair = torch.stack([x.flatten() for x in moved])
-        factors = torch.cat([points.w.flatten() for points in admitted])
-        check_time(" and ".join(named), pair, factors, space.c, space.is_learned)
-    return space, axis, moved, admitted
-
-
-def _spoiled_if_invalid(space: Space, x: Tensor, points: Points) -> Points:
-    """In place of an error, which a compiled graph of plain torch ops cannot raise."""
-    is_valid = points.w > 0
-    if space.coordinates == "hyperboloid":
-        is_valid = is_valid & ~is_off_sheet(x, points.w, space.c, space.is_learned)
-    return Points(points.z, points.w.where(is_valid, torch.nan))
+        pair = torch.stack([x.flatten() for x in rows])
+        factors = torch.cat([points.w.flatten() for points in found])
+        check_time(" and ".join(names), pair, factors, space.c, space.is_learned)
+    return found
 
 
 def _point_axis(named: dict[str, Tensor], dim: int | None) -> int:
@@ -334,46 +354,20 @@ def _check_broadcast(first: torch.Size, second: torch.Size) -> None:
         )
 
 
-def _too_close(
-    chord: Tensor, x: Tensor, y: Tensor, admitted: Sequence[Points], space: Space
-) -> Tensor | None:
-    """Marks the pairs whose `chord` the rounding of z may have spoilt. None if there are none."""
-    if space.coordinates == "ball" or chord.numel() == 0:
-        return None
-    z, chord = admitted[0].z, chord.detach()
-    if torch.compiler.is_compiling():
-        # Rounding to float32 has moved hyperboloid rows by far more than z does.
-        is_narrow = space.coordinates != "polar" and _result_dtype(x, y) != torch.float64
-        return None if is_narrow else chord < least_chord(z)
-    diagonal = chord[..., 0].numel() if len(admitted) == 1 else 0  # of rows against themselves
-    if (chord < least_chord(z)).count_nonzero() <= diagonal:
-        return None
-    return chord < least_chord(z, max(float(points.w.detach().max()) for points in admitted))
-
-
-def _move(
-    named: dict[str, Tensor],
-    dim: int | None,
-    manifold: Manifold | None,
-    c: Curvature | None,
-    coordinates: Coordinates | None,
-    *,
-    inward: bool,
-) -> Tensor:
+def _move(given: _Arguments, *, inward: bool) -> Tensor:
     """anchor ⊕ x for the two arguments, or (−anchor) ⊕ x if `inward`."""
-    space, axis, (anchor, x), admitted = _admit(named, dim, manifold, c, coordinates)
+    space, (anchor, x) = given.space, given.rows
     _check_broadcast(anchor.shape[:-1], x.shape[:-1])
     shift, point = to_ball(anchor, space), to_ball(x, space)
     shift = opposite(shift) if inward else shift
     total = shift.b + point.b
     if space.coordinates != "ball":
         root = space.c.sqrt()
-        is_close = _too_close(root * norm(total), anchor, x, admitted, space)
-        if is_close is not None:
+        if (is_close := given.too_close(root * norm(total))) is not None:
             step = partial(ball_step, space=space, from_opposite=not inward)
             total = refined(total, is_close, anchor, x, lambda a, b: step(a, b) / root)
-    moved, dtype = translate(shift, point, space.c, total), _result_dtype(anchor, x)
-    return from_ball(moved, space, dtype, angle=uses_angle(x, space)).movedim(-1, axis)
+    moved = translate(shift, point, space.c, total)
+    return from_ball(moved, space, given.dtype, angle=uses_angle(x, space)).movedim(-1, given.axis)
 
 
 def _tangent_unit(space: Space) -> int:
@@ -381,10 +375,79 @@ def _tangent_unit(space: Space) -> int:
     return 1 if space.coordinates == "ball" else 2
 
 
-def _safe_norm(v: Tensor) -> Tensor:
-    """‖v‖, held off zero at a size where tanh(t) / t and asinh(t) / t round to 1."""
-    return v.square().sum(-1, keepdim=True).clamp_min(torch.finfo(v.dtype).eps ** 2).sqrt()
+def _chord_table(z: Tensor, other: Tensor) -> Tensor:
+    """[..., n, D] and [..., m, D] give [..., n, m]. Every derivative is 0 where rows coincide."""
+    if torch.compiler.is_compiling():  # a compiled graph has no second derivatives
+        return chords(z, other)
+    leading = torch.broadcast_shapes(z.shape[:-2], other.shape[:-2])
+    return _ChordTable.apply(z.expand(*leading, -1, -1), other.expand(*leading, -1, -1))
 
 
-def _result_dtype(x: Tensor, y: Tensor) -> torch.dtype:
-    return torch.promote_types(torch.promote_types(x.dtype, y.dtype), torch.float32)
+class _ChordTable(torch.autograd.Function):
+    """All Euclidean distances between two sets, with the higher derivatives that `cdist` lacks.
+
+    Values and gradients come from direct differences. Other derivatives come from matrix products,
+    so that nothing of shape [n, m, D] is kept. They lose digits where |Δz| is far below |z|.
+    """
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(z: Tensor, other: Tensor) -> Tensor:
+        return chords(z, other)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
+        ctx.save_for_forward(*inputs, output)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
+        (z, other, table), wanted = ctx.saved_tensors, ctx.needs_input_grad
+        shares = _over(grad, table)
+        return (
+            _gradient(grad, shares, z, other, table) if wanted[0] else None,
+            _gradient(grad.mT, shares.mT, other, z, table.mT) if wanted[1] else None,
+        )
+
+    @staticmethod
+    def jvp(ctx: Any, step: Tensor, other_step: Tensor) -> Tensor:
+        z, other, table = ctx.saved_tensors
+        own = (z * step).sum(-1)[..., :, None] + (other * other_step).sum(-1)[..., None, :]
+        return _over(own - z @ other_step.mT - step @ other.mT, table)
+
+
+def _gradient(grad: Tensor, shares: Tensor, z: Tensor, other: Tensor, table: Tensor) -> Tensor:
+    """Σ_j shares_ij · (z_i − other_j), with cdist's value and the derivatives of a product."""
+    plain = z * shares.sum(-1, keepdim=True) - shares @ other
+    return _ExactGradient.apply(plain, grad, z, other, table)
+
+
+class _ExactGradient(torch.autograd.Function):
+    """Replaces the value of `plain`, and passes its derivatives on."""
+
+    generate_vmap_rule = True
+
+    @staticmethod
+    def forward(plain: Tensor, grad: Tensor, z: Tensor, other: Tensor, table: Tensor) -> Tensor:
+        # Under vmap (so in jacrev), the op is wrong unless all operands are mapped, as zero is.
+        zero = plain.new_zeros(())
+        grad, z, other, table = ((part + zero).contiguous() for part in (grad, z, other, table))
+        return torch.ops.aten._cdist_backward(grad, z, other, 2.0, table)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        """Nothing needs saving, but torch.func asks for this method."""
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        return grad, None, None, None, None
+
+    @staticmethod
+    def jvp(ctx: Any, step: Tensor, *_: Tensor) -> Tensor:
+        return step
+
+
+def _over(values: Tensor, table: Tensor) -> Tensor:
+    is_apart = table > 0
+    return (values / table.where(is_apart, 1)).where(is_apart, 0)

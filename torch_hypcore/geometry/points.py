@@ -169,6 +169,11 @@ def norm(v: Tensor) -> Tensor:
     return squared.where(squared != 0, 1).sqrt().where(squared != 0, 0)
 
 
+def safe_norm(v: Tensor) -> Tensor:
+    """‖v‖ [..., 1], held off zero at a size where tanh(t) / t and asinh(t) / t round to 1."""
+    return v.square().sum(-1, keepdim=True).clamp_min(torch.finfo(v.dtype).eps ** 2).sqrt()
+
+
 def normalize(v: Tensor) -> Tensor:
     """Unit vectors along the last axis, without overflow or underflow. Zero stays zero."""
     largest = v.detach().abs().amax(-1, keepdim=True)
