@@ -7,7 +7,7 @@ import torch
 
 from tests.support import cuda_host
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
-from torch_hypcore.cli import check, timings
+from torch_hypcore.cli import check
 from torch_hypcore.ops.native import loader
 from torch_hypcore.ops.operator import OPERATORS
 
@@ -16,7 +16,7 @@ pytestmark = pytest.mark.usefixtures("rough_eps")
 
 def test_it_passes_and_times(hypcore, monkeypatch):
     work = "a small tree", HyperbolicKCenterCoreset(size=8), datasets.hierarchy(500).points
-    monkeypatch.setattr(timings, "_works", lambda: [work])
+    monkeypatch.setattr(check, "_works", lambda: [work])
     report = hypcore("check --json").report
     assert report["passed"]
     checked = " ".join(outcome["check"] for outcome in report["checks"])

@@ -179,8 +179,9 @@ def test_labels_stay_text_and_one_a_line(hypcore):
     assert hypcore("select x.pt --size 5 --labels --json").report["labels"] == [
         labels[i] for i in order
     ]
-    hypcore("select x.pt --size 5 --labels -o o.npy")
-    assert np.load("o.npy").tolist() == [shown[i] for i in order]
+    for name, load in (("o.npy", np.load), ("o.pt", torch.load)):
+        hypcore(f"select x.pt --size 5 --labels -o {name}")
+        assert list(load(name)) == [shown[i] for i in order]
     assert hypcore("cluster x.pt --k 1 --labels").out.splitlines() == [f"{s}\t0" for s in shown]
 
 

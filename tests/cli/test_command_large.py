@@ -12,7 +12,7 @@ import torch
 from tests.support.adversary import worst_ratio
 from tests.support.command import Outcome, X
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets
-from torch_hypcore.cli import routes
+from torch_hypcore.cli import select
 from torch_hypcore.io import limits
 from torch_hypcore.selection.stream import CoresetStream
 
@@ -67,7 +67,7 @@ def test_the_route_follows_the_size(hypcore, monkeypatch):
         return hypcore(f"select x.npy {flags} --json").report["route"]
 
     assert route("--k 2") == "whole"
-    monkeypatch.setattr(routes, "_MOST_VALUES_WHOLE", 1000)
+    monkeypatch.setattr(select, "_MOST_VALUES_WHOLE", 1000)
     assert route("--k 2") == "chunks"
     assert route("--k 2 --chunk-size 400") == route("--size 5") == "whole"
     monkeypatch.setattr(limits, "memory", lambda: 10_000)

@@ -9,8 +9,8 @@ import torch
 from tests.support.command import X
 from tests.support.points import seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets, isolation
-from torch_hypcore.cli.objective import MODULES
 from torch_hypcore.io import limits
+from torch_hypcore.selection.modules import MODULES
 
 SCORES = torch.arange(400) % 7
 each_objective = pytest.mark.parametrize("objective", ["representatives", "stratified"])
@@ -56,6 +56,22 @@ def test_outliers_whole_and_by_chunks(hypcore, outliers):
     assert distances.max() <= report["cover_radius"]
     everything = hypcore(f"select x.npy --ratio 1 --outliers {outliers} --chunk-size 37").numbers
     assert sorted(everything + junk.tolist()) == list(range(400))
+
+
+def test_a_new_module_is_offered_with_the_flags_that_its_signatures_name(hypcore, monkeypatch):
+    class Reversed(HyperbolicKCenterCoreset):
+        def __init__(self, *, size=None, manifold=None, c=None, coordinates=None, **options):
+            super().__init__(size=size, manifold=manifold, c=c, coordinates=coordinates, **options)
+
+        def select(self, x):
+            found = super().select(x)
+            return found._replace(indices=found.indices.flip(0))
+
+    monkeypatch.setitem(MODULES, "reversed", Reversed)
+    line = "select x.npy --objective reversed --size 3"
+    assert hypcore(line).numbers == hypcore("select x.npy --size 3").numbers[::-1]
+    for flag in ("--k 2", "--seed 1", "--groups-from g", "--weights w.npy"):
+        assert f"{flag.split()[0]} does not apply" in hypcore(f"{line} {flag}").err
 
 
 LINES = "\n".join(map(str, SCORES.tolist()))

@@ -16,7 +16,7 @@ import torch
 
 from tests.support.command import X
 from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives, io, kmeans
-from torch_hypcore.cli import routes
+from torch_hypcore.cli import select
 
 LABELS = ["=1+1", "+a", "-2", "@b", " =c", "'=d", "007", "a\nb", *(f"n{i}" for i in range(392))]
 GROUPS = torch.arange(400) % 3
@@ -111,7 +111,7 @@ def test_shards_by_chunks(hypcore, monkeypatch):
         pd.DataFrame(columns).to_parquet(f"shards/{place}.parquet", row_group_size=40)
     flags = "--objective representatives --size 9 --json"
     whole = hypcore(f"select x.npy {flags}").report
-    monkeypatch.setattr(routes, "_MOST_COLUMNAR_VALUES_WHOLE", 100)
+    monkeypatch.setattr(select, "_MOST_COLUMNAR_VALUES_WHOLE", 100)
     for names in ("shards", " ".join(f"shards/{place}.parquet" for place in range(5))):
         report = hypcore(f"select {names} {flags} --labels").report
         assert (report["route"], report["indices"]) == ("chunks", whole["indices"])

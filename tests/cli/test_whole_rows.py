@@ -17,6 +17,7 @@ import torch
 
 from tests.support.command import X
 from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives, io, kmeans
+from torch_hypcore.cli import job
 
 ROWS, SCORES = X[:60].double(), torch.linspace(0, 1, 60, dtype=torch.float64) ** 4
 PICKS = HyperbolicKCenterCoreset(size=5)(ROWS).tolist()
@@ -47,7 +48,8 @@ def cells_of(name):
 
 @pytest.mark.parametrize("form", SAVE)
 @pytest.mark.parametrize("shards", [1, 3])
-def test_picked_rows_keep_all_their_columns(hypcore, form, shards):
+def test_picked_rows_keep_all_their_columns(hypcore, monkeypatch, form, shards):
+    monkeypatch.setattr(job, "_PICKS_EACH_TABLE", 3)
     names = [f"part{place}.{form}" for place in range(shards)]
     for name, rows in zip(names, np.split(np.arange(60), shards), strict=True):
         SAVE[form](FRAME.iloc[rows], name)

@@ -13,24 +13,23 @@ from ..geometry.space import COORDINATES
 from ..io import DELIMITERS
 from ..ops.backend import BACKENDS
 from ..rows.conversion import ON_INVALID
-from ..selection.modules import DEFAULT_EPS, Method
-from . import check, commands
+from ..selection.modules import DEFAULT_EPS, MODULES, Method
+from . import check, commands, select
 from .messages import UsageError
-from .objective import MODULES
 
 _FILE = "Parquet, Arrow, NumPy, torch, text and more, or a folder of shards; - for standard input"
 _FROM = "the column or the key that holds them, in the file of {} or else in the input"
 _OUTPUT = "a .npy, .pt or .txt file"
-# Flags that the shared code reads, and that are None for a subcommand which lacks them.
-_OPTIONAL = (
-    *("scores", "scores_from", "sample_weight", "sample_weight_from", "groups", "groups_from"),
-    *("initial", "seed", "outliers", "labels", "saved_centers", "weights", "centers", "plot"),
-)
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise UsageError(f"{message}; see {self.prog} --help")
+
+
+class _Flags(argparse.Namespace):
+    def __getattr__(self, flag: str) -> None:
+        """So that shared code may read a flag which only other subcommands have."""
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -42,10 +41,9 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         allow_abbrev=False,
     )
     parser.add_argument("--version", action="version", version=f"hypcore {__version__}")
-    parser.set_defaults(**dict.fromkeys(_OPTIONAL))
     subcommands = parser.add_subparsers(dest="command", required=True)
     for run, add_flags, summary in (
-        (commands.select, _add_select, "print the indices of a subset, counted from 0"),
+        (select.select, _add_select, "print the indices of a subset, counted from 0"),
         (commands.cluster, _add_cluster, "find k centres, and print each row's cluster"),
         (commands.assign, _add_assign, "print each row's nearest among saved centres"),
         (commands.info, _add_info, "show versions and backends, or how a file is read"),
@@ -58,8 +56,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         add_flags(own)
     args = parser.parse_args(argv)
     default = subcommands.choices[args.command].get_default
-    args.given = [flag for flag, value in vars(args).items() if value != default(flag)]
-    return args
+    given = [flag for flag, value in vars(args).items() if value != default(flag)]
+    return _Flags(**vars(args), given=given)
 
 
 def _add_select(parser: argparse.ArgumentParser) -> None:

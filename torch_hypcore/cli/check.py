@@ -1,15 +1,18 @@
-"""`hypcore check`: whether this installation is right on each device.
+"""`hypcore check`: whether this installation is right on each device, and how fast it is.
 
 Every operator and public call runs there, and is compared with the torch backend on the CPU.
+Five typical calls are timed there, beside the CPU and a farthest-first loop in geoopt.
 """
 
 from __future__ import annotations
 
 import functools
 import importlib.util
+import statistics
+import time
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -24,6 +27,7 @@ from .. import (
     HyperbolicStratifiedSample,
     assign,
     certify,
+    datasets,
     distributed,
     enclosing_ball,
     frechet_mean,
@@ -35,15 +39,18 @@ from .. import (
 from .._util.devices import WAIT_TAGS
 from .._util.progress import Progress
 from ..geometry.precision import working_dtype
+from ..io import limits
 from ..ops.backend import has_kernels, library_for
 from ..ops.operator import OPERATORS
 from ..ops.self_check import agree, example_points
-from . import timings
 from .commands import installation
 from .messages import printable
 from .output import print_json, print_lines
 
 _CPU = torch.device("cpu")
+_PATIENCE, _MOST_RUNS = 0.5, 15  # seconds for one figure, unless a single run takes longer
+_MOST_FOR_GEOOPT = 2**24  # coordinates on the CPU, where a pick of more takes seconds
+_WIDE_BYTES = 6 * 2**30  # for the widest rows, and the geoopt loop's copies of them
 _Thunk = Callable[[], Any]
 
 
@@ -61,7 +68,7 @@ def check(args: Namespace) -> None:
             outcomes += compare_all(device)
         failures = sum(outcome.fault is not None for outcome in outcomes)
         progress.begin("timing")
-        times = [] if failures or args.skip_timings else list(timings.time_all(devices))
+        times = [] if failures or args.skip_timings else list(_time_all(devices))
     if args.json:
         report = {
             "devices": {str(device): _name(device) for device in devices},
@@ -72,7 +79,7 @@ def check(args: Namespace) -> None:
         print_json(installation() | report)
     else:
         lines = [line for device in devices for line in _verdict(device, outcomes)]
-        print_lines(list(map(printable, lines + timings.as_table(times))))
+        print_lines(list(map(printable, lines + _as_table(times))))
     if failures:
         raise ValueError(f"{failures} of {len(outcomes)} checks failed")
 
@@ -276,3 +283,80 @@ CALLS: dict[str, Callable[[Tensor, Any], Any]] = {
     "sampler": _sampler,
     "geometry": _geometry,
 }
+
+
+class Timing(NamedTuple):
+    work: str
+    device: str
+    seconds: float
+    cpu_seconds: float
+    geoopt_seconds: float | None
+
+
+def _time_all(devices: Sequence[torch.device]) -> Iterator[Timing]:
+    """The CPU comes first in `devices`."""
+    for work, module, rows in _works():
+        picks, on_cpu = module(rows).shape[-1], 0.0
+        for device in devices:
+            if device.type == "cuda" and torch.cuda.mem_get_info(device)[0] < 12 * rows.nbytes:
+                continue
+            x = rows.to(device)
+            seconds = _seconds(functools.partial(module, x), device)
+            on_cpu, loop = on_cpu or seconds, None
+            if importlib.util.find_spec("geoopt"):
+                some = x[: _MOST_FOR_GEOOPT // x[0].numel()] if device.type == "cpu" else x
+                loop = picks * len(x) / len(some) * _seconds(_geoopt_pick(some), device)
+            yield Timing(work, str(device), seconds, on_cpu, loop)
+
+
+def _as_table(timings: Sequence[Timing]) -> list[str]:
+    if not timings:
+        return []
+    line = "{:<46}{:<8}{:>11}{:>16}{:>16}".format
+    lines = ["", line("work, float32", "device", "ours", "on the CPU", "geoopt loop")]
+    for work, device, *seconds in timings:
+        times = ("-" if own is None else f"{1000 * own:,.1f} ms" for own in seconds)
+        lines.append(line(work, device, *times))
+    return [*lines, "The geoopt loop is timed on part of the work, and scaled to all of it."]
+
+
+def _works() -> Iterator[tuple[str, Callable[[Tensor], Tensor], Tensor]]:
+    tree, coreset = datasets.hierarchy(82_115).points, HyperbolicKCenterCoreset
+    yield "82,115 x 10 hierarchy, 1,024 picks", coreset(size=1024), tree
+    if limits.memory() >= _WIDE_BYTES:
+        yield "1,000,000 x 128 at one distance, 1,024 picks", coreset(size=1024), _shell(10**6, 128)
+    yield "32 sets of 2,048 x 8, 256 picks each", coreset(size=256), _shell(32, 2048, 8)
+    yield "the hierarchy, k = 16, eps = 0.1", coreset(k=16, eps=0.1), tree
+    yield "the hierarchy, 256 representatives", HyperbolicRepresentatives(size=256), tree
+
+
+def _shell(*shape: int) -> Tensor:
+    x = torch.rand(shape, generator=torch.Generator().manual_seed(0)).sub_(0.5)
+    return x.mul_(0.964 / torch.linalg.vector_norm(x, dim=-1, keepdim=True))  # at distance 4
+
+
+def _geoopt_pick(x: Tensor) -> Callable[[], Tensor]:
+    import geoopt
+
+    ball, least = geoopt.PoincareBall(c=1.0).to(x.device), x.new_full(x.shape[:-1], torch.inf)
+
+    def pick() -> Tensor:
+        farthest = x.take_along_dim(least.argmax(-1)[..., None, None], -2)
+        return torch.minimum(least, ball.dist(x, farthest), out=least)
+
+    return torch.no_grad()(pick)
+
+
+def _seconds(run: Callable[[], object], device: torch.device) -> float:
+    """The median. On an accelerator, the first run is left out."""
+    samples: list[float] = []
+    skipped = int(device.type != "cpu")
+    while len(samples) <= skipped or (
+        len(samples) < _MOST_RUNS and sum(samples[skipped:]) < _PATIENCE
+    ):
+        start = time.perf_counter()
+        run()
+        if device.type != "cpu":
+            torch.accelerator.synchronize(device)
+        samples.append(time.perf_counter() - start)
+    return statistics.median(samples[skipped:])

@@ -1,16 +1,16 @@
 """What the subcommands that work on a file share: their opening, outputs and report.
 
-with open_job(args) as job:
-    ...  # the work, on job.input
-job.write_picks(indices)  # or job.write_each_row(parts)
-job.report(fields, summary)
+A subcommand works on `job.input` inside `with open_job(args) as job`. It then gives its result to
+`job.write`, and its figures to `job.report`.
 """
 
 from __future__ import annotations
 
 import importlib
+import os
+import warnings
 from argparse import Namespace
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,10 +20,11 @@ import torch.distributed as dist
 from torch import Tensor
 
 from .._util.progress import Progress
+from .._util.ranks import Ranks
 from ..rows.conversion import Options
-from . import ranks
+from ..rows.sources import Chunked
 from .input import InputFile, paths_read
-from .messages import UsageError, printable, say
+from .messages import UsageError, printable, rounded_down, rounded_up, say
 from .output import (
     ARRAY_SUFFIXES,
     TABLE_SUFFIXES,
@@ -38,18 +39,51 @@ if TYPE_CHECKING:
     import pyarrow as pa
 
 _INCHES, _DPI = (6.0, 6.4), 150
-_ROWS_EACH_TABLE = 2**16
+_PICKS_EACH_TABLE = 2**16  # whole rows may be large
 
 
 @contextmanager
-def open_job(args: Namespace) -> Iterator[Job]:
-    """Checks the outputs and reads the input. The progress bar lasts for the block."""
-    if ranks.count() > 1 and not dist.is_initialized():
+def open_job(
+    args: Namespace, check_flags: Callable[[Namespace], None] | None = None, *, ranks: bool = False
+) -> Iterator[Job]:
+    """Checks the flags and the outputs, and reads the input. The progress bar lasts for the block.
+
+    With `ranks` it may run under torchrun, where the first rank that fails reports the error.
+    """
+    if count_ranks() > 1 and not ranks:
         raise UsageError(f"{args.command} runs in one process; start it without torchrun")
-    with Progress.in_terminal(wanted=ranks.is_first() and not args.quiet) as progress:
-        with ranks.all_succeeding(args.device):
-            job = Job(args, progress)
-        yield job
+    with _joined(args) as group:
+        if group.rank > 0:
+            warnings.simplefilter("ignore")  # every rank gets the same ones
+        with Progress.in_terminal(wanted=group.rank == 0 and not args.quiet) as progress:
+            with group.all_succeeding():
+                if check_flags is not None:
+                    check_flags(args)
+                job = Job(args, progress, group)
+            yield job
+
+
+def count_ranks() -> int:
+    # A scheduler may set WORLD_SIZE for a whole job, of which this command is one step.
+    launched = dist.is_available() and dist.is_torchelastic_launched()
+    return int(os.environ["WORLD_SIZE"]) if launched else 1
+
+
+@contextmanager
+def _joined(args: Namespace) -> Iterator[Ranks]:
+    """Joins the other ranks, if there are any, and makes `args.device` this rank's."""
+    if count_ranks() == 1:
+        yield Ranks.alone()
+        return
+    if is_cuda := args.device.type == "cuda":
+        if args.device.index is None:
+            args.device = torch.device("cuda", int(os.environ["LOCAL_RANK"]))
+        torch.cuda.set_device(args.device)
+    dist.init_process_group("nccl" if is_cuda else "gloo")
+    try:
+        yield Ranks(None, args.device)
+    finally:
+        dist.destroy_process_group()
 
 
 def _open_outputs(args: Namespace) -> dict[str, OutputFile]:
@@ -75,14 +109,26 @@ def _open_outputs(args: Namespace) -> dict[str, OutputFile]:
 
 
 class Job:
-    """One run on a file. An output is written only if its flag was given."""
+    """One run on a file. An output is written only if its flag was given.
 
-    def __init__(self, args: Namespace, progress: Progress) -> None:
-        self._args, self.progress = args, progress
-        self._outputs = _open_outputs(args) if ranks.is_first() else {}
+    Attributes:
+        arguments: those of a call on the rows that flags stand for, such as `scores`.
+    """
+
+    def __init__(self, args: Namespace, progress: Progress, ranks: Ranks) -> None:
+        self._args, self.progress, self.ranks = args, progress, ranks
+        self._outputs = _open_outputs(args) if ranks.rank == 0 else {}
         self.input = InputFile(args, progress)
-        self.keywords = {**self.input.keywords, "on_invalid": args.on_invalid}
-        self.options = Options(**self.keywords, backend=args.backend)
+        if args.plot is not None and not self.input.fits():
+            raise ValueError(f"{self.input.name} is too large to plot; leave out --plot")
+        self.arguments = self.input.arguments()
+        self._keywords = {**self.input.keywords, "on_invalid": args.on_invalid}
+        self.options = Options(**self._keywords, backend=args.backend)
+
+    def rows(self, dtype: torch.dtype | None = None) -> Chunked:
+        """The input's, to read whole or by chunks onto the device."""
+        device, chunk_size = self._args.device, self._args.chunk_size
+        return Chunked(self.input.table, self.options, device, chunk_size, self.progress, dtype)
 
     def save(self, flag: str, array: Tensor) -> None:
         if flag in self._outputs:
@@ -100,83 +146,58 @@ class Job:
         figure = Figure(_INCHES, _DPI, layout="constrained")
         keywords |= {"title": printable(Path(self.input.name).name), "ax": figure.subplots()}
         x = self.input.table.take(slice(None))
-        getattr(plot, kind)(x, *arguments, **keywords, **self.keywords)
+        getattr(plot, kind)(x, *arguments, **keywords, **self._keywords)
         with output.writing() as file:
             figure.savefig(file, format=output.suffix[1:])
 
-    def write_picks(self, indices: Tensor, **columns: Tensor) -> None:
-        """A result that is some of the rows, and a value of each column for each of them."""
-        indices, columns = indices.cpu(), {name: own.cpu() for name, own in columns.items()}
-        source, table = self.input, self.input.table
+    def write(self, parts: Iterable[Mapping[str, Tensor]]) -> None:
+        """To `-o`, or else to standard output, unless JSON goes there.
 
-        def lines() -> Iterator[list[Column]]:
-            names = source.labels(indices.tolist(), as_lines=True) if self._args.labels else indices
-            yield [names, *columns.values()]
-
-        def tables() -> Iterator[pa.Table]:
-            for part in torch.arange(len(indices)).split(_ROWS_EACH_TABLE):
-                own = {name: column[part] for name, column in columns.items()}
-                yield self._whole_rows(indices[part], own)
-
-        key = table.choices.get("key", "embedding") if table.records else "embedding"
-        self._write(lines(), tables(), {**source.space, "key": key})
-
-    def _whole_rows(self, indices: Tensor, results: Mapping[str, Tensor]) -> pa.Table:
-        """What the command knows of those rows, and then the input's own columns."""
-        source, table, records = self.input, self.input.table, self.input.table.records
-        given = [] if records is None else records.names
-        columns: dict[str, Column] = {"index": indices}
-        # What is only a copy of one of the input's columns displaces none.
-        if table.labels is not None and (self._args.names or "label" not in given):
-            columns["label"] = source.labels(indices.tolist())
-        if source.groups is not None and (self._args.groups or "group" not in given):
-            columns["group"] = [source.groups[i] for i in source.group_ids[indices].tolist()]
-        columns |= results
-        if records is None or "key" not in table.choices:
-            columns["embedding"] = table.take(indices)
-        return table_of(columns, None if records is None else records.take(indices.numpy()))
-
-    def write_each_row(self, parts: Iterable[Mapping[str, Tensor]]) -> None:
-        """A result about all rows in turn. Each part is written before the next is made.
-
-        A table holds all columns, and any other output the first.
+        A part has the `index` of some rows, and then the columns of their result. Each part is
+        written before the next is made.
         """
-        source = self.input
-
-        def numbered() -> Iterator[tuple[range, Tensor, dict[str, Tensor]]]:
-            rows = range(0)
-            for part in parts:
-                columns = {name: column.cpu() for name, column in part.items()}
-                first = next(iter(columns.values()))
-                rows = range(rows.stop, rows.stop + len(first))
-                yield rows, first, columns
-
-        def lines() -> Iterator[list[Column]]:
-            for rows, first, _ in numbered():
-                yield [source.labels(rows, as_lines=True), first] if self._args.labels else [first]
-
-        def tables() -> Iterator[pa.Table]:
-            for rows, _, columns in numbered():
-                labels = {} if source.table.labels is None else {"label": source.labels(rows)}
-                yield table_of({"index": torch.arange(rows.start, rows.stop), **labels, **columns})
-
-        self._write(lines(), tables(), source.space)
-
-    def _write(
-        self, lines: Iterator[list[Column]], tables: Iterator[pa.Table], space: Mapping[str, Any]
-    ) -> None:
-        """To `-o` in the form that it takes, or else to standard output, unless JSON goes there."""
-        if (output := self._outputs.get("-o")) is None:
-            for part in () if self._args.json else lines:
-                print_lines(*part)
-        elif output.suffix in TABLE_SUFFIXES:
-            output.save_table(tables, space)
+        output, space, table = self._outputs.get("-o"), self.input.space, self.input.table
+        parts = ({name: column.cpu() for name, column in part.items()} for part in parts)
+        if output is None:
+            for part in () if self._args.json else parts:
+                print_lines(*self._plain(**part))
+        elif output.suffix not in TABLE_SUFFIXES:
+            output.save(self._plain(**part) for part in parts)
+        elif self._args.each_row:
+            output.save_table((self._table(**part) for part in parts), space)
         else:
-            output.save(lines)
+            tables = (
+                self._table(**{name: column[rows] for name, column in part.items()})
+                for part in parts
+                for rows in torch.arange(len(part["index"])).split(_PICKS_EACH_TABLE)
+            )
+            key = table.choices.get("key", "embedding") if table.records else "embedding"
+            output.save_table(tables, {**space, "key": key})
 
-    def report(
-        self, fields: Mapping[str, Any], summary: Sequence[str], picks: Tensor | None = None
-    ) -> None:
+    def _plain(self, index: Tensor, **results: Tensor) -> list[Column]:
+        """Picks come with all their columns, and a result about each row with its first."""
+        labels = [self.input.labels(index.tolist(), as_lines=True)] if self._args.labels else []
+        if self._args.each_row:
+            return [*labels, next(iter(results.values()))]
+        return [*(labels or [index]), *results.values()]
+
+    def _table(self, index: Tensor, **results: Tensor) -> pa.Table:
+        """What the command knows of those rows. Picks also get the input's own columns."""
+        args, file, table = self._args, self.input, self.input.table
+        records = None if args.each_row else table.records
+        given = [] if records is None else records.names
+        columns: dict[str, Column] = {"index": index}
+        # What is only a copy of one of the input's columns displaces none.
+        if table.labels is not None and (args.names or "label" not in given):
+            columns["label"] = file.labels(index.tolist())
+        if file.groups is not None and (args.groups or "group" not in given):
+            columns["group"] = [file.groups[place] for place in file.group_ids[index].tolist()]
+        columns |= results
+        if not args.each_row and (records is None or "key" not in table.choices):
+            columns["embedding"] = table.take(index)
+        return table_of(columns, None if records is None else records.take(index.numpy()))
+
+    def report(self, headline: str, fields: Mapping[str, Any], picks: Tensor | None = None) -> None:
         """For programs and for people. The labels are those of `picks`, or else of all rows."""
         if self._args.json:
             rows = range(len(self.input)) if picks is None else picks.tolist()
@@ -184,4 +205,25 @@ class Job:
             print_json({**self.input.fields(), **fields, "labels": labels})
         if not self._args.quiet:
             say(self.input.summary())
-            say("; ".join(summary))
+            say("; ".join([headline, *self._figures(fields)]))
+
+    def _figures(self, fields: Mapping[str, Any]) -> Iterator[str]:
+        """In words. With groups, each is the one that holds in all of them."""
+        for name in ("radius", "cover_radius"):
+            if (radius := fields.get(name)) is not None:
+                noun = name.replace("_", " ") + " at most" * (fields.get("route") == "chunks")
+                scope = " without the outliers" if self._args.outliers else ""
+                yield f"{noun} {rounded_up(radius.max())}{scope}"
+        if (eps := fields.get("eps")) is not None:
+            proved = f"eps={rounded_up(eps.max())}" if eps.max().isfinite() else "no eps"
+            yield f"{proved} proved for k={fields['k']}"
+        if (lower_bound := fields.get("lower_bound")) is not None:
+            yield f"best radius at least {rounded_down(lower_bound.min())}"
+        if (inertia := fields.get("inertia")) is not None:
+            yield f"sum of squared distances {float(inertia):.6g}"
+
+
+def fields_of(result: object, *names: str) -> dict[str, Any]:
+    """On the CPU, and None where the result has no such field."""
+    values = {name: getattr(result, name, None) for name in names}
+    return {name: None if value is None else value.cpu() for name, value in values.items()}

@@ -1,19 +1,23 @@
-"""Text for people: safe to print, and in terms of flags, not keywords."""
+"""Between the library's keywords and the command's flags, and text that is safe to print."""
 
 from __future__ import annotations
 
 import decimal
+import inspect
 import re
 import sys
-from collections.abc import Iterator
+from argparse import Namespace
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import SupportsFloat
+from typing import Any, SupportsFloat
 
 from .._util.errors import Keyword, Message
 
 # Control characters, line separators, changes of writing direction, and surrogates.
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
+# The library's keyword for a flag, less any "_from", where the two differ.
+_KEYWORDS = {"seed": "generator", "groups": "batch"}
 
 
 class UsageError(ValueError):
@@ -89,3 +93,24 @@ def checking_flags() -> Iterator[None]:
         yield
     except ValueError as error:
         raise UsageError(with_flags(error)) from error
+
+
+def keywords_of(*calls: Callable[..., Any]) -> set[str]:
+    return {name for call in calls for name in inspect.signature(call).parameters}
+
+
+def given_for(call: Callable[..., Any], args: Namespace) -> dict[str, Any]:
+    """The flags that were given, and that `call` takes under the same name."""
+    return {flag: getattr(args, flag) for flag in keywords_of(call).intersection(args.given)}
+
+
+def refuse_foreign_flags(args: Namespace, takes: Mapping[str, set[str]]) -> None:
+    """Raises for a flag whose keyword other objectives take, and the chosen one does not."""
+    for flag in args.given:
+        stem = flag.removesuffix("_from")
+        owners = [name for name, keywords in takes.items() if _KEYWORDS.get(stem, stem) in keywords]
+        if owners and args.objective not in owners:
+            raise UsageError(
+                f"{as_flag(flag)} does not apply to --objective {args.objective}; leave it out, "
+                f"or pass --objective {' or '.join(owners)}"
+            )

@@ -13,6 +13,7 @@ import re
 import secrets
 import shutil
 import sys
+import tempfile
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -63,11 +64,12 @@ class OutputFile:
             raise UsageError(
                 f"{self._label} is not a file that can be written ({cause}); pass another name"
             )
-        with self._draft():
-            taken.append(name)
+        with self._explaining():
+            tempfile.TemporaryFile(dir=self._path.parent).close()
+        taken.append(name)
 
     def save(self, parts: Iterable[Sequence[Column]]) -> None:
-        """Text holds all columns, and an array the first. Only .pt needs all parts in memory."""
+        """Text holds all columns, and an array the first. Labels for an array come as one part."""
         with self.writing() as file:
             if self.suffix == ".txt":
                 for part in parts:
@@ -87,23 +89,17 @@ class OutputFile:
     @contextmanager
     def writing(self) -> Iterator[BinaryIO]:
         """A draft, which takes the file's place if the block succeeds."""
-        with self._draft() as (file, draft):
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-            file.close()
-            if self._path.exists():
-                shutil.copymode(self._path, draft)
-            draft.replace(self._path)
-
-    @contextmanager
-    def _draft(self) -> Iterator[tuple[BinaryIO, Path]]:
         # Beside the file, since a rename is atomic only within one file system.
         draft = self._path.with_name(f".hypcore-{secrets.token_hex(8)}.part")
         with self._explaining():
             try:
                 with draft.open("xb") as file:
-                    yield file, draft
+                    yield file
+                    file.flush()
+                    os.fsync(file.fileno())
+                if self._path.exists():
+                    shutil.copymode(self._path, draft)
+                draft.replace(self._path)
             finally:
                 with suppress(OSError):
                     draft.unlink()
@@ -171,7 +167,7 @@ def _write_npy(file: BinaryIO, parts: Iterator[Column]) -> None:
 
 
 def _write_pt(file: BinaryIO, parts: list[Any]) -> None:
-    whole = torch.cat(parts) if isinstance(parts[0], Tensor) else list(itertools.chain(*parts))
+    whole = torch.cat(parts) if isinstance(parts[0], Tensor) else parts[0]
     # Writing to a file itself, torch does not say why it failed.
     torch.save(whole, content := io.BytesIO())
     file.write(content.getbuffer())
