@@ -39,6 +39,7 @@ def test_one_wrong_value_fails_it(hypcore, monkeypatch, native, name):
 
     monkeypatch.setitem(OPERATORS[name].kernels, "cpu", spoiled)
     monkeypatch.setattr(check, "CALLS", {})
+    monkeypatch.setattr(check, "OPERATORS", {own: OPERATORS[own] for own in (name, "nearest")})
     outcome = hypcore("check --json")
     failed = {c["check"].split()[1] for c in json.loads(outcome.out)["checks"] if c["fault"]}
     assert (outcome.status, failed) == (1, {name})

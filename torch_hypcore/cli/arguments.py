@@ -1,4 +1,4 @@
-"""The subcommands and their flags."""
+"""The subcommands and their flags. A new one is a function, its flags, and a line in `parse`."""
 
 from __future__ import annotations
 
