@@ -2,50 +2,30 @@
 
 import doctest
 import inspect
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
 import torch_hypcore
-from tests.support import ROOT
+from tests.support import ROOT, manual
+from tests.support.manual import FENCE, PAGES
 from torch_hypcore import datasets, distributed, geometry, io, plot, training
 from torch_hypcore.selection import paper
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EACH_PAGE = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
-
-
-def blocks(page, language):
-    return [code for kind, code in FENCE.findall(page.read_text()) if kind == language]
-
-
-def sets_up_the_checkout(code):
-    """Such a block cannot run inside the tests. test_install.py and .ci/run do what it does."""
-    return re.search(r"^(\w+=\S+ )*(make|pip install) ", code, re.MULTILINE)
 
 
 @EACH_PAGE
 def test_the_code_runs(page, tmp_path, monkeypatch):
     assert {kind for kind, _ in FENCE.findall(page.read_text())} <= {"python", "sh", "text", "math"}
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("MPLBACKEND", "agg")
-    monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
-    namespace = {"__name__": "__main__"}
-    for code in blocks(page, "python"):
-        exec(compile(code, page.name, "exec"), namespace)
-    shell = [code for code in blocks(page, "sh") if not sets_up_the_checkout(code)]
-    subprocess.run(["bash", "-euo", "pipefail", "-c", "".join(shell)], check=True, timeout=300)
+    manual.run(manual.programs(page.read_text()), tmp_path, monkeypatch)
 
 
 @EACH_PAGE
 def test_make_targets_exist(page):
     targets = re.search(r"^\.PHONY: (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1].split()
-    named = re.findall(r"(?:^|`|=\S+ )make (\w+)", "".join(blocks(page, "sh")), re.MULTILINE)
+    shell = "".join(code for kind, code in FENCE.findall(page.read_text()) if kind == "sh")
+    named = re.findall(r"(?:^|`|=\S+ )make (\w+)", shell, re.MULTILINE)
     assert set(named) <= set(targets)
 
 
@@ -65,6 +45,11 @@ def test_the_readme_lists_every_page():
     assert [
         page.name for page in PAGES[1:] if f"({page.relative_to(ROOT).as_posix()})" not in readme
     ] == []
+
+
+def test_the_menu_of_the_site_lists_every_page():
+    listed = re.findall(r"[\w/-]+\.md$", (ROOT / "mkdocs.yml").read_text(), re.MULTILINE)
+    assert sorted(ROOT / "docs" / name for name in listed) == PAGES[1:]
 
 
 PUBLIC = [
