@@ -1,9 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-PIP := $(BIN)/python -m pip install --quiet --constraint constraints.txt
+PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 NATIVE_SOURCES := $(shell find csrc -type f)
 KERNELS := $(VENV)/kernels
+
+# Compiling modules as they are first imported takes a fraction of the time for all of them.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint docs bench install packages clean
 
@@ -20,7 +23,7 @@ lint: install
 	$(BIN)/mypy
 
 docs: install
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
+	$(BIN)/python -m zensical build --clean --strict
 
 bench: install
 	$(PIP) torch-fps torch-quickfps fpsample apricot-select scikit-learn

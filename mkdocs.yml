@@ -1,20 +1,15 @@
+# Zensical builds the site from this file.
 site_name: torch_hypcore
 site_description: Subsets and clustering for hyperbolic embeddings, in PyTorch
 use_directory_urls: false  # so that the built site can be opened without a server
-exclude_docs: hooks.py
-hooks: [docs/hooks.py]
+exclude_docs: "*.py*"
 
 theme:
-  name: material
   font: false
   features: [content.code.copy, navigation.sections]
 
-validation:
-  anchors: warn
-  omitted_files: warn
-  unrecognized_links: warn
-
 markdown_extensions:
+  - docs.hooks:Mathematics
   - pymdownx.superfences
   - toc: {permalink: true}
 

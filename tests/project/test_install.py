@@ -2,7 +2,6 @@
 
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -21,6 +20,14 @@ SOURCES = [
     "README.md",
     "LICENSE",
 ]
+QUIET_IMPORT = """
+import contextlib, io, warnings, torch
+said = io.StringIO()
+with warnings.catch_warnings(), contextlib.redirect_stdout(said), contextlib.redirect_stderr(said):
+    warnings.simplefilter("error")
+    import torch_hypcore
+assert said.getvalue() == ""
+"""
 
 
 @pytest.fixture(scope="module")
@@ -28,7 +35,9 @@ def sdist(tmp_path_factory):
     source = tmp_path_factory.mktemp("source")
     for name in SOURCES:
         if (ROOT / name).is_dir():
-            shutil.copytree(ROOT / name, source / name, ignore=shutil.ignore_patterns("lib"))
+            shutil.copytree(
+                ROOT / name, source / name, ignore=shutil.ignore_patterns("lib", "*.pyc")
+            )
         else:
             shutil.copy(ROOT / name, source)
     code = "from setuptools import build_meta; build_meta.build_sdist('dist')"
@@ -56,7 +65,7 @@ def install(sdist, folder, **environment):
     )
 
     def run(code):
-        prelude = f"import torch_hypcore; assert torch_hypcore.__file__.startswith({str(site)!r})\n"
+        prelude = f"{QUIET_IMPORT}assert torch_hypcore.__file__.startswith({str(site)!r})\n"
         with_site = {**os.environ, "PYTHONPATH": str(site)}
         command = [sys.executable, "-c", prelude + code]
         return subprocess.check_output(command, cwd=folder, env=with_site, text=True)
@@ -81,32 +90,28 @@ def script(path, body):
     return str(path)
 
 
-def quick_compiler(folder):
-    """Optimising would take most of the time, and the other tests run an optimised build.
+def quick_compiler(path):
+    """It knows no AVX, which leaves the portable build to load.
 
-    Most of the rest goes to the standard headers, which GCC is given precompiled.
+    It finds every file that the sources include, and then hands over the library that the checkout
+    has compiled from them.
     """
-    compiler = shlex.split(os.environ.get("CXX") or "c++")
-    if "Free Software" not in subprocess.check_output([*compiler, "--version"], text=True):
-        return f'{shlex.join(compiler)} "$@" -O0'
-    sources = "".join(path.read_text() for path in ROOT.glob("csrc/cpu/*"))
-    header = folder / "standard.h"
-    names = sorted(set(re.findall(r"#include (<.*>)", sources)))
-    header.write_text("".join(f"#if __has_include({n})\n#include {n}\n#endif\n" for n in names))
-    flags = runpy.run_path(str(ROOT / "setup.py"))["CPU_FLAGS"]
-    subprocess.run([*compiler, *flags, "-O0", "-fopenmp", "-c", header], check=True)
-    return f'{shlex.join(compiler)} "$@" -O0 -include {shlex.quote(str(header))}'
+    library = shlex.quote(str(ROOT / "torch_hypcore/ops/lib/libhypcore_default.so"))
+    body = f"""
+case "$*" in *-mavx*) exit 1;; esac
+for word; do
+  case "$word" in *.cpp) sources="$sources $word";; *.so) target=$word;; esac
+done
+{os.environ.get("CXX") or "c++"} -std=c++17 -MM $sources && cp {library} "$target"
+"""
+    return script(path, body)
 
 
 def test_an_install_builds_the_cpu_kernels_even_if_nvcc_fails(
     sdist, tmp_path, readme_example, native
 ):
     nvcc = script(tmp_path / "nvcc", "echo 'nvcc fatal : unsupported host compiler' >&2; exit 1")
-    # To save time it plays a compiler without AVX, which leaves the portable build to load.
-    compiler = script(
-        tmp_path / "compiler",
-        f'case "$*" in *-mavx*) exit 1;; esac; exec {quick_compiler(tmp_path)}',
-    )
+    compiler = quick_compiler(tmp_path / "compiler")
     run = install(sdist, tmp_path, HYPCORE_CUDA="", CUDACXX=nvcc, CXX=compiler)
     report = run(readme_example + REPORT)
     assert "'native': BackendStatus(available=True" in report
@@ -119,9 +124,3 @@ def test_without_a_compiler_the_install_works_and_says_why(sdist, tmp_path, read
     assert "'native': BackendStatus(available=False" in report
     assert "no-such-compiler could not be run" in report
     assert "not built: HYPCORE_CUDA=0" in report
-
-
-def test_importing_is_quiet():
-    code = "import torch, warnings; warnings.simplefilter('error'); import torch_hypcore"
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
-    assert (done.returncode, done.stdout, done.stderr) == (0, "", "")

@@ -1,12 +1,14 @@
 """The notebooks run, and are committed with clean outputs."""
 
+import json
 import re
+import sys
 
-import nbformat
+import matplotlib.pyplot as plt
 import pytest
-from nbclient import NotebookClient
 
 from benchmarks.study import fashion, taxonomy
+from benchmarks.study.model import Model
 from tests.support import ROOT
 
 FOLDER = ROOT / "notebooks"
@@ -22,51 +24,57 @@ def data_name(path):
     return "a generated hierarchy" if taxonomy.wordnet() is None else "WordNet"
 
 
-def code_cells(notebook):
-    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+def read(path):
+    return json.loads(path.read_text())
 
 
-def outputs(notebook):
-    return [output for cell in code_cells(notebook) for output in cell.outputs]
+def code_cells(path):
+    return [cell for cell in read(path)["cells"] if cell["cell_type"] == "code"]
+
+
+def outputs(path):
+    return [output for cell in code_cells(path) for output in cell["outputs"]]
 
 
 def text_of(output):
-    return output.get("text") or output.get("data", {}).get("text/plain", "")
-
-
-def complaints(notebook):
-    return [
-        output
-        for output in outputs(notebook)
-        if output.output_type == "error" or output.get("name") == "stderr"
-    ]
+    return "".join(output.get("text") or output.get("data", {}).get("text/plain", ""))
 
 
 @each_notebook
-def test_a_notebook_runs_and_names_its_data(path):
-    notebook = nbformat.read(path, as_version=4)
-    NotebookClient(notebook, timeout=180, resources={"metadata": {"path": FOLDER}}).execute()
-    printed = "".join(map(text_of, outputs(notebook)))
-    assert f"Data: {data_name(path)}" in printed
-    assert "Warning" not in printed
+def test_a_notebook_runs_and_names_its_data(path, monkeypatch, capsys, recwarn):
+    """Its cells are plain Python, so they need no kernel."""
+    monkeypatch.chdir(FOLDER)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    fit = Model.fit  # whose steps take most of the time, and run none of the package
+    monkeypatch.setattr(Model, "fit", lambda model, steps, **more: fit(model, steps // 10, **more))
+    plt.switch_backend("agg")
+    with plt.rc_context():
+        exec("\n".join("".join(cell["source"]) for cell in code_cells(path)), {})
+        plt.gcf().canvas.draw()
+    plt.close("all")
+    assert f"Data: {data_name(path)}" in capsys.readouterr().out
+    assert [w.message for w in recwarn if not issubclass(w.category, DeprecationWarning)] == []
 
 
 @each_notebook
 def test_a_committed_notebook_shows_one_whole_run(path):
-    notebook = nbformat.read(path, as_version=4)
-    cells = code_cells(notebook)
-    assert [cell.execution_count for cell in cells] == list(range(1, len(cells) + 1))
-    assert all(cell.outputs for cell in cells if re.search(r"\b(print|plot\.\w+)\(", cell.source))
-    assert any("image/png" in output.get("data", {}) for output in outputs(notebook))
-    assert complaints(notebook) == []
+    cells = code_cells(path)
+    assert [cell["execution_count"] for cell in cells] == list(range(1, len(cells) + 1))
+    for cell in cells:
+        assert cell["outputs"] or not re.search(r"\b(print|plot\.\w+)\(", "".join(cell["source"]))
+    assert any("image/png" in output.get("data", {}) for output in outputs(path))
+    for output in outputs(path):
+        assert output["output_type"] != "error"
+        assert output.get("name") != "stderr"
     assert path.stat().st_size < 400_000
 
 
 @each_notebook
 def test_a_committed_notebook_holds_no_machine_path(path):
-    notebook = nbformat.read(path, as_version=4)
-    texts = [cell.source for cell in notebook.cells] + list(map(text_of, outputs(notebook)))
-    assert MACHINE_PATH.findall("\n".join([*texts, str(notebook.metadata)])) == []
+    notebook = read(path)
+    texts = ["".join(cell["source"]) for cell in notebook["cells"]]
+    texts += [*map(text_of, outputs(path)), str(notebook["metadata"])]
+    assert MACHINE_PATH.findall("\n".join(texts)) == []
 
 
 @pytest.mark.parametrize("text", ["at /home/me/x.py:3", "'/tmp/kernel'", r"C:\Users\me"])

@@ -1,6 +1,7 @@
 """Imports point one way."""
 
 import ast
+import functools
 import graphlib
 import importlib.util
 
@@ -25,7 +26,12 @@ LAYERS = [
 MODULES = {".".join(p.relative_to(PACKAGE).with_suffix("").parts): p for p in PACKAGE.rglob("*.py")}
 
 
+@functools.cache
 def imports_of(name):
+    return set(_imports(name))
+
+
+def _imports(name):
     package = f"torch_hypcore.{name}".rpartition(".")[0]
     for node in ast.walk(ast.parse(MODULES[name].read_text())):
         if isinstance(node, ast.Import):
@@ -51,7 +57,7 @@ def test_parts_import_only_from_lower_layers():
 
 
 def test_no_modules_import_each_other():
-    graph = {name: set(imports_of(name)) for name in MODULES}
+    graph = {name: imports_of(name) for name in MODULES}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
 
 

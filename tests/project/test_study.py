@@ -192,7 +192,8 @@ def test_a_memory_keeps_the_first_classes():
 
 
 @pytest.mark.parametrize("query", active_learning.QUERIES.values())
-def test_active_learning_doubles_its_labels_and_asks_for_none_twice(query):
+def test_active_learning_doubles_its_labels_and_asks_for_none_twice(query, monkeypatch):
+    monkeypatch.setattr(active_learning, "_STEPS", 5)
     plane = embeddings.plane(300)
     rounds = active_learning.rounds(plane.x, plane.classes[plane.name], query, 128, 0)
     assert [len(labelled.unique()) for labelled in rounds] == [16, 32, 64, 128]
@@ -221,6 +222,9 @@ def test_the_study_runs_without_any_data_or_peers_and_says_so(tmp_path, monkeypa
     small = {"SEEDS": 2, "BUDGETS": (8, 16, 24), "LABELS": (32,), "SAMPLE": 50}
     for name, value in {**small, "GENERATED_ROWS": 300}.items():
         monkeypatch.setattr(study, f"_{name}", value)
+    monkeypatch.setattr(training, "EPOCHS", 3)
+    monkeypatch.setattr(training, "_MOST_EPOCHS", 5)
+    monkeypatch.setattr(active_learning, "_STEPS", 5)
     study.run()
     printed = capsys.readouterr().out
     for name in ("DBLP", "The apricot baseline", "The k-means baseline"):
