@@ -8,7 +8,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from tests.support.native import require_native
+from tests.support.native import BACKENDS, require_native
 from torch_hypcore.selection.guarantee import adaptive
 
 settings.register_profile(
@@ -41,7 +41,7 @@ def pytest_runtest_call():
     logging.getLogger("torch.__trace").handlers.clear()
 
 
-@pytest.fixture(params=["native", "torch"])
+@pytest.fixture(params=BACKENDS)
 def backend(request):
     if request.param == "native":
         require_native()

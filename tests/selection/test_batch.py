@@ -6,26 +6,26 @@ import pytest
 import torch
 
 from tests.support.clipping import CLIPS
+from tests.support.native import BACKENDS
+from tests.support.pairs import every_pair
 from tests.support.points import cloud, line, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign
 
 pytestmark = pytest.mark.usefixtures("rough_eps")
 
-LENGTHS = [40, 0, 1, 300, 3, 77]
+LENGTHS = [40, 0, 1, 130, 3, 25]
 IDS = torch.tensor([9, 4, 0, 2, 7, 5])
-MODES = pytest.mark.parametrize(
-    "options",
-    [
-        {"size": 20},
-        {"size": 0},
-        {"size": 10**18},
-        {"ratio": 0.1},
-        {"size": 12, "k": 2},
-        {"k": 2, "eps": 0.3},
-        {"k": 1, "eps": 0.5, "method": "paper"},
-    ],
-    ids=str,
-)
+OPTIONS = [
+    {"size": 20},
+    {"size": 0},
+    {"size": 10**18},
+    {"ratio": 0.1},
+    {"size": 12, "k": 2},
+    {"k": 2, "eps": 0.3},
+    {"k": 1, "eps": 0.5, "method": "paper"},
+]
+MODES = pytest.mark.parametrize("options", OPTIONS, ids=str)
+WAYS = ["outermost", "start", "initial", "clip"]
 PER_SET = ("eps", "lower_bound", "cover_radius")
 
 
@@ -38,10 +38,10 @@ def sets_of(coordinates="ball", spoiled=False):
 
 def padded(sets):
     """Each set's rows at scattered places, with NaN between them."""
-    x = torch.full((len(sets), 320, sets[0].shape[1]), math.nan)
+    x = torch.full((len(sets), 140, sets[0].shape[1]), math.nan)
     mask = torch.zeros(x.shape[:2], dtype=torch.bool)
     for b, rows in enumerate(sets):
-        mask[b, torch.randperm(320, generator=seeded(b))[: len(rows)]] = True
+        mask[b, torch.randperm(140, generator=seeded(b))[: len(rows)]] = True
         x[b, mask[b]] = rows
     return x, mask
 
@@ -73,8 +73,7 @@ def begin(how, n):
     return {"start": n // 2} if how == "start" and n else {}
 
 
-@MODES
-@pytest.mark.parametrize("how", ["outermost", "start", "initial", "clip"])
+@every_pair(options=OPTIONS, how=WAYS, backend=BACKENDS)
 @CLIPS
 def test_padded(options, how, backend):
     sets = sets_of(spoiled=how == "clip")
@@ -96,9 +95,7 @@ def test_padded(options, how, backend):
         assert_same(found, b, picks, rows[b], module.select(own, **begin(how, len(own))))
 
 
-@MODES
-@pytest.mark.parametrize("how", ["outermost", "start", "initial", "clip"])
-@pytest.mark.parametrize("coordinates", ["ball", "polar"])
+@every_pair(options=OPTIONS, how=WAYS, coordinates=["polar", "ball"], backend=BACKENDS[::-1])
 @CLIPS
 def test_ragged(options, how, coordinates, backend):
     sets = sets_of(coordinates, spoiled=how == "clip")

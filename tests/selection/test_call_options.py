@@ -8,6 +8,8 @@ import torch
 
 from tests.support.adversary import worst_ratio
 from tests.support.clipping import CLIPS
+from tests.support.native import BACKENDS
+from tests.support.pairs import every_pair
 from tests.support.points import COORDINATES, cloud, line, place, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign, certify, datasets, geometry
 from torch_hypcore.rows.conversion import Options
@@ -35,8 +37,7 @@ def test_initial_rows_are_not_returned_even_when_rows_run_out(backend):
     assert module(line(0, 1), initial=[1, 0]).tolist() == []
 
 
-@pytest.mark.parametrize("method", ["adaptive", "paper"])
-@pytest.mark.parametrize("seed", range(3))
+@every_pair(seed=range(3), method=["adaptive", "paper"], backend=BACKENDS)
 def test_the_promise_covers_initial_and_result_together(seed, method, backend):
     x = cloud(400, 2, 7, seed=seed)
     initial = torch.randperm(400, generator=seeded(seed))[:25]

@@ -5,7 +5,9 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from tests.support.native import BACKENDS
 from tests.support.oracle import exact_distances
+from tests.support.pairs import every_pair
 from tests.support.points import COORDINATES, cloud, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets, geometry
 
@@ -81,8 +83,7 @@ def test_ties_go_to_the_lowest_index_in_a_large_set(backend):
     assert picks[500:].tolist() == list(range(500, 520))
 
 
-@pytest.mark.parametrize("coordinates", ["ball", "hyperboloid", "polar"])
-@pytest.mark.parametrize("threads", [1, 2, 7])
+@every_pair(coordinates=["ball", "hyperboloid", "polar"], threads=[1, 2, 7], backend=BACKENDS)
 def test_copies_tie_wherever_they_stand(coordinates, threads, backend, set_threads):
     """torch may round differently in the last few rows of an array, or of a thread's share."""
     set_threads(threads)

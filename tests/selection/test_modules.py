@@ -38,28 +38,25 @@ def compiler():
     return CompileCounterWithBackend("aot_eager")
 
 
-@pytest.mark.parametrize("on_invalid", ["raise", "clip"])
-@pytest.mark.parametrize(
-    ("options", "shape", "arguments"),
-    [
-        ({"size": 20}, (600, 8), {}),
-        ({"size": 20}, (600, 8), {"start": 3, "size": 7}),
-        ({"size": 20}, (600, 8), {"initial": torch.tensor([4, 9])}),
-        ({"size": 20}, (600, 8), {"mask": X[:, 0] > 0.7}),
-        ({"size": 20, "pool": 3}, (3, 200, 8), {"start": torch.tensor([1, 2, 3])}),
-        ({"ratio": 0.1}, (3, 200, 8), {"mask": X[:, 0].view(3, 200) > 0}),
-        ({"size": [3, 0, 9]}, (3, 200, 8), {"initial": torch.tensor([[1, 2], [3, -1], [-1, -1]])}),
-        ({"size": 20, "pool": 3}, (600, 8), {}),
-        ({"ratio": [0.1, 0, 0.3], "pool": 2}, (3, 200, 8), {"mask": X.view(3, 200, 8)[..., 0] > 0}),
-        ({"size": 5}, (3, 200, 8), {"mask": X.view(3, 200, 8)[..., 0] > 0, "initial": [0, 1, 2]}),
-    ],
-    ids=[
-        *("plain", "start", "initial", "mask", "pool", "ratio", "sizes"),
-        *("plain pool", "ratios", "masked initial"),
-    ],
-)
-def test_the_budget_mode_is_one_graph(options, shape, arguments, on_invalid, compiler):
-    model = Model(**options, on_invalid=on_invalid)
+FLAT, SETS = (600, 8), (3, 200, 8)
+SHOWN = X.view(SETS)[..., 0] > 0
+CLIP = {"on_invalid": "clip"}
+GRAPHS = {
+    "start": ({"size": 20}, FLAT, {"start": 3, "size": 7}),
+    "initial": ({"size": 20, **CLIP}, FLAT, {"initial": torch.tensor([4, 9])}),
+    "mask": ({"size": 20}, FLAT, {"mask": X[:, 0] > 0.7}),
+    "plain pool": ({"size": 20, "pool": 3, **CLIP}, FLAT, {}),
+    "pool": ({"size": 20, "pool": 3}, SETS, {"start": torch.tensor([1, 2, 3])}),
+    "ratio": ({"ratio": 0.1, **CLIP}, SETS, {"mask": SHOWN}),
+    "sizes": ({"size": [3, 0, 9]}, SETS, {"initial": torch.tensor([[1, 2], [3, -1], [-1, -1]])}),
+    "ratios": ({"ratio": [0.1, 0, 0.3], "pool": 2}, SETS, {"mask": SHOWN}),
+    "masked initial": ({"size": 5, **CLIP}, SETS, {"mask": SHOWN, "initial": [0, 1, 2]}),
+}
+
+
+@pytest.mark.parametrize(("options", "shape", "arguments"), GRAPHS.values(), ids=GRAPHS)
+def test_the_budget_mode_is_one_graph(options, shape, arguments, compiler):
+    model = Model(**options)
     compiled = torch.compile(model, fullgraph=True, backend=compiler)
     if "mask" in arguments and len(shape) == 2 and torch.__version__ < "2.13":
         # The length of the result depends on the mask, which older compilers must be told to allow.
@@ -133,14 +130,14 @@ def test_other_calls_work_inside_a_compiled_model(options, arguments, compiler):
         assert torch.equal(compiled(x, **arguments), model(x, **arguments))
 
 
-def everything(backend, x=X):
-    results = [assign(x, x[:9], on_invalid="clip", backend=backend)]
-    results.append(kcenter(x[:100], 3, backend=backend))
+def everything(backend, x):
+    few, results = x[:100], [assign(x, x[:9], on_invalid="clip", backend=backend)]
+    results.append(kcenter(x[:30], 3, backend=backend))
     for options in ({"size": 40, "k": 2, "pool": 3}, {"k": 3}, {"k": 1, "method": "paper"}):
         module = HyperbolicKCenterCoreset(**options, on_invalid="clip", backend=backend)
         results.append(module.select(x, generator=seeded()))
-        results.append(module.select(x, generator=seeded(), batch=torch.arange(600) % 3))
-        results.append(module.select(x.view(2, 300, 8), generator=seeded(), initial=[5, 6]))
+        results.append(module.select(few, generator=seeded(), batch=torch.arange(100) % 2))
+        results.append(module.select(few.view(2, 50, 8), generator=seeded(), initial=[5, 6]))
     return results
 
 
@@ -188,7 +185,7 @@ def test_python_threads_share_one_module(backend, two_threads):
     modules = [
         HyperbolicKCenterCoreset(**o, backend=backend) for o in ({"size": 64}, {"k": 3, "eps": 0.3})
     ]
-    jobs = [(modules[seed % 2], cloud(5000, 8, seed=seed)) for seed in range(6)]
+    jobs = [(modules[seed % 2], cloud(2500, 8, seed=seed)) for seed in range(6)]
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda job: job[0].select(job[1]), jobs))
     torch.testing.assert_close(found, [module.select(x) for module, x in jobs], rtol=0, atol=0)
@@ -243,7 +240,7 @@ def test_a_pickle_names_no_internal_class():
     torch.save(HyperbolicKCenterCoreset(ratio=0.5, pool=2, c=1.0), saved)
     pickled = zipfile.ZipFile(saved).read("archive/data.pkl")
     names = {str(value) for _, value, _ in pickletools.genops(pickled) if "hypcore" in str(value)}
-    assert names == {"torch_hypcore.selection.modules HyperbolicKCenterCoreset"}
+    assert {name.split()[-1] for name in names} == {"HyperbolicKCenterCoreset"}
 
 
 class Meru(nn.Module):

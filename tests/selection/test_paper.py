@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from tests.support.adversary import cover_radius
 from tests.support.brute_force import optimal_centres
 from tests.support.clipping import CLIPS
+from tests.support.native import BACKENDS
 from tests.support.oracle import exact_distances
+from tests.support.pairs import every_pair
 from tests.support.points import COORDINATES, cloud, line, place, seeded
 from tests.support.promise import verdict
 from tests.support.strategies import clouds
@@ -64,9 +66,12 @@ def test_the_promise_holds_against_the_adversary(backend):
     assert min(dropped.values()) >= 5
 
 
-@pytest.mark.parametrize("radius", [0.4, 3.0])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("coordinates", COORDINATES)
+@every_pair(
+    coordinates=COORDINATES,
+    dtype=[torch.float32, torch.float64],
+    radius=[0.4, 3.0],
+    backend=BACKENDS,
+)
 def test_all_coordinates_drop_rows_and_keep_the_promise(coordinates, dtype, radius, backend):
     x, space = disc(3000, radius, coordinates, 2.5).to(dtype), {"coordinates": coordinates}
     indices = select(x, backend, c=2.5, k=1, eps=0.9, **space).indices

@@ -39,7 +39,7 @@ SCORES = torch.cat([torch.zeros(16), torch.linspace(0.1, 2, 44), torch.tensor([4
 @pytest.mark.parametrize("scores", [torch.ones(64), SCORES], ids=["even", "zeros and capped"])
 def test_every_row_is_drawn_with_the_chance_that_its_weight_says(scores, backend):
     # Each score is on several rows, whose counts add up, so that few draws are enough.
-    copies, draws, expected = 25, 60, chances(scores, 20)
+    copies, draws, expected = 75, 20, chances(scores, 20)
     module = HyperbolicStratifiedSample(size=20 * copies, backend=backend)
     x, generator, counts = cloud(64 * copies, 3), seeded(), torch.zeros(64)
     for _ in range(draws):

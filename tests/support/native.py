@@ -4,6 +4,8 @@ import pytest
 
 import torch_hypcore
 
+BACKENDS = ["native", "torch"]
+
 
 def require_native():
     available, reason = torch_hypcore.backends()["native"]
