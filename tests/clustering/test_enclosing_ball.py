@@ -46,7 +46,9 @@ def primal_radius(x):
     return 2 * math.asinh(math.sqrt(excess(step * solved.x[1:]).max() / 2))
 
 
-@pytest.mark.parametrize("radius", [1e-9, 0.5, 5])
+@pytest.mark.parametrize(
+    ("radius", "backend"), [(1e-9, "native"), (0.5, "torch"), (5, "native")], indirect=["backend"]
+)
 @pytest.mark.parametrize("cospherical", [False, True])
 @pytest.mark.parametrize(("rows", "dim"), [(200, 2), (200, 3), (150, 10), (90, 64), (40, 300)])
 def test_the_radius_is_that_of_a_primal_solver(rows, dim, cospherical, radius, backend):

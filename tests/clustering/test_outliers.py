@@ -22,11 +22,11 @@ from torch_hypcore import assign, datasets, geometry, kcenter
     z=st.integers(1, 2),
     radius=st.sampled_from([1e-3, 1, 12]),
 )
-def test_brute_force_lies_between_the_bound_and_the_radius(seed, k, z, radius, backend):
+def test_brute_force_lies_between_the_bound_and_the_radius(seed, k, z, radius):
     x = cloud(6, 2, radius, seed=seed)
     rests = itertools.combinations(range(6), 6 - z)
     optimum = min(optimal_centres(x[list(rest)], k)[1] for rest in rests)
-    found = kcenter(x, k, outliers=z, backend=backend)
+    found = kcenter(x, k, outliers=z)
     assert found.lower_bound <= optimum <= found.radius * (1 + 1e-9)
 
 

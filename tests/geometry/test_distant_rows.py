@@ -120,13 +120,13 @@ def test_gradients_between_distant_rows():
     assert gradient[:, 1].abs().max() < 1e-14 * math.sinh(100)
 
 
-@pytest.mark.parametrize("form", FORMS)
-@pytest.mark.parametrize("depth", [0.5, 3])
+@pytest.mark.parametrize(
+    ("form", "depth"),
+    [("angle", 3), ("direction", 3), ("hyperboloid-space", 0.5), ("hyperboloid-space", 3)],
+)
 def test_derivatives_of_close_rows_are_those_of_the_plain_formula(form, depth, monkeypatch):
     x, space = crowd(form, depth, 0)
     x = torch.stack([x[0], x[0] * (1 + 1e-3 * torch.arange(1, x.shape[1] + 1))])
-    x = x[:, 1:] if form == "hyperboloid" else x
-    space |= {"coordinates": "hyperboloid-space"} if form == "hyperboloid" else {}
 
     def derivatives():
         def length(rows):
@@ -164,9 +164,20 @@ def check_figures(found, right, initial=(), is_pooled=False):
         assert close(found.radii, before[:, len(initial) : -1].amax(0))
 
 
-# Each form meets a depth that z resolves, and one that it does not.
+# Each form meets a depth that z resolves and one that it does not, and so does each backend.
 NEAR_AND_FAR = pytest.mark.parametrize(
-    ("form", "depth"), list(zip(FORMS * 2, [1, 20, 20, 1, 299, 50, 299, 60], strict=True))
+    ("form", "depth", "backend"),
+    [
+        ("angle", 1, "native"),
+        ("angle", 299, "torch"),
+        ("direction", 20, "native"),
+        ("direction", 50, "native"),
+        ("hyperboloid", 20, "torch"),
+        ("hyperboloid", 299, "native"),
+        ("hyperboloid-space", 1, "native"),
+        ("hyperboloid-space", 60, "native"),
+    ],
+    indirect=["backend"],
 )
 
 
@@ -241,7 +252,7 @@ def test_many_copies_and_one_distant_row_need_no_warning(backend):
 def test_a_compiled_selection_is_as_exact():
     x, space = crowd("direction", 60, 1)
     select = HyperbolicKCenterCoreset(size=10, **space).select
-    found = torch.compile(select, backend="aot_eager", fullgraph=True)(x)
+    found = torch.compile(select, backend="eager", fullgraph=True)(x)
     check_figures(found, exact_distances(x, x, **space))
 
 

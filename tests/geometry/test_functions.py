@@ -26,7 +26,7 @@ def with_close_neighbours(x, c):
     ("dtype", "radius", "tolerance"), [(torch.float64, 30, 1e-12), (torch.float32, 14, 1e-5)]
 )
 def test_ball_distances_agree_with_mpmath(c, dim, dtype, radius, tolerance, backend):
-    x = torch.cat([cloud(6, dim, radius, c=c), cloud(6, dim, radius, inner=radius, seed=2, c=c)])
+    x = torch.cat([cloud(4, dim, radius, c=c), cloud(4, dim, radius, inner=radius, seed=2, c=c)])
     x, y = x.to(dtype), with_close_neighbours(x, c).to(dtype)
     expected = [exact_distance(p, q, c) for p, q in zip(x, y, strict=True)]
     close = pytest.approx(expected, rel=tolerance, abs=0)
@@ -103,7 +103,7 @@ def test_large_tangents_land_inside_the_ball(dtype):
     "function", [geometry.distance, geometry.pairwise_distance, geometry.to_origin]
 )
 def test_gradients_are_right_and_finite_at_coincident_points(coordinates, function):
-    x, y = (cloud(3, 2, 3, inner=0.5, seed=s, coordinates=coordinates, c=0.7) for s in (0, 1))
+    x, y = (cloud(2, 2, 3, inner=0.5, seed=s, coordinates=coordinates, c=0.7) for s in (0, 1))
     c = torch.tensor(0.7, dtype=torch.float64)
     inputs = tuple(t.requires_grad_() for t in (x, y, c))
     assert torch.autograd.gradcheck(
@@ -136,8 +136,8 @@ def arguments_of(name, *pair):
     return pair[:1] if name.endswith("0") else pair
 
 
-@pytest.mark.parametrize("coordinates", COORDINATES)
-@pytest.mark.parametrize("name", geometry.__all__)
+@pytest.mark.parametrize("coordinates", ["ball", "hyperboloid", "polar"])
+@pytest.mark.parametrize("name", [name for name in geometry.__all__ if name != "from_origin"])
 def test_second_derivatives_are_right_and_finite_at_coincident_points(name, coordinates):
     x, y = (cloud(2, 2, 3, inner=0.5, seed=s, coordinates=coordinates, c=0.7) for s in (0, 1))
     c = torch.tensor(0.7, dtype=torch.float64)

@@ -155,7 +155,7 @@ def test_a_learned_curvature_takes_rows_of_any_earlier_one(space):
 
 
 def test_so_does_a_compiled_distance():
-    x, space = torch.cat([sheet(c, 0, 3, count=4) for c in (0.01, 0.7, 50)]), LEARNED[0]
+    x, space = torch.cat([sheet(c, 0, 3, torch.float32, 4) for c in (0.01, 0.7, 50)]), LEARNED[0]
     compiled = torch.compile(geometry.distance, fullgraph=True, backend="eager")
     assert torch.allclose(compiled(x, x.flip(0), **space), geometry.distance(x, x.flip(0), **space))
 
@@ -192,7 +192,7 @@ def test_masked_rows_are_no_evidence_and_a_manifold_is_checked_too():
 
 
 def test_a_compiled_graph_gives_no_result_for_such_rows():
-    x, options = time_last(1, 2, 4, 8), {"fullgraph": True, "backend": "eager"}
+    x, options = time_last(1, 2, 4, 8).float(), {"fullgraph": True, "backend": "eager"}
     with pytest.raises(ValueError, match="put time first"):
         torch.compile(CALLS[0], **options)(x)
     assert torch.compile(CALLS[-1], **options)(x)[0].isnan().all()

@@ -141,7 +141,7 @@ def _refined(
         if (other_radius := assign_rows(rows, other).distances.max()) < radius:
             center, radius = other, other_radius
         is_least = is_about(rows, radius, distances.max(), _HOPELESS)
-        if is_least and are_resolved(moved, inner, labels, distances):
+        if error > _HOPELESS and is_least and are_resolved(moved, inner, labels, distances):
             return center, radius, support
     if error > _HOPELESS:
         raise unresolved("their centre")
