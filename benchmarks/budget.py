@@ -8,7 +8,9 @@ import torch
 from torch import Tensor
 
 from torch_hypcore import HyperbolicKCenterCoreset, backends, ops
-from torch_hypcore.ops.farthest_first import CPU, PADDED, native_job
+from torch_hypcore.geometry.points import Points
+from torch_hypcore.ops import native
+from torch_hypcore.ops.traversal import c_job
 
 from . import inputs, peers
 from .timing import duration, figure, race, ratio, table
@@ -70,8 +72,8 @@ def _distances_computed(x: Tensor, picks: int, start: int | None) -> int:
     if start is not None:
         priority[start] = torch.inf
     count = torch.zeros(1, dtype=torch.int64)
-    out = PADDED.allocate(x, w, priority, None, picks)
-    job = native_job(out, x, w, priority, None)
+    found = ops.Traversal(count.new_empty(picks), w.new_empty(picks), w.new_empty(1))
+    job = c_job(Points(x, w), priority, None, found)
     job.evaluations = count.data_ptr()
-    CPU.run(job)
+    native.run("cpu", x.device, "farthest_first", job)
     return int(count)

@@ -1,4 +1,4 @@
-// The C interface of the native libraries. torch_hypcore/ops/native/abi.py mirrors it.
+// The C interface of the native libraries. torch_hypcore/ops/native.py mirrors it.
 //
 // No torch or Python header is included, so a library survives an upgrade of either. All arrays
 // are contiguous, and the caller has checked their sizes.
@@ -16,7 +16,7 @@
 
 namespace hypcore {
 
-constexpr int kAbiVersion = 5;
+constexpr int kAbiVersion = 6;
 
 // Points as (z, w): sinh²(d(x, y) / 2) = |z_x − z_y|² · w_x · w_y.
 struct Rows {
@@ -25,6 +25,13 @@ struct Rows {
   int64_t count;
   int64_t dim;
   int64_t is_double;
+};
+
+// Where each group begins among the rows, and among its anchors, picks or leaves.
+struct Groups {
+  int64_t count;
+  const int64_t* rows;    // [count + 1], rising from 0
+  const int64_t* others;  // likewise
 };
 
 // Several sets of rows laid end to end, and where the picks of each go.

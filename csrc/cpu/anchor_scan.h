@@ -4,9 +4,9 @@
 
 #include <type_traits>
 
+#include "groups.h"
 #include "logarithm.h"
 #include "panel.h"
-#include "runtime.h"
 
 namespace hypcore {
 
@@ -80,5 +80,8 @@ void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body)
 
 template <class Scan>
 using ScalarOf = typename std::decay_t<Scan>::Scalar;
+
+// Writes the distances to one or more `anchors` at the start of each row of `table` [rows, width].
+void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table, int64_t width);
 
 }  // namespace hypcore

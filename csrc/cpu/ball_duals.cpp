@@ -1,6 +1,6 @@
 // Nearly the least ball around each cell of rows, as its dual weights α.
 //
-// torch_hypcore/ops/ball_duals.py describes the method.
+// `ball_duals` in torch_hypcore/ops/centers.py describes the method.
 #include "panel.h"
 #include "runtime.h"
 

@@ -1,6 +1,6 @@
 // Each cluster's centroid on the hyperboloid, in double precision.
 //
-// torch_hypcore/ops/centroids.py has the formulas.
+// torch_hypcore/ops/centers.py has the formulas.
 #include "logarithm.h"
 #include "panel.h"
 #include "runtime.h"

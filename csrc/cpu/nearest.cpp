@@ -1,8 +1,8 @@
 // The anchor-distance update: each row's nearest anchor, and s to it.
 #include <type_traits>
 
+#include "groups.h"
 #include "panel.h"
-#include "runtime.h"
 
 namespace hypcore {
 namespace {
@@ -10,7 +10,9 @@ namespace {
 template <class T>
 class Nearest {
  public:
-  Nearest(RowView<T> anchors, double slack) : anchors_(anchors), slack_(slack) {
+  // Labels count from `first`.
+  Nearest(RowView<T> anchors, int64_t first, double slack)
+      : anchors_(anchors), first_(first), slack_(slack) {
     const auto [smallest_w, largest_w] = std::minmax_element(anchors.w, anchors.w + anchors.count);
     // What `search` finds is |Δz|² · w_anchor. Between these bounds, neither factor can have
     // left the range of T for any anchor that matters.
@@ -37,7 +39,7 @@ class Nearest {
           anchor = search_in_double(group.row(i));
           chord2 = squared_chord(group.row(i), anchors_.row(anchor), rows.dim);
         }
-        labels[begin + i] = anchor;
+        labels[begin + i] = first_ + anchor;
         s[begin + i] =
             upper_s(std::sqrt(chord2), std::sqrt(group.w[i] * anchors_.w[anchor]), slack_);
       }
@@ -74,21 +76,27 @@ class Nearest {
   }
 
   RowView<T> anchors_;
+  int64_t first_;
   double slack_, trusted_from_, trusted_to_;
 };
 
 }  // namespace
 
-// Needs from 1 to 2³¹ − 1 anchors, of the same type and width as the rows.
+// Takes up to 2³¹ − 1 anchors, of the same type and width as the rows.
 HYPCORE_EXPORT int hypcore_nearest(const Interpreter* python, int threads, const Rows* rows,
-                                   const Rows* anchors, double slack, double* s, int64_t* labels) {
+                                   const Rows* anchors, const Groups* groups, double slack,
+                                   double* s, int64_t* labels) {
   return Call::run(python, threads, [&](Call& call) {
-    with_view(*rows, [&](auto view) {
-      using T = typename decltype(view)::Scalar;
-      const Nearest<T> nearest(view_as<T>(*anchors), slack);
-      const double work_each = (view.dim + 4.0) * (anchors->count + 32);
-      call.parallel_ranges(view.count, Panel<T>::kGroupRows, work_each, [&](auto begin, auto end) {
-        nearest.run(call, view.slice(begin, end), s + begin, labels + begin);
+    for_each_group(call, groups, *rows, *anchors, [&](Span own, Span others) {
+      if (others.size() == 0) return mark_unserved(own, s, labels);
+      with_view(slice(*rows, own), [&](auto view) {
+        using T = typename decltype(view)::Scalar;
+        const Nearest<T> nearest(view_as<T>(slice(*anchors, others)), others.begin, slack);
+        const double work = (view.dim + 4.0) * (others.size() + 32);
+        call.parallel_ranges(view.count, Panel<T>::kGroupRows, work, [&](auto begin, auto end) {
+          const int64_t at = own.begin + begin;
+          nearest.run(call, view.slice(begin, end), s + at, labels + at);
+        });
       });
     });
   });

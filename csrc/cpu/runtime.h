@@ -75,7 +75,7 @@ class Call {
   }
 
   int threads_for(double work) const {
-    return work < kParallelWork || TeamLedger::is_paused() ? 1 : threads_;
+    return work < kParallelWork || in_team_ || TeamLedger::is_paused() ? 1 : threads_;
   }
 
   // Unwinds if the call must stop. The calling thread also runs Python's signal handlers, whose
@@ -96,9 +96,9 @@ class Call {
   void parallel_for(int64_t tasks, int threads, Body body) {
     if (threads > 1 && tasks > 1) {
       const Clock::time_point start = Clock::now();
-      had_team_ = true;
       std::atomic<int64_t> worked{0};
       std::vector<Share> shares(threads);
+      had_team_ = in_team_ = true;
 #pragma omp parallel num_threads(threads)
       {
         const Clock::duration before = TeamLedger::thread_time();
@@ -111,6 +111,7 @@ class Call {
         }
         worked += (TeamLedger::thread_time() - before).count();
       }
+      in_team_ = false;
       TeamLedger::record(Clock::duration(worked.load()) - (Clock::now() - start));
       poll();
     } else {
@@ -160,7 +161,7 @@ class Call {
   const Interpreter& python_;
   const int threads_;
   void* lock_state_;
-  bool had_team_ = false;
+  bool had_team_ = false, in_team_ = false;
   std::atomic<int> status_{kOk};
   const std::thread::id caller_ = std::this_thread::get_id();
   Clock::time_point next_poll_ = Clock::now() + kPollInterval;

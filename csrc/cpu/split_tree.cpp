@@ -1,12 +1,11 @@
 // A balanced tree over profiles, each node split at the median along its principal direction.
-#include "../abi.h"
+#include "groups.h"
 #include "profile.h"
-#include "runtime.h"
 
 namespace hypcore {
 namespace {
 
-// As in torch_hypcore/ops/split_tree.py.
+// As in torch_hypcore/ops/trees.py.
 constexpr int kMostSampled = 128, kIterations = 3;
 
 struct Member {
@@ -50,34 +49,42 @@ Profile principal_direction(const float* profiles, const Member* members, int64_
   return rescaled(direction);
 }
 
+// Node i has the children 2i and 2i + 1. Entry 0 of the results is not written.
+void split(Call& call, int64_t count, const float* profiles, int64_t leaves, float* directions,
+           float* thresholds) {
+  std::vector<Member> all(count);
+  for (int32_t row = 0; row < count; ++row) all[row].row = row;
+  for (int64_t nodes = 1; nodes < leaves; nodes *= 2) {
+    const int64_t length = count / nodes;
+    call.parallel_ranges(nodes, 1, 400.0 * length, [&](int64_t begin, int64_t end) {
+      for (int64_t node = begin; node < end; ++node) {
+        Member *members = &all[node * length], *middle = members + length / 2;
+        const Profile direction = principal_direction(profiles, members, length);
+        for (Member* member = members; member < members + length; ++member) {
+          const float projection = Profile::at(profiles, member->row).dot(direction);
+          member->projection = std::isnan(projection) ? 0 : projection;
+        }
+        const auto is_before = [](Member a, Member b) { return a.projection < b.projection; };
+        std::nth_element(members, middle, members + length, is_before);
+        const float below = std::max_element(members, middle, is_before)->projection;
+        std::memcpy(directions + (nodes + node) * Profile::kLength, &direction, sizeof direction);
+        thresholds[nodes + node] = (below + middle->projection) / 2;
+      }
+    });
+  }
+}
+
 }  // namespace
 
-// `count` is a multiple of `leaves`, a power of two. Node i has the children 2i and 2i + 1, and
-// entry 0 of `directions` [leaves, 32] and `thresholds` [leaves] is not written.
-HYPCORE_EXPORT int hypcore_split_tree(const Interpreter* python, int threads, int64_t count,
-                                      const float* profiles, int64_t leaves, float* directions,
-                                      float* thresholds) {
+// Each group's number of leaves is a power of two that divides its number of profiles.
+HYPCORE_EXPORT int hypcore_split_tree(const Interpreter* python, int threads, const float* profiles,
+                                      const Groups* groups, float* directions, float* thresholds) {
   return Call::run(python, threads, [&](Call& call) {
-    std::vector<Member> all(count);
-    for (int32_t row = 0; row < count; ++row) all[row].row = row;
-    for (int64_t nodes = 1; nodes < leaves; nodes *= 2) {
-      const int64_t length = count / nodes;
-      call.parallel_ranges(nodes, 1, 400.0 * length, [&](int64_t begin, int64_t end) {
-        for (int64_t node = begin; node < end; ++node) {
-          Member *members = &all[node * length], *middle = members + length / 2;
-          const Profile direction = principal_direction(profiles, members, length);
-          for (Member* member = members; member < members + length; ++member) {
-            const float projection = Profile::at(profiles, member->row).dot(direction);
-            member->projection = std::isnan(projection) ? 0 : projection;
-          }
-          const auto is_before = [](Member a, Member b) { return a.projection < b.projection; };
-          std::nth_element(members, middle, members + length, is_before);
-          const float below = std::max_element(members, middle, is_before)->projection;
-          std::memcpy(directions + (nodes + node) * Profile::kLength, &direction, sizeof direction);
-          thresholds[nodes + node] = (below + middle->projection) / 2;
-        }
-      });
-    }
+    const auto work = [](double count, double leaves) { return 400 * count * std::log2(leaves); };
+    for_each_group(call, *groups, work, [&](Span rows, Span leaves) {
+      split(call, rows.size(), profiles + rows.begin * Profile::kLength, leaves.size(),
+            directions + leaves.begin * Profile::kLength, thresholds + leaves.begin);
+    });
   });
 }
 

@@ -1,6 +1,7 @@
 // Keeps each row of a set unless the rows kept before it prove it redundant.
 //
-// torch_hypcore/ops/thin_sets.py is the plain version, without the limit on effort.
+// torch_hypcore/ops/witnesses.py has the plain version, without the limit on effort.
+#include "groups.h"
 #include "witness_search.h"
 
 namespace hypcore {
@@ -107,13 +108,10 @@ HYPCORE_EXPORT int hypcore_thin_sets(const Interpreter* python, int threads, con
   return Call::run(python, threads, [&](Call& call) {
     const double length = double(rows->count) / std::max<int64_t>(sets, 1);
     const double work_each = length * (length + 64) * (rows->dim + 4.0 * k);
-    const int64_t row_bytes = rows->dim * (rows->is_double ? 8 : 4);
     call.parallel_ranges(sets, 1, work_each, [&](int64_t begin, int64_t end) {
       for (int64_t set = begin; set < end; ++set) {
         const int64_t first = offsets[set];
-        Rows own = *rows;
-        own.z = static_cast<const char*>(own.z) + first * row_bytes;
-        own.w += first, own.count = offsets[set + 1] - first;
+        const Rows own = slice(*rows, {first, offsets[set + 1]});
         with_terms(own, {own, limits[2 * set], slack}, [&](auto view, auto, auto terms) {
           thin(call, view, terms, limits[2 * set + 1], fixed[set], k, extra, kept + first);
         });

@@ -21,7 +21,7 @@ namespace hypcore {
 constexpr int kOffered = 8, kSlotBits = 11;  // by each group, and for a place in the front
 constexpr int kMostGroups = (1 << kSlotBits) / kOffered;
 
-// Memory that the rounds may overwrite. torch_hypcore/ops/native/abi.py mirrors it.
+// Memory that the rounds may overwrite. torch_hypcore/ops/native.py mirrors it.
 struct RoundScratch {
   int64_t groups;
   double* min_dists;  // [count]

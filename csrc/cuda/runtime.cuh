@@ -16,7 +16,7 @@ constexpr double kInfinity = HUGE_VAL;
 // Left to choose the number of blocks on a multiprocessor, the compiler spills registers for more.
 #define HYPCORE_BOUNDS __launch_bounds__(kThreads, 2)
 
-// Where the work of one call goes. torch_hypcore/ops/native/abi.py mirrors it.
+// Where the work of one call goes. torch_hypcore/ops/native.py mirrors it.
 struct Queue {
   int64_t device;
   cudaStream_t stream;

@@ -8,7 +8,7 @@
 
 namespace hypcore {
 
-// Memory that a traversal may overwrite. torch_hypcore/ops/native/abi.py mirrors it.
+// Memory that a traversal may overwrite. torch_hypcore/ops/native.py mirrors it.
 struct Scratch {
   void* columns;      // [dim, count], z transposed
   double* min_dists;  // [count]

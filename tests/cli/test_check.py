@@ -6,9 +6,10 @@ import pytest
 import torch
 
 from tests.support import cuda_host
+from tests.support.native import spoil
 from torch_hypcore import HyperbolicKCenterCoreset, datasets
 from torch_hypcore.cli import check
-from torch_hypcore.ops.native import loader
+from torch_hypcore.ops import native as loader
 from torch_hypcore.ops.operator import OPERATORS
 
 pytestmark = pytest.mark.usefixtures("rough_eps")
@@ -30,14 +31,7 @@ def test_it_passes_and_times(hypcore, monkeypatch):
 
 @pytest.mark.parametrize("name", OPERATORS)
 def test_one_wrong_value_fails_it(hypcore, monkeypatch, native, name):
-    kernel = OPERATORS[name].kernels["cpu"]
-
-    def spoiled(result, *arguments):
-        kernel(result, *arguments)
-        values = (result[0] if isinstance(result, tuple) else result).view(-1)
-        values[-1] = values[-1] == 0
-
-    monkeypatch.setitem(OPERATORS[name].kernels, "cpu", spoiled)
+    spoil(name, monkeypatch)
     monkeypatch.setattr(check, "CALLS", {})
     monkeypatch.setattr(check, "OPERATORS", {own: OPERATORS[own] for own in (name, "nearest")})
     outcome = hypcore("check --json")

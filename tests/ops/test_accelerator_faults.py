@@ -22,7 +22,7 @@ from torch_hypcore._util.progress import Progress
 from torch_hypcore.cli import main
 from torch_hypcore.geometry import points, precision
 from torch_hypcore.io import Table
-from torch_hypcore.ops import traversal_rounds
+from torch_hypcore.ops import torch_traversal
 from torch_hypcore.ops.operator import OPERATORS
 from torch_hypcore.rows.conversion import Options
 from torch_hypcore.rows.sources import Chunked
@@ -55,11 +55,12 @@ def test_chunks_get_their_space_on_their_own_device():
 
 @pytest.mark.skipif(not hasattr(torch.Tag, "cudagraph_unsafe"), reason="torch has no such tag")
 def test_operators_that_read_back_stay_out_of_cuda_graphs():
-    names = (*OPERATORS, "checked_factors")
-    unsafe = {
-        n for n in names if torch.Tag.cudagraph_unsafe in getattr(torch.ops.hypcore, n).default.tags
-    }
-    assert unsafe == {"ball_duals", "checked_factors", "farthest_first_ragged", "thin_sets"}
+    overloads = [overload for each in OPERATORS.values() for overload in each.overloads.values()]
+    safe = {each.name() for each in overloads if torch.Tag.cudagraph_unsafe not in each.tags}
+    names = "centroids cheapest conformal_factors distance_table farthest_first find_witnesses"
+    names += " nearest neighbor_distances verify_witnesses"
+    assert safe == {f"hypcore::{name}" for name in names.split()}
+    assert torch.Tag.cudagraph_unsafe in torch.ops.hypcore.checked_factors.default.tags
 
 
 @pytest.mark.parametrize(("on_invalid", "may_wait"), [("raise", True), ("clip", False)])
@@ -78,8 +79,11 @@ def test_a_long_traversal_that_may_not_wait_reads_nothing_back():
         torch.empty(10_000, 4, device=META),
         torch.empty(10_000, dtype=torch.float64, device=META),
     )
-    assert traversal_rounds.rounds_pay(len(z), 32)
-    assert OPERATORS["farthest_first"].run("torch", z, w, w, None, 32, False)[0].shape == (32,)
+    assert len(z) >= torch_traversal._LEAST_ROWS
+    found = OPERATORS["farthest_first"].function(
+        points.Points(z, w), w, None, 32, "torch", may_wait=False
+    )
+    assert found.indices.shape == (32,)
 
 
 def test_a_captured_call_copies_nothing_from_the_cpu(monkeypatch):

@@ -10,7 +10,7 @@ import pytest
 import torch
 
 from tests.support import cuda_host
-from tests.support.native import require_native
+from tests.support.native import BUILDS, use_build
 from tests.support.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry import precision
@@ -18,7 +18,8 @@ from torch_hypcore.geometry.points import OUTSIDE, Points
 
 LIKE_MPS = "cpu-without-float64"
 TARGETS = [
-    *((name, backend) for name in ("cpu", *cuda_host.GPUS) for backend in ("native", "torch")),
+    *(("cpu", backend) for backend in (*BUILDS, "torch")),
+    *((name, backend) for name in cuda_host.GPUS for backend in ("native", "torch")),
     (cuda_host.ON_HOST, "native"),
     ("mps" if torch.backends.mps.is_available() else LIKE_MPS, "torch"),
 ]
@@ -40,10 +41,11 @@ def device(target, tmp_path_factory, monkeypatch):
 
 
 @pytest.fixture
-def backend(target, device):
-    if target == ("cpu", "native"):
-        require_native()
-    elif target[1] == "native" and device.type == "cuda":
+def backend(target, device, monkeypatch):
+    if target[1] in BUILDS:
+        use_build(target[1], monkeypatch)
+        return "native"
+    if target[1] == "native" and device.type == "cuda":
         cuda_host.require_kernels()
     return target[1]
 

@@ -12,10 +12,9 @@ import pytest
 import torch
 
 from tests.support import ROOT, cuda_host
-from torch_hypcore.ops import backend
-from torch_hypcore.ops.native import loader
-from torch_hypcore.ops.native.functions import LaunchError
-from torch_hypcore.ops.operator import OPERATORS
+from tests.support.native import serve_with
+from torch_hypcore import ops
+from torch_hypcore.ops import backend, native
 
 SETUP = runpy.run_path(str(ROOT / "setup.py"))
 
@@ -23,7 +22,7 @@ SETUP = runpy.run_path(str(ROOT / "setup.py"))
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
     """The library's folder, and what nvcc said."""
-    folder = loader.LIBRARY_FOLDER
+    folder = native.LIBRARY_FOLDER
     if not (folder / "libhypcore_cuda.so").exists():
         cuda_host.require(SETUP["find_nvcc"](), "nvcc")
         with pytest.MonkeyPatch.context() as patch:
@@ -49,17 +48,16 @@ def test_every_kernel_compiles_without_spills(built, target):
 @pytest.mark.skipif(bool(cuda_host.GPUS), reason="needs a machine without a GPU")
 def test_without_a_gpu_the_library_loads_and_reports_errors(built, monkeypatch):
     with monkeypatch.context() as briefly:  # the loader's caches must not see this folder
-        briefly.setattr(loader, "LIBRARY_FOLDER", built[0])
-        loaded = loader.cuda_library.__wrapped__()
-    monkeypatch.setattr(loader, "cuda_library", lambda: loaded)
+        briefly.setattr(native, "LIBRARY_FOLDER", built[0])
+        loaded = native.cuda_library.__wrapped__()
+    monkeypatch.setattr(native, "cuda_library", lambda: loaded)
     assert backend.backends()["cuda"] == (False, "built, but torch sees no CUDA device")
 
     monkeypatch.setattr(torch.cuda, "device", contextlib.nullcontext)
     monkeypatch.setattr(torch.cuda, "current_stream", lambda device: cuda_host.STREAM)
-    with pytest.raises(LaunchError, match=r"launched on cpu: .*(driver|device)"):
-        OPERATORS["conformal_factors"].run(
-            "cuda", torch.zeros(0, 2), torch.ones((), dtype=torch.float64)
-        )
+    serve_with("cuda", monkeypatch)
+    with pytest.raises(native.LaunchError, match=r"launched on cpu: .*(driver|device)"):
+        ops.conformal_factors(torch.zeros(0, 2), torch.ones((), dtype=torch.float64), "native")
 
 
 def test_where_nvcc_is_looked_for(tmp_path, monkeypatch):

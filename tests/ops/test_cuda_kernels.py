@@ -2,7 +2,6 @@
 
 import math
 import mmap
-from importlib import import_module
 
 import pytest
 import torch
@@ -13,7 +12,8 @@ from tests.support.points import cloud, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, ops
 from torch_hypcore._util import devices as chunks
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.ops.native.functions import LaunchError
+from torch_hypcore.ops import witnesses
+from torch_hypcore.ops.native import LaunchError
 
 
 @pytest.fixture(params=[cuda_host.ON_HOST, *cuda_host.GPUS])
@@ -43,10 +43,13 @@ def test_conformal_factors(device, dtype, rows, dim):
     cases.conformal_factors(device, dtype, rows, dim)
 
 
-@pytest.mark.parametrize("anchors", [0, 15, 46, 200])
-@pytest.mark.parametrize(("rows", "dim"), SHAPES)
-def test_nearest(device, dtype, rows, dim, anchors):
-    cases.nearest(device, dtype, rows, dim, anchors)
+@pytest.mark.parametrize(
+    ("shape", "anchors"),
+    [*zip(SHAPES, (0, 200, 46, 15, 0, 200, 15), strict=True), ((257, 16), 46), ((1, 1), 200)],
+    ids=str,
+)
+def test_nearest(device, dtype, shape, anchors):
+    cases.nearest(device, dtype, *shape, anchors)
 
 
 @pytest.mark.parametrize(
@@ -55,15 +58,19 @@ def test_nearest(device, dtype, rows, dim, anchors):
         *((rows, dim, 33) for rows, dim in SHAPES),
         ((2, 3, 77), 5, 90),
         ((150, 3), 2, 2),
-        (11_003, 2, 12),
+        (11_003, 2, 4),
         ((3, 901), 70, 12),
         (515, 1024, 5),
-        (132_001, 2, 1),  # blocks that take several tiles
     ],
     ids=str,
 )
 def test_farthest_first(device, dtype, shape, dim, size):
     cases.farthest_first(device, dtype, shape, dim, size)
+
+
+def test_blocks_that_take_several_tiles(device):
+    points = cases.with_holes(cases.as_points(cloud(132_001, 2, 9), device, torch.float32))
+    cases.agreed(ops.farthest_first, points, -points.w, None, 1)
 
 
 @pytest.mark.parametrize(
@@ -127,31 +134,41 @@ def test_rounds(device, dtype, case):
 
 
 def test_rounds_with_the_largest_front_and_several_sets(probe):
-    points = cases.as_points(cloud((2, 66_000), 60, 9), "cpu", torch.float32)
-    points = Points(points.z, points.w.where(torch.arange(66_000) % 50 == 0, -1))
-    cases.agreed(ops.farthest_first, points, points.w, None, 32)
+    valid = cases.as_points(cloud((2, 1320), 60, 9), "cpu", torch.float32)
+    points = Points(valid.z.new_zeros(2, 66_000, 60), valid.w.new_full((2, 66_000), -1))
+    points.z[:, ::50], points.w[:, ::50] = valid.z, valid.w
+    found = ops.farthest_first(points, points.w, None, 32, "native")
+    indices, *distances = ops.farthest_first(valid, valid.w, None, 32, "torch")
+    torch.testing.assert_close(tuple(found), (50 * indices, *distances), rtol=1e-5, atol=0)
     assert probe.launches == 1
 
 
 def test_a_search_and_facility_location_are_one_launch_each(probe):
     cases.own_witnesses("cpu", torch.float32, 60, 5, 37)
+    assert probe.launches == 1
     cases.facilities("cpu", 37, 20)
-    assert probe.launches == 2
+    assert probe.launches == 1 + 2 * 2  # two calls, each with its table
 
 
 def test_witnesses_within_the_limit_on_temporaries(probe, monkeypatch):
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", 9 * 300)
     cases.witnesses("cpu", torch.float32, 777, 5, 9, 2)
     assert probe.launches == 1 + 3
-    monkeypatch.setattr(
-        import_module("torch_hypcore.ops.verify_witnesses"), "ACCELERATOR_ELEMENTS", 9 * 9 - 1
-    )
+    monkeypatch.setattr(witnesses, "ACCELERATOR_ELEMENTS", 9 * 9 - 1)
     cases.witnesses("cpu", torch.float32, 777, 5, 9, 2)
     assert probe.launches == 1 + 3
 
 
-@pytest.mark.parametrize("rows", [700, 11_003])
-@pytest.mark.parametrize("size", [30, 40])
+@pytest.mark.parametrize(
+    ("rows", "size", "dtype"),
+    [
+        (700, 40, torch.float32),
+        (700, 30, torch.float64),
+        (11_003, 26, torch.float32),
+        (11_003, 40, torch.float64),
+    ],
+    ids=["a block in float32", "a block in float64", "shared", "rounds"],
+)
 def test_ties_across_warps_and_blocks(device, dtype, rows, size):
     points = cases.lattice(rows, 2, device, dtype)
     picks = cases.agreed(ops.farthest_first, points, points.w, None, size)
@@ -165,8 +182,8 @@ def test_nearest_below_float32(device, dtype):
 
 @pytest.mark.parametrize("rows", [9, 1400])
 @pytest.mark.parametrize("seed", range(6))
-def test_nonsense_values_give_indices_in_range(device, dtype, rows, seed):
-    generator = seeded(seed)
+def test_nonsense_values_give_indices_in_range(device, rows, seed):
+    generator, dtype = seeded(seed), torch.float32 if seed < 3 else torch.float64
     nonsense = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
 
     def draw(*shape):

@@ -4,8 +4,9 @@ import pytest
 import torch
 
 from tests.support import cuda_host
+from tests.support.native import spoil
 from torch_hypcore import backends
-from torch_hypcore.ops import backend, self_check
+from torch_hypcore.ops import backend
 from torch_hypcore.ops.operator import OPERATORS
 
 FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
@@ -14,9 +15,9 @@ FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
 @pytest.fixture
 def probe(tmp_path_factory, monkeypatch):
     """Two devices, whose checks run on the host."""
-    find_fault = self_check._find_fault
-    monkeypatch.setattr(self_check, "FAULTS", {})
-    monkeypatch.setattr(self_check, "_find_fault", lambda _: find_fault(torch.device("cpu")))
+    find_fault = backend._find_fault
+    monkeypatch.setattr(backend, "FAULTS", {})
+    monkeypatch.setattr(backend, "_find_fault", lambda _: find_fault(torch.device("cpu")))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 2)
     monkeypatch.setattr(torch.cuda, "is_current_stream_capturing", lambda: False)
@@ -35,18 +36,11 @@ def test_each_device_is_checked_once(probe):
     assert torch.equal(torch.get_rng_state(), random_state)
 
 
-@pytest.mark.parametrize("name", self_check.SUBJECTS)
+@pytest.mark.parametrize("name", [name for name in OPERATORS if OPERATORS[name].cuda])
 def test_one_wrong_value_warns_once_and_falls_back(probe, monkeypatch, name):
-    kernel = OPERATORS[name].kernels["cuda"]
-
-    def spoiled(result, *arguments):
-        kernel(result, *arguments)
-        values = (result[0] if isinstance(result, tuple) else result).view(-1)
-        values[-1] = values[-1] == 0
-
-    monkeypatch.setattr(self_check, "SUBJECTS", {name: self_check.SUBJECTS[name]})
+    monkeypatch.setattr(backend, "OPERATORS", {name: OPERATORS[name]})
     assert backend.choose_kernel("auto", FIRST) == "cuda"
-    monkeypatch.setitem(OPERATORS[name].kernels, "cuda", spoiled)
+    spoil(name, monkeypatch)
     with pytest.warns(UserWarning, match=f"cuda:1 .{name} differs") as caught:
         chosen = [backend.choose_kernel("auto", device) for device in (SECOND, SECOND, FIRST)]
     assert len(caught) == 1

@@ -1,7 +1,6 @@
 """What the torch backend must do on an accelerator, shown without one."""
 
 import math
-from importlib import import_module
 
 import geoopt
 import pytest
@@ -12,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 from tests.support.adversary import worst_ratio
+from tests.support.native import serve_with
 from tests.support.oracle import exact_distances
 from tests.support.points import COORDINATES, cloud, seeded
 from torch_hypcore import (
@@ -27,17 +27,16 @@ from torch_hypcore import (
 from torch_hypcore._util import devices as chunks
 from torch_hypcore.geometry import precision
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.ops import witness_rule
+from torch_hypcore.ops import facilities, witnesses
 from torch_hypcore.ops.operator import Operator
 
 
 @pytest.fixture
 def as_on_a_gpu(monkeypatch, rough_eps):
     """The torch backend takes its accelerator paths, with no operator to hide it from a mode."""
-    monkeypatch.setattr(Operator, "__call__", lambda self, *given: self.run("torch", *given[:-1]))
-    monkeypatch.setattr(
-        import_module("torch_hypcore.ops.find_witnesses"), "waits_are_free", lambda _: False
-    )
+    monkeypatch.setattr(Operator, "__call__", lambda self, *a, **k: self.function(*a, **k))
+    serve_with("torch", monkeypatch)
+    monkeypatch.setattr(witnesses, "waits_are_free", lambda _: False)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", chunks.ACCELERATOR_ELEMENTS)
 
 
@@ -63,9 +62,14 @@ def waits_of(call, *arguments):
     return waits.count, result
 
 
-@pytest.mark.parametrize("coordinates", COORDINATES)
-@pytest.mark.parametrize("options", [{"size": 3}, {"ratio": 0.1, "pool": 2}], ids=str)
-@pytest.mark.parametrize("method", ["forward", "select"])
+PLAIN, POOLED = {"size": 3}, {"ratio": 0.1, "pool": 2}
+
+
+@pytest.mark.parametrize(
+    ("method", "options", "coordinates"),
+    list(zip(["forward", "select"] * 2, [POOLED, PLAIN, PLAIN, POOLED], COORDINATES, strict=True)),
+    ids=str,
+)
 def test_the_budget_mode_reads_nothing_back(method, options, coordinates, as_on_a_gpu):
     # Fake tensors have no values, and refuse to meet a tensor of another device.
     with FakeTensorMode(), Waits() as waits:
@@ -93,11 +97,28 @@ def test_operators_read_nothing_back(as_on_a_gpu):
         kept = ops.Witnesses(points.cut(0, 20), 2.0, 0.0)
         results = [
             ops.nearest(points, kept.points, 0.0, "torch"),
+            ops.distance_table(points, kept.points, "torch"),
+            ops.cheapest(points, kept.points, x[:20, 0], "torch"),
+            ops.neighbor_distances(points, kept.points, 9, "torch"),
             ops.find_witnesses(points, kept, 2, 4, "torch"),
             ops.verify_witnesses(points, kept, 1, "torch"),
         ]
     assert {leaf.device.type for leaf in tree_leaves(results)} == {"meta"}
     assert waits.count == 0
+
+
+def test_facility_location_and_trees_wait_by_the_call(as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(facilities, "waits_are_free", lambda _: False)
+    x = cloud(128, 32).float()
+    points, ends = Points(x, torch.ones(128, dtype=torch.float64)), torch.tensor([0, 128])
+
+    def calls(size):
+        ops.facility_location(points, *x.T[:4].abs(), ends, torch.tensor([0, size]), "torch")
+        ops.descend_tree(
+            x, ops.split_tree(x, ends, torch.tensor([0, size]), "torch"), ends, "torch"
+        )
+
+    assert waits_of(calls, 2)[0] == waits_of(calls, 16)[0]
 
 
 def selections(x, **space):
@@ -165,7 +186,7 @@ def test_temporaries_are_chunked(as_on_a_gpu, monkeypatch):
     x, limit = cloud(600, 3, 2).float(), 2**12
     expected = selections(x)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", limit)
-    monkeypatch.setattr(witness_rule, "_LARGEST_TABLE", math.isqrt(limit))
+    monkeypatch.setattr(witnesses, "_LARGEST_TABLE", math.isqrt(limit))
     with Results() as seen:
         found = selections(x)
     assert seen.largest <= 2 * limit

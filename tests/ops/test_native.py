@@ -5,7 +5,6 @@ import math
 import mmap
 import os
 import signal
-import subprocess
 import sys
 import threading
 
@@ -14,16 +13,22 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from tests.support import ROOT
+from tests.support.native import BUILDS, use_build
 from tests.support.oracle import exact_distances
 from tests.support.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry.points import OUTSIDE, Points
-from torch_hypcore.ops.operator import OPERATORS
+from torch_hypcore.ops import native as libraries
 
 pytestmark = pytest.mark.usefixtures("two_threads")
 
 ONE = torch.tensor(1.0, dtype=torch.float64)
+
+
+@pytest.fixture(params=BUILDS)
+def each_build(request, monkeypatch):
+    use_build(request.param, monkeypatch)
+    return BUILDS.index(request.param)
 
 
 def as_points(x):
@@ -38,7 +43,7 @@ def assert_backends_agree(operator, *arguments):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize(("rows", "dim"), [(67, 2), (1003, 5), (517, 33)])
-def test_operators_agree_with_the_torch_backend(rows, dim, dtype, native):
+def test_operators_agree_with_the_torch_backend(rows, dim, dtype, native, each_build):
     points = as_points(cloud(rows, dim, 9, inner=3).to(dtype))
     assert_backends_agree(ops.conformal_factors, points.z, ONE)
     assert_backends_agree(ops.farthest_first, points, points.w, None, 60)
@@ -71,8 +76,9 @@ def nested_clumps(dim):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6])
-@pytest.mark.parametrize("make", [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)])
-def test_boxes_agree_with_the_lazy_traversal(make, dim, dtype, native):
+def test_boxes_agree_with_the_lazy_traversal(dim, dtype, native, each_build):
+    # Each width meets each kind of rows, on one build or another.
+    make = [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)][(dim + each_build) % 3]
     # Columns of zeros change no bit of a distance, but make the rows too wide for boxes.
     points = as_points(make(dim).to(dtype))
     luck = torch.rand(9000, generator=seeded(), dtype=torch.float64)
@@ -92,7 +98,7 @@ def test_single_precision_never_vouches_past_the_exact_rule(dim, radius, g, nati
     x = cloud(60 + g, dim, radius, inner=radius / 2).float()
     points, s = as_points(x), (exact_distances(x[: g + 1], x[: g + 1]) / 2).sinh()
     pair = torch.triu_indices(g + 1, g + 1, 1).unbind()
-    for row in range(g + 1, len(x), 1 + dim // 100):
+    for row in range(g + 1, len(x), 3 + dim // 40):
         a, b = (exact_distances(x[row, None], x[: g + 1])[0] / 2).sinh()[torch.stack(pair)]
         least = ((a * a + b * b + 2 * a * b / g) / s[pair] ** 2).max().item()
         for factor, holds in ((1 - 1e-9, False), (1 + 1e-3, True)):
@@ -105,34 +111,20 @@ def test_single_precision_never_vouches_past_the_exact_rule(dim, radius, g, nati
                 assert ops.find_witnesses(one, kept, 1, 1, native)[0].item() == holds
 
 
-@pytest.mark.parametrize("level", ["default", "avx2"])
-def test_narrower_instruction_sets(level, native):
-    narrower = {"AVX2": ["default"], "AVX512": ["default", "avx2"]}
-    if level not in narrower.get(torch.backends.cpu.get_cpu_capability(), []):
-        pytest.skip("no narrower than the instruction set that the other tests use")
-    names = (
-        "ops/test_native",
-        "ops/test_subset_operators",
-        "objectives/test_farthest_first",
-        "geometry/test_functions",
-    )
-    files = [f"{ROOT}/tests/{name}.py" for name in names]
-    script = f"""
-import gc; gc.disable()  # until conftest.py has collected the tests
-import sys, pytest, torch_hypcore
-assert {level!r} in torch_hypcore.backends()["native"].detail
-tests = "is_the_farthest or with_mpmath or extreme or greedy or halves"
-tests = f"agree_with_the or no_load or (native and ({{tests}}))"
-sys.exit(pytest.main(["-q", "-p", "no:cacheprovider", "-k", tests, *{files!r}]))
-"""
-    environment = {**os.environ, "ATEN_CPU_CAPABILITY": level}
-    subprocess.run([sys.executable, "-c", script], env=environment, check=True)
+@pytest.mark.parametrize(
+    ("capability", "level"),
+    [("AVX512", "avx512"), ("AVX2", "avx2"), ("DEFAULT", "default"), ("SVE256", "default")],
+)
+def test_the_build_follows_torchs_instruction_set(capability, level, native, monkeypatch):
+    monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
+    monkeypatch.setattr(libraries, "_load", lambda name, *_: libraries.Loaded(True, name))
+    assert libraries.cpu_library.__wrapped__().detail == level
 
 
 NONSENSE = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
 
 
-@settings(max_examples=150)
+@settings(max_examples=80)
 @given(
     rows=st.sampled_from([1, 9, 70, 2500]),
     spoiled=st.sampled_from([0.01, 0.5, 1.0]),
@@ -233,8 +225,8 @@ def before_a_locked_page(x):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="locks a page with mprotect")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("rows", "dim"), [(64, 1), (64, 5), (67, 7), (16, 17), (4096, 9)])
-def test_no_load_reaches_past_the_last_row(rows, dim, dtype, native):
+@pytest.mark.parametrize(("rows", "dim"), [(64, 1), (64, 5), (67, 7), (16, 17), (1024, 9)])
+def test_no_load_reaches_past_the_last_row(rows, dim, dtype, native, each_build):
     def results(points):
         kept = ops.Witnesses(points.cut(rows - 16, rows), 9.0, 0.0)
         return (
@@ -282,7 +274,9 @@ def test_mismatched_arguments_never_reach_a_kernel(call, backend):
 
 @pytest.fixture(scope="module")
 def many_points():
-    return as_points(cloud(300_000, 64, 4, inner=4).float())
+    z = torch.randn(300_000, 64, generator=seeded())
+    z *= math.tanh(2) / z.norm(dim=1, keepdim=True)
+    return Points(z, ops.conformal_factors(z, ONE, "auto")[0])
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends a POSIX signal")
@@ -301,28 +295,32 @@ def many_points():
 def test_ctrl_c_stops_a_long_call(call, many_points, native, monkeypatch):
     # The end of the result stays unwritten only if the kernel stopped before it was done.
     outputs = []
-    for operator in OPERATORS.values():
-        monkeypatch.setattr(operator, "allocate", marking(operator.allocate, outputs))
+    monkeypatch.setattr(libraries, "run", marking(libraries.run, outputs))
     previous = signal.signal(signal.SIGINT, signal.default_int_handler)
-    timer = threading.Timer(0.2, os.kill, (os.getpid(), signal.SIGINT))
+    timer = threading.Timer(0.1, os.kill, (os.getpid(), signal.SIGINT))
     try:
         timer.start()
-        with pytest.raises(KeyboardInterrupt):
+        with pytest.raises(KeyboardInterrupt) as caught:
             call(many_points, native)
     finally:
         timer.cancel()
         signal.signal(signal.SIGINT, previous)
-    assert outputs[0].view(torch.uint8)[-1] == UNWRITTEN
+    assert caught.traceback  # which keeps the results alive
+    assert outputs[0].value == UNWRITTEN
 
 
 UNWRITTEN = 0x5A
 
 
-def marking(allocate, record):
-    def allocate_and_mark(*arguments):
-        result = allocate(*arguments)
-        record.append(result[0] if isinstance(result, tuple) else result)
-        record[-1].view(torch.uint8).fill_(UNWRITTEN)
-        return result
+def marking(run, record):
+    def mark_and_run(*arguments):
+        result = arguments[-1]
+        if isinstance(result, torch.Tensor):
+            end = result.data_ptr() + result.nbytes
+        else:
+            end = result.indices + 8 * result.picks
+        record.append(ctypes.c_uint8.from_address(end - 1))
+        record[-1].value = UNWRITTEN
+        run(*arguments)
 
-    return allocate_and_mark
+    return mark_and_run

@@ -1,12 +1,15 @@
-"""Every C function is declared in Python with the types that its source gives it."""
+"""Every C function is called with the types that its source gives it."""
 
 import ctypes
 import re
-import sys
+from types import SimpleNamespace
 
-from tests.support import ROOT
-from torch_hypcore.ops.native import abi
-from torch_hypcore.ops.native.functions import Function
+import torch
+
+from tests.support import ROOT, cuda_host
+from torch_hypcore.ops import native as libraries
+from torch_hypcore.ops.backend import example_points
+from torch_hypcore.ops.operator import OPERATORS
 
 SCALARS = {
     "int": ctypes.c_int,
@@ -20,18 +23,47 @@ def ctype(declaration):
     name = declaration.removeprefix("const ").split()[0]
     if not name.endswith("*"):
         return SCALARS[name]
-    return ctypes.POINTER(getattr(abi, name[:-1])) if name[0].isupper() else abi.Array
+    structure = getattr(libraries, f"C{name[:-1]}", None)
+    return ctypes.POINTER(structure) if structure else ctypes.c_void_p
 
 
-def exported():
-    for path in ROOT.glob("csrc/*/*"):
-        pattern = r"HYPCORE_EXPORT (\w+) hypcore_(\w+)\(([^)]+)\)"
-        for result, name, parameters in re.findall(pattern, path.read_text()):
-            argtypes = tuple(ctype(part.strip()) for part in parameters.split(","))
-            yield (path.parent.name, name), (ctype(result), argtypes)
+def typed(library, folder, called):
+    """A stand-in that has ctypes refuse any argument that differs from the source's."""
+    source = "".join(path.read_text() for path in ROOT.glob(f"csrc/{folder}/*"))
+    pattern = r"HYPCORE_EXPORT (\w+) (hypcore_\w+)\(([^)]+)\)"
+
+    def checking(result, name, parameters):
+        function, kinds = library[name], [ctype(part.strip()) for part in parameters.split(",")]
+        function.restype, function.argtypes, called[folder, name] = ctype(result), kinds, False
+
+        def call(*arguments):
+            assert getattr(call, "restype", ctypes.c_int) is function.restype, name
+            for argument, kind in zip(arguments, kinds, strict=True):
+                if kind in (ctypes.c_int64, ctypes.c_double, ctypes.c_void_p):
+                    assert type(argument) is kind, name
+            called[folder, name] = True
+            return function(*arguments)
+
+        return call
+
+    functions = {found[1]: checking(*found) for found in re.findall(pattern, source)}
+    return libraries.Loaded(SimpleNamespace(**functions), folder)
 
 
-def test_declared_types_match_the_sources():
-    modules = [m for name, m in sys.modules.items() if name.startswith("torch_hypcore.ops.")]
-    functions = [v for module in modules for v in vars(module).values() if isinstance(v, Function)]
-    assert {(f.library, f.name): (f.restype, f.argtypes) for f in functions} == dict(exported())
+def test_calls_match_the_sources(native, monkeypatch, tmp_path_factory):
+    points, called = example_points(torch.device("cpu"), torch.float32), {}
+
+    def call_all(name, folder, patch):
+        loaded = typed(getattr(libraries, name)().library, folder, called)
+        patch.setattr(libraries, name, lambda: loaded)
+        for operator in OPERATORS.values():
+            for leaves in operator.examples(points):
+                operator.on_leaves(*leaves, native)
+
+    call_all("cpu_library", "cpu", monkeypatch)
+    with (
+        cuda_host.standing_in(cuda_host.plain_build(tmp_path_factory)),
+        monkeypatch.context() as patch,
+    ):
+        call_all("cuda_library", "cuda", patch)
+    assert [name for name, was_called in called.items() if not was_called] == []

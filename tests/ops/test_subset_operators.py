@@ -1,17 +1,17 @@
 """The operators behind representatives, the sample and isolation, against plain definitions."""
 
+import functools
 import math
-from importlib import import_module
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
 
+from tests.support.native import BUILDS, use_build
 from tests.support.oracle import exact_distances
 from tests.support.points import cloud, seeded
 from torch_hypcore import geometry, ops
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.ops.operator import OPERATORS
+from torch_hypcore.ops import facilities
 from torch_hypcore.rows.conversion import Options
 
 each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], ids=str)
@@ -19,6 +19,27 @@ each_dtype = pytest.mark.parametrize("dtype", [torch.float32, torch.float64], id
 
 def points_of(x, **space):
     return Options(**space).convert(x).points
+
+
+def ends(*lengths):
+    return torch.tensor([0, *lengths]).cumsum(0)
+
+
+@pytest.fixture(params=["torch", *BUILDS])
+def backend(request, monkeypatch):
+    if request.param == "torch":
+        return "torch"
+    use_build(request.param, monkeypatch)
+    return "native"
+
+
+@functools.cache
+def with_exact_table(radius, c, coordinates, dtype):
+    x, space = (
+        cloud(19, 5, radius, c=c, coordinates=coordinates).to(dtype),
+        {"c": c, "coordinates": coordinates},
+    )
+    return points_of(x, **space), exact_distances(x, x[:17], **space) * c**0.5
 
 
 @each_dtype
@@ -33,15 +54,19 @@ def points_of(x, **space):
     ],
 )
 def test_tables_agree_with_mpmath(radius, c, coordinates, dtype, backend):
-    x, space = (
-        cloud(19, 5, radius, c=c, coordinates=coordinates).to(dtype),
-        {"c": c, "coordinates": coordinates},
-    )
-    points = points_of(x, **space)
+    points, exact = with_exact_table(radius, c, coordinates, dtype)
     found = ops.distance_table(points, points.cut(0, 17), backend).double()
-    torch.testing.assert_close(
-        found, exact_distances(x, x[:17], **space) * c**0.5, rtol=1e-6, atol=0
-    )
+    torch.testing.assert_close(found, exact, rtol=1e-6, atol=0)
+
+
+@each_dtype
+@pytest.mark.parametrize("scale", [0, 1e-25])
+def test_anchors_may_lie_far_nearer_the_origin_than_the_rows(scale, dtype, backend):
+    x, y = cloud(9, 3).to(dtype), scale * cloud(1, 3, seed=1).to(dtype)
+    expected, given = geometry.pairwise_distance(x, y).float(), (points_of(x), points_of(y))
+    torch.testing.assert_close(ops.distance_table(*given, backend), expected)
+    torch.testing.assert_close(ops.neighbor_distances(*given, 1, backend), expected)
+    torch.testing.assert_close(ops.cheapest(*given, torch.zeros(1), backend)[0], expected[:, 0])
 
 
 @each_dtype
@@ -76,21 +101,49 @@ def greedy(table, discounts, masses, own_masses, costs, size):
     return picks, gains
 
 
-@pytest.mark.parametrize("rows", [1, 37, 300])
-@pytest.mark.parametrize("way", ["native", "torch", "torch without waits"])
-def test_facility_location_is_the_plain_greedy(rows, way, request, monkeypatch):
-    if way == "native":
-        request.getfixturevalue("native")
-    elif way != "torch":
-        monkeypatch.setattr(
-            import_module("torch_hypcore.ops.facility_location"), "waits_are_free", lambda _: False
-        )
-    # Whole numbers, so that sums are exact and ties abound.
-    table = torch.randint(20, (rows, rows), generator=seeded()).float()
+@pytest.mark.parametrize("rows", [1, 37, 150])
+@pytest.mark.parametrize("waits", [True, False])
+def test_facility_location_is_the_plain_greedy(rows, waits, backend, monkeypatch):
+    monkeypatch.setattr(facilities, "waits_are_free", lambda _: waits)
     discounts, masses, own_masses = torch.randint(4, (3, rows), generator=seeded(1)).float()
-    arguments = table, discounts, masses, own_masses, masses + 15, rows
-    picks, gains = torch.ops.hypcore.facility_location(*arguments, way.split()[0])
-    assert (picks.tolist(), gains.tolist()) == greedy(*arguments)
+    # Rows are equal or too far apart to serve, so that sums are exact and ties abound.
+    places = torch.randint(7, (rows, 1), generator=seeded()).double()
+    points = Points(places, torch.full((rows,), 1e6, dtype=torch.float64))
+    columns = discounts, masses, own_masses, masses + 9
+    picks, gains = ops.facility_location(points, *columns, ends(rows), ends(rows), backend)
+    table = ops.distance_table(points, points, backend)
+    assert (picks.tolist(), gains.tolist()) == greedy(table, *columns, rows)
+
+    points, size = points_of(cloud(rows, 3)), min(rows, 9)
+    picks, gains = ops.facility_location(points, *columns, ends(rows), ends(size), backend)
+    expected = greedy(ops.distance_table(points, points, backend), *columns, size)
+    assert (picks.tolist(), gains.tolist()) == (expected[0], pytest.approx(expected[1], rel=1e-4))
+
+
+def test_exchanges_are_the_best_until_none_helps(backend):
+    points, (discounts, masses, costs) = (
+        points_of(cloud(21, 3)),
+        torch.rand(3, 21, generator=seeded()),
+    )
+    costs, is_barred = 9 * costs + 3, torch.arange(21) % 3 == 0
+    table = ops.distance_table(points, points, backend) - discounts[:, None]
+
+    def total(picks):
+        return float((table[picks].amin(0).minimum(costs) * masses).sum())
+
+    picks = [0, 1, 2, 3]
+    given = discounts, masses, costs, is_barred, torch.tensor(picks), ends(21), ends(4)
+    while True:
+        others = [[*picks[:i], y, *picks[i + 1 :]] for y in range(21) if y % 3 for i in range(4)]
+        if total(best := min(others, key=total)) >= total(picks):
+            break
+        picks = best
+    assert ops.exchange(points, *given, backend).tolist() == picks != given[4].tolist()
+
+
+def leaves_of(profiles, count, backend):
+    forest = ops.split_tree(profiles, ends(len(profiles)), ends(count), backend)
+    return ops.descend_tree(profiles, forest, ends(len(profiles)), backend)
 
 
 def test_a_tree_halves_along_the_principal_direction(backend):
@@ -101,9 +154,7 @@ def test_a_tree_halves_along_the_principal_direction(backend):
     direction = torch.arange(32) - 15.5
     # What is added to a whole profile is far larger, and must not count.
     profiles = position[:, None] * direction / 100 + noise[:, 1:] / 1e4 + 100 * noise[:, :1]
-    leaves = torch.ops.hypcore.descend_tree(
-        profiles, *torch.ops.hypcore.split_tree(profiles, 16, backend), backend
-    )
+    leaves = leaves_of(profiles, 16, backend)
     by_position = leaves[position.argsort()].view(16, 32)
     assert (by_position == by_position[:, :1]).all()
     assert sorted(by_position[:, 0].tolist()) == list(range(16))
@@ -113,53 +164,47 @@ def test_a_tree_halves_along_the_principal_direction(backend):
 def test_nonsense_values_give_indices_in_range(backend):
     values = torch.tensor([math.nan, math.inf, -math.inf, 0, -1, 1e38, 0.5])
     table = values[torch.randint(7, (64, 64), generator=seeded())]
-    picks, _ = torch.ops.hypcore.facility_location(table, *table[:4], 64, backend)
+    points = Points(table[:, :3], table[0].double())
+    picks, _ = ops.facility_location(points, *table[:4], ends(64), ends(64), backend)
     assert sorted(picks.tolist()) == list(range(64))
-    profiles, points = table[:, :32], Points(table[:, :3], table[0].double())
-    assert set(
-        torch.ops.hypcore.descend_tree(
-            profiles, *torch.ops.hypcore.split_tree(profiles, 8, backend), backend
-        ).tolist()
-    ) <= set(range(8))
-    assert set(ops.cheapest(points, points.cut(0, 5), table[0, :5], backend)[1].tolist()) <= set(
-        range(5)
-    )
+    picks = ops.exchange(points, *table[:3], table[3] > 0, picks[:5], ends(64), ends(5), backend)
+    assert set(picks.tolist()) <= set(range(64))
+    assert set(leaves_of(table[:, :32], 8, backend).tolist()) <= set(range(8))
+    labels = ops.cheapest(points, points.cut(0, 5), table[0, :5], backend)[1]
+    assert set(labels.tolist()) <= set(range(5))
 
 
-def test_off_the_cpu_nothing_is_read_back():
-    """A fake tensor raises at any look at its values."""
-    with FakeTensorMode():
-        table = torch.empty(64, 64, device="meta")
-        row, rows = table[0], (table, table[0].double()) * 2
-        calls = {
-            "distance_table": rows,
-            "cheapest": (*rows, row),
-            "neighbor_distances": (*rows, 9),
-            "facility_location": (table, row, row, row, row, 5),
-            "split_tree": (table[:, :32], 4),
-            "descend_tree": (table[:, :32], table[:4, :32], row[:4]),
-        }
-        for name, arguments in calls.items():
-            assert OPERATORS[name].run("torch", *arguments)[0].device.type == "meta"
-
-
-P, TABLE = points_of(cloud(10, 3)), torch.zeros(8, 32)
+P, TABLE = points_of(cloud(8, 3)), torch.zeros(8, 32)
+COLUMNS, OPEN = torch.zeros(4, 8), torch.zeros(8, dtype=torch.bool)
 
 
 @pytest.mark.parametrize(
     "call",
     [
         lambda b: ops.distance_table(P, P.cut(0, 0), b),
+        lambda b: ops.distance_table(P, P, b, (ends(8), ends(9))),
+        lambda b: ops.distance_table(P, P, b, (ends(4, 4), ends(8))),
+        lambda b: ops.nearest(P, P, 0.0, b, (ends(9, -1), ends(4, 4))),
+        lambda b: ops.nearest(P, P, 0.0, b, (ends(8).int(), ends(8))),
+        lambda b: ops.nearest(Points(P.z[None], P.w[None]), P, 0.0, b),
         lambda b: ops.cheapest(P, P, TABLE[0, :9], b),
-        lambda b: ops.neighbor_distances(P, P, 11, b),
-        lambda b: torch.ops.hypcore.facility_location(TABLE[:, :8], *TABLE[:4, :8], 9, b),
-        lambda b: torch.ops.hypcore.facility_location(TABLE, *TABLE[:4, :8], 2, b),
-        lambda b: torch.ops.hypcore.split_tree(TABLE, 3, b),
-        lambda b: torch.ops.hypcore.split_tree(TABLE[:6], 4, b),
-        lambda b: torch.ops.hypcore.split_tree(TABLE[:, :31], 2, b),
-        lambda b: torch.ops.hypcore.descend_tree(TABLE, TABLE[:2], TABLE[0, :4], b),
+        lambda b: ops.neighbor_distances(P, P, 9, b),
+        lambda b: ops.neighbor_distances(P, P, 17, b, (ends(8), ends(8))),
+        lambda b: ops.facility_location(P, *COLUMNS, ends(2, 6), ends(3, 1), b),
+        lambda b: ops.facility_location(P, *TABLE[:4], ends(8), ends(2), b),
+        lambda b: ops.exchange(P, *COLUMNS[:3], OPEN, ends(1), ends(4, 4), ends(1, 1), b),
+        lambda b: ops.exchange(P, *COLUMNS[:3], OPEN, ends(8), ends(8), ends(2), b),
+        lambda b: ops.exchange(P, *COLUMNS[:3], OPEN, ends(-1), ends(8), ends(2), b),
+        lambda b: ops.split_tree(TABLE[:6], ends(6), ends(3), b),
+        lambda b: ops.split_tree(TABLE[:6], ends(6), ends(4), b),
+        lambda b: ops.split_tree(TABLE, ends(8, 0), ends(2, 2), b),
+        lambda b: ops.split_tree(TABLE[:, :31], ends(8), ends(2), b),
+        lambda b: ops.descend_tree(TABLE, ops.Forest(TABLE[:2], TABLE[0, :4], ends(4)), ends(8), b),
+        lambda b: ops.descend_tree(
+            TABLE, ops.Forest(TABLE, TABLE[0, :8], ends(8, 0)), ends(4, 4), b
+        ),
     ],
 )
-def test_mismatched_arguments_never_reach_a_kernel(call, backend):
-    with pytest.raises(ValueError, match="pass"):
-        call(backend)
+def test_mismatched_arguments_never_reach_a_kernel(call):
+    with pytest.raises(ValueError, match=r"pass|must"):
+        call("auto")

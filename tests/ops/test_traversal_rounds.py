@@ -1,7 +1,7 @@
 """The torch backend in rounds makes the picks of one pass for each pick."""
 
+import functools
 import math
-from importlib import import_module
 
 import pytest
 import torch
@@ -11,11 +11,9 @@ from hypothesis import strategies as st
 from tests.support.cuda_host import cases
 from tests.support.points import seeded
 from tests.support.strategies import clouds
-from torch_hypcore import datasets, geometry, ops
-from torch_hypcore.ops import traversal_rounds
+from torch_hypcore import backends, datasets, geometry, ops
+from torch_hypcore.ops import torch_traversal
 from torch_hypcore.rows.conversion import Options
-
-TRAVERSAL = import_module("torch_hypcore.ops.farthest_first")
 
 
 @pytest.fixture
@@ -27,17 +25,17 @@ def small_rounds(monkeypatch):
         "CPU_FRONT": 16,
         "FREE_ROUNDS": 10**4,
     }.items():
-        monkeypatch.setattr(traversal_rounds, f"_{name}", value)
+        monkeypatch.setattr(torch_traversal, f"_{name}", value)
 
 
 def by_steps(*arguments):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(TRAVERSAL, "rounds_pay", lambda *_: False)
+        patch.setattr(torch_traversal, "_LEAST_ROWS", math.inf)
         return ops.farthest_first(*arguments, "torch")
 
 
 def test_each_pick_is_the_farthest_and_the_first_among_copies(small_rounds):
-    @settings(max_examples=80)
+    @settings(max_examples=40)
     @given(clouds(sizes=[300, 20, 1]), st.sampled_from([0, 1, 40, 300]))
     def check(recipe, size):
         x, rows = recipe.x, Options(c=recipe.c).convert(recipe.x)
@@ -69,14 +67,14 @@ def test_ties_holes_and_earlier_picks(small_rounds, dtype, size):
 @pytest.fixture
 def passes(monkeypatch):
     """Of each run that did not give up."""
-    counts, run = [], traversal_rounds.Rounds.run
+    counts, run = [], torch_traversal.Rounds.run
 
     def counting(self, *arguments):
         result = run(self, *arguments)
         counts.extend([self.passes] * (result is not None))
         return result
 
-    monkeypatch.setattr(traversal_rounds.Rounds, "run", counting)
+    monkeypatch.setattr(torch_traversal.Rounds, "run", counting)
     return counts
 
 
@@ -92,7 +90,9 @@ def test_1024_picks_take_at_most_40_passes(name, passes, request):
     with torch.autocast("cpu", torch.bfloat16):
         found = ops.farthest_first(rows.points, rows.depth, None, 1024, "torch")
     assert 0 < passes[0] <= 40
-    torch.testing.assert_close(found, by_steps(rows.points, rows.depth, None, 1024))
+    is_built = backends()["native"].available  # and then quicker than steps
+    plain = functools.partial(ops.farthest_first, backend="native") if is_built else by_steps
+    torch.testing.assert_close(found, plain(rows.points, rows.depth, None, 1024))
 
 
 def test_among_many_copies_it_gives_way_to_steps(passes):

@@ -40,9 +40,8 @@ from .._util.devices import WAIT_TAGS
 from .._util.progress import Progress
 from ..geometry.precision import working_dtype
 from ..io import limits
-from ..ops.backend import has_kernels, library_for
+from ..ops.backend import agree, example_points, has_kernels, library_for
 from ..ops.operator import OPERATORS
-from ..ops.self_check import agree, example_points
 from .commands import installation
 from .messages import printable
 from .output import print_json, print_lines
@@ -132,7 +131,7 @@ def _checks(device: torch.device) -> Iterator[tuple[str, _Thunk, _Thunk]]:
         x, calls = points.z[:300, :6] * 1.4, dict[str, tuple[Callable[..., Any], Any]]()
         for name, operator in OPERATORS.items():
             for number, arguments in enumerate(operator.examples(points), 1):
-                calls[f"operator {name} {number}"] = operator, arguments
+                calls[f"operator {name} {number}"] = operator.on_leaves, arguments
         calls |= {name: (call, (x,)) for name, call in CALLS.items()}
         for name, (call, arguments) in calls.items():
             expected = functools.cache(functools.partial(call, *arguments, "torch"))

@@ -1,32 +1,20 @@
-"""The operators on (z, w), one module each. Everything above them is written once for all backends.
+"""The operators on (z, w). Everything above them is written once for all backends.
 
 Unless it says d, an operator measures s = sinh(d / 2) at curvature 1, in the dtype of the factors
-w.
+w. One that takes *offsets* serves many groups of rows in one call: see `groups.py`.
 """
 
-from .ball_duals import ball_duals
-from .by_group import (
-    Forest,
-    cheapest,
-    descend_tree,
-    distance_table,
-    exchange,
-    facility_location,
-    nearest,
-    neighbor_distances,
-    split_tree,
-)
-from .centroids import Centroids, centroids
-from .checked_factors import checked_factors
-from .conformal_factors import conformal_factors
-from .farthest_first import Traversal, farthest_first
-from .farthest_first_ragged import farthest_first_ragged
-from .find_witnesses import find_witnesses
-from .thin_sets import thin_sets
-from .verify_witnesses import verify_witnesses
-from .witness_rule import Witnesses
+from .anchors import cheapest, distance_table, nearest, neighbor_distances
+from .centers import Centroids, ball_duals, centroids
+from .facilities import exchange, facility_location
+from .factors import checked_factors, conformal_factors
+from .traversal import Traversal, farthest_first, farthest_first_ragged
+from .trees import LANDMARKS, Forest, descend_tree, split_tree
+from .witnesses import LARGEST_GROUP, Witnesses, find_witnesses, thin_sets, verify_witnesses
 
 __all__ = [
+    "LANDMARKS",
+    "LARGEST_GROUP",
     "Centroids",
     "Forest",
     "Traversal",

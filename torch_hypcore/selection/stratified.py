@@ -15,7 +15,7 @@ from .. import ops
 from .._util.devices import most_elements
 from .._util.ranks import Ranks
 from ..geometry.points import Points
-from ..ops.split_tree import LANDMARKS
+from ..ops.trees import LANDMARKS
 from ..rows.conversion import Options
 from ..rows.groups import Dice, Groups
 from ..rows.layouts import Layout

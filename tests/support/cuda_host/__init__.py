@@ -12,9 +12,9 @@ import pytest
 import torch
 
 from tests.support import ROOT
-from torch_hypcore.ops import backend, operator
-from torch_hypcore.ops.native import loader
-from torch_hypcore.ops.native.loader import Loaded
+from tests.support.native import serve_with
+from torch_hypcore.ops import backend, native
+from torch_hypcore.ops.native import Loaded
 
 SHIM = Path(__file__).parent
 LIBRARY = "libhypcore_cuda.so"
@@ -74,12 +74,10 @@ def standing_in(path):
     probe = Probe.in_dll(loaded.library, "cuda_host_probe")
     ctypes.memset(ctypes.addressof(probe), 0, ctypes.sizeof(probe))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(loader, "cuda_library", lambda: loaded)
+        patch.setattr(native, "cuda_library", lambda: loaded)
         patch.setattr(torch.cuda, "device", contextlib.nullcontext)
         patch.setattr(torch.cuda, "current_stream", lambda device: STREAM)
-        patch.setattr(
-            operator, "choose_kernel", lambda name, _: "torch" if name == "torch" else "cuda"
-        )
+        serve_with("cuda", patch)
         yield probe
 
 

@@ -98,21 +98,17 @@ def scans(device, dtype, rows, dim, anchors, scale=1.0):
 
 
 def facilities(device, rows, size):
-    """Whole numbers, so that sums are exact and ties abound."""
-    table = torch.randint(20, (rows, rows), generator=seeded()).float().to(device)
+    """Distances vanish beside the discounts, so that sums are exact and ties abound."""
+    points = lattice(rows, 2, device, torch.float32)
     discounts, masses, own_masses = (
         torch.randint(4, (3, rows), generator=seeded(1)).float().to(device)
     )
-    agreed(
-        torch.ops.hypcore.facility_location,
-        table,
-        discounts,
-        masses,
-        own_masses,
-        masses + 15,
-        size,
-        rtol=0,
-    )
+    offsets = torch.tensor([[0, rows], [0, size]], device=device)
+    columns = discounts + 1, masses, own_masses, masses - 4
+    agreed(ops.facility_location, Points(points.z * 1e-12, points.w), *columns, *offsets, rtol=0)
+    points = as_points(cloud(rows, 3), device, torch.float32)
+    offsets[1, 1] = min(size, 4)
+    agreed(ops.facility_location, points, *columns[:3], masses + 15, *offsets)
 
 
 def small_set(device, dtype):

@@ -17,7 +17,7 @@ from ... import ops
 from ..._util.devices import chunks
 from ..._util.progress import reach
 from ...geometry.points import Points
-from ...ops.witness_rule import LARGEST_GROUP
+from ...ops.witnesses import LARGEST_GROUP
 from ...rows.point_set import PointSet, is_repeat
 from .regions import shared_rows, shortcut
 from .rules import Kept, count_within, reach_of

@@ -14,7 +14,7 @@ from torch import Tensor
 from ... import ops
 from ...geometry.points import Points
 from ...ops.backend import choose_kernel
-from ...ops.witness_rule import LARGEST_GROUP
+from ...ops.witnesses import LARGEST_GROUP
 from ...rows.groups import Dice, offsets_of
 from ...rows.point_set import PointSet
 from ...rows.sources import InMemory

@@ -13,7 +13,7 @@ from ... import ops
 from ..._util.devices import chunks
 from ...geometry.points import Points, lower_s
 from ...geometry.precision import relative_error, unit_roundoff
-from ...ops.witness_rule import Witnesses, upper_s
+from ...ops.witnesses import Witnesses, upper_s
 from ...rows.point_set import PointSet
 
 _LARGEST_EXPONENT = 700.0  # sinh overflows soon after

@@ -1,33 +1,155 @@
-"""Farthest-first traversal of one set in torch ops, with many picks for each pass over the rows.
+"""Farthest-first traversal in torch ops: by steps, which read nothing back, or in rounds.
 
-Each row holds an upper bound on its *min-distance*, its s² to the picks. A round takes the rows of
-highest bound as its *front*, finds their exact min-distances, and traverses them alone for as long
-as the best is ahead of every bound outside. Those picks are exact. One matrix product then lowers
-the other bounds. It cancels for close rows, which can cost a round but never changes a pick.
+A row's *min-distance* is its s² to the picks.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from .._util.devices import chunks, most_elements
-from ..geometry.points import chords
-from ..geometry.precision import unit_roundoff
+from .._util.devices import chunks, most_elements, waits_are_free
+from ..geometry.points import Points, chords
+from ..geometry.precision import scale_toward, unit_roundoff
 
+# Min-distances that rank below every real one, and that no update raises.
+_NOT_FINITE, _TAKEN = -1.0, -2.0
+_BLOCK_ROWS = 128
 _CPU_FRONT, _ACCELERATOR_FRONT = 256, 1024
-_LEAST_ROWS, _LEAST_PICKS = 8192, 32
+_LEAST_ROWS, _LEAST_PICKS = 8192, 32  # for which rounds pay
 # With many copies of each row, or bounds that are too loose, a round gives few picks.
 _FREE_ROUNDS, _PICKS_EACH_ROUND = 12, 8
 _CACHED = 2**17  # products that are reduced before they leave the CPU's cache
 
+# Without a reduction, this loss is (a − b)² in one pass over memory.
+_squared_differences = functools.partial(torch.ops.aten.mse_loss.out, reduction=0)
 
-def rounds_pay(rows: int, size: int) -> bool:
-    return rows >= _LEAST_ROWS and size >= _LEAST_PICKS
+
+def traverse(
+    points: Points, priority: Tensor, min_dists: Tensor | None, size: int, may_wait: bool
+) -> tuple[Tensor, Tensor]:
+    """For sets [..., n] with rows: up to `size` picks, and their radii followed by the cover."""
+    shape, (rows, dim) = points.w.shape[:-1], points.z.shape[-2:]
+    z, w = points.z.reshape(-1, rows, dim), points.w.reshape(-1, rows)
+    priority = priority.reshape(-1, rows)
+    valid = w > 0
+
+    # Scaled so that s² cannot overflow float32, and underflows only 1e-28 below the set's extent.
+    z = z.masked_fill(~valid[..., None], 0)
+    extent = torch.maximum(z.amax((1, 2)), -z.amin((1, 2)))[:, None]
+    factors = torch.where(valid, w, 0)
+    largest_w = factors.amax(1, keepdim=True)
+    if min_dists is not None:
+        # Rows chosen earlier may lie far outside the set.
+        min_dists = min_dists.reshape(-1, rows)
+        widest = min_dists.where(valid & min_dists.isfinite(), 0).amax(1, keepdim=True)
+        extent = torch.fmax(extent, (widest / largest_w).to(z.dtype))
+    z_scale, w_scale = scale_toward(extent, 36), scale_toward(largest_w, 16)
+    z *= z_scale[:, None]
+    factors = (factors * w_scale).to(z.dtype)
+
+    min_dist = math.inf if min_dists is None else (min_dists * z_scale * w_scale).square()
+    min_dist = torch.where(valid, min_dist, torch.where(w == 0, _NOT_FINITE, _TAKEN)).to(z.dtype)
+    unseen = min_dist == math.inf
+    lowest = torch.finfo(w.dtype).min
+    favourite = torch.where(unseen, priority.clamp_min(lowest), -math.inf).argmax(1, keepdim=True)
+    pick = torch.where(unseen.any(1, keepdim=True), favourite, min_dist.argmax(1, keepdim=True))
+
+    steps, found = min(size, rows), None
+    if (may_wait or waits_are_free(z.device)) and rows >= _LEAST_ROWS and steps >= _LEAST_PICKS:
+        found = _traverse_by_rounds(z, factors, min_dist, pick, steps, w.dtype)
+    picks, values = found or _traverse_by_steps(z, factors, min_dist, pick, steps)
+    s = values.clamp_min(0).to(w.dtype).sqrt() / z_scale / w_scale
+    picks = picks.where(values[:, :-1] > _TAKEN, -1)
+    return picks.reshape(*shape, steps), s.reshape(*shape, steps + 1)
+
+
+def _traverse_by_steps(
+    z: Tensor, factors: Tensor, min_dist: Tensor, pick: Tensor, size: int
+) -> tuple[Tensor, Tensor]:
+    """`size` picks, and their min-distances followed by the largest min-distance that remains.
+
+    The loop costs what its calls cost, so the chunks' buffers and views are made before it.
+    """
+    sets, rows, dim = z.shape
+    picks, values = pick.new_empty(size + 1, sets, 1), min_dist.new_empty(size + 1, sets, 1)
+    picks[0], values[0] = pick, min_dist.gather(1, pick)
+    anchor, anchor_factor = z.new_empty(sets, 1, dim), factors.new_empty(sets, 1)
+
+    length = _block_length(rows, z.device)
+    blocks = _in_blocks(z, length, 0).mT.contiguous()
+    block_factors, block_min_dists = (
+        _in_blocks(factors, length, 0),
+        _in_blocks(min_dist, length, _TAKEN),
+    )
+    min_dist, scale = block_min_dists.view(sets, -1), anchor_factor[..., None]
+    parts = list(chunks(blocks.shape[1], sets * dim * length, z.device))
+    scratch = z.new_empty(blocks[:, parts[0]].numel())
+    views = []
+    for part in parts:
+        own = blocks[:, part]
+        anchors, squares = anchor[..., None].expand_as(own), scratch[: own.numel()].view_as(own)
+        views.append((own, anchors, squares, block_factors[:, part], block_min_dists[:, part]))
+
+    pick_in_each_column = picks[..., None].expand(-1, -1, -1, dim)
+    for step in range(size):
+        torch.gather(z, 1, pick_in_each_column[step], out=anchor)
+        torch.gather(factors, 1, pick, out=anchor_factor)
+        min_dist.scatter_(1, pick, _TAKEN)
+        for own, anchors, squares, own_factors, own_min_dists in views:
+            _squared_differences(own, anchors, out=squares)
+            s2 = squares.sum(2).mul_(scale).mul_(own_factors)
+            torch.minimum(own_min_dists, s2, out=own_min_dists)
+        pick = picks[step + 1]
+        _find_largest(block_min_dists, values[step + 1], pick)
+    return picks[:-1, :, 0].T, values[..., 0].T
+
+
+def _block_length(rows: int, device: torch.device) -> int:
+    """How many rows lie side by side, so that one instruction adds a coordinate of each.
+
+    Copies of a row tie only if their squares are added in the same order. On the CPU, torch uses
+    another order for what is left of a block after whole vectors, so nothing may be left.
+    """
+    if rows >= _BLOCK_ROWS:
+        return _BLOCK_ROWS
+    return 1 if device.type == "cpu" else rows
+
+
+def _in_blocks(values: Tensor, length: int, filler: float) -> Tensor:
+    """[sets, rows, ...] as [sets, blocks, length, ...]."""
+    padding = (0, 0) * (values.dim() - 2) + (0, -values.shape[1] % length)
+    return pad(values, padding, value=filler).unflatten(1, (-1, length))
+
+
+def _find_largest(min_dists: Tensor, value: Tensor, index: Tensor) -> None:
+    """Writes the largest of each set's `min_dists` [sets, blocks, length], and its lowest index."""
+    _, blocks, length = min_dists.shape
+    if min_dists.is_cpu and min_dists.numel() > 2**14 and blocks > 2 and length > 1:
+        # The CPU vectorises a maximum only when it need not say where it is.
+        block = min_dists.amax(2, keepdim=True).argmax(1, keepdim=True)
+        torch.max(min_dists.gather(1, block.expand(-1, -1, length)), 2, out=(value, index))
+        index.add_(block[:, 0], alpha=length)
+    else:
+        torch.max(min_dists.flatten(1), 1, keepdim=True, out=(value, index))
+
+
+def _traverse_by_rounds(
+    z: Tensor, w: Tensor, min_dist: Tensor, pick: Tensor, size: int, dtype: torch.dtype
+) -> tuple[Tensor, Tensor] | None:
+    found = []
+    for own, first in enumerate(pick[:, 0].tolist()):
+        if (result := Rounds(z[own], w[own], min_dist[own], dtype).run(first, size)) is None:
+            return None
+        found.append(result)
+    picks, values = map(torch.stack, zip(*found, strict=True))
+    return picks, values
 
 
 class _Sleepers(NamedTuple):
@@ -40,7 +162,15 @@ class _Sleepers(NamedTuple):
 
 
 class Rounds:
-    """`min_dist` [n] is where the rows start: positive, 0, or negative for those picked last."""
+    """The traversal of one set, with many picks for each pass over the rows.
+
+    Each row holds an upper bound on its min-distance. A round takes the rows of highest bound as
+    its *front*, finds their exact min-distances, and traverses them alone for as long as the best
+    is ahead of every bound outside. Those picks are exact. One matrix product then lowers the other
+    bounds. It cancels for close rows, which can cost a round but never changes a pick.
+
+    `min_dist` [n] is where the rows start: positive, 0, or negative for those picked last.
+    """
 
     def __init__(self, z: Tensor, w: Tensor, min_dist: Tensor, dtype: torch.dtype) -> None:
         self.z, self.w, self.start = z, w, min_dist

@@ -1,0 +1,201 @@
+"""Distances from rows [n] to anchors [m].
+
+`groups` is the offsets of the rows and those of the anchors, and a row then sees only the anchors
+of its own group. Labels are positions among all anchors. Where a group has too few, distances are
+infinite and labels are −1. Without `groups`, too few anchors are an error.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from ctypes import c_double
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._util.devices import chunks
+from ..geometry.points import Points, chords
+from ..geometry.precision import scale_toward
+from . import native
+from .backend import Kernel, choose_kernel
+from .groups import OffsetPair, Slots, check_offsets, largest, like_sized
+from .operator import check_anchored, check_counts, check_tensors, operator
+
+_MOST_NEIGHBORS = 16
+
+
+def _examples(p: Points, *rest: Any, anchors: int = 19) -> list[tuple[Any, ...]]:
+    plain = p.cut(0, 300), p.cut(0, anchors), *rest
+    groups = torch.tensor([[0, 9, 9, 20, 30, 300], [0, 3, 5, 5, 7, anchors]], device=p.z.device)
+    return [plain, (*plain, groups.unbind())]
+
+
+@operator(lambda p: _examples(p, 1e-9) + _examples(p, 1e-9, anchors=70)[:1], cuda=True)
+def nearest(
+    points: Points, anchors: Points, slack: float, backend: str, groups: OffsetPair | None = None
+) -> tuple[Tensor, Tensor]:
+    """For each row, s to the nearest anchor, and which that is.
+
+    The anchor is chosen in the precision of z, the lowest among equals. Its s is then computed
+    in the precision of w, with `slack` added to |Δz|.
+    """
+    kernel, groups = _plan(points, anchors, groups, backend)
+    z, w = points.z, points.w
+    s, labels = w.new_empty(w.shape), w.new_empty(w.shape, dtype=torch.int64)
+    if kernel == "cpu":
+        native.run(kernel, z.device, "nearest", points, anchors, groups, c_double(slack), s, labels)
+    elif kernel == "cuda":
+        parts = native.scratch_size("anchor_parts", len(points), len(anchors))
+        terms = c_double(slack), w.new_empty(parts if parts > 1 else 0, len(points), 2)
+        native.run(kernel, z.device, "nearest", points, anchors, *terms, s, labels)
+    elif kernel == "torch":
+        s.fill_(math.inf), labels.fill_(-1)
+        if len(anchors):
+            root_w = (anchors.w / anchors.w.max()).sqrt().to(z.dtype)
+        for tile in _tiles(points, anchors, groups):
+            label = tile.chords.mul_(root_w[tile.anchors]).argmin(1).add_(tile.first)
+            chord = torch.linalg.vector_norm(z[tile.rows].to(w.dtype) - anchors.z[label], dim=1)
+            s[tile.rows] = (chord + slack) * w[tile.rows].sqrt() * anchors.w[label].sqrt()
+            labels[tile.rows] = label
+    return s, labels
+
+
+@operator(lambda p: _examples(p, p.w[:19].float() / 10), cuda=True)
+def cheapest(
+    points: Points,
+    anchors: Points,
+    discounts: Tensor,
+    backend: str,
+    groups: OffsetPair | None = None,
+) -> tuple[Tensor, Tensor]:
+    """For each row, the least d − discount over the anchors, and the lowest anchor that has it.
+
+    `discounts` [m] and the costs are float32, at curvature 1.
+    """
+    kernel, groups = _plan(points, anchors, groups, backend)
+    w = points.w
+    costs, labels = (w.new_empty(w.shape, dtype=dtype) for dtype in (torch.float32, torch.int64))
+    if kernel == "fake":
+        return costs, labels
+    check_tensors(anchors.w.shape, torch.float32, w.device, discounts=discounts)
+    if kernel == "cpu":
+        native.run(kernel, w.device, "cheapest", points, anchors, groups, discounts, costs, labels)
+    elif kernel == "cuda":
+        native.run(kernel, w.device, "cheapest", points, anchors, discounts, costs, labels)
+    else:
+        costs.fill_(math.inf), labels.fill_(-1)
+        for tile, s in _tiles_of_s(points, anchors, groups):
+            cost, label = s.asinh_().mul_(2).sub_(discounts[tile.anchors]).min(1)
+            costs[tile.rows], labels[tile.rows] = cost.float(), label + tile.first
+    return costs, labels
+
+
+@operator(lambda p: _examples(p, 5), cuda=True)
+def neighbor_distances(
+    points: Points, anchors: Points, count: int, backend: str, groups: OffsetPair | None = None
+) -> Tensor:
+    """Float32 [n, count], ascending: d at curvature 1, from each row to its nearest anchors."""
+    kernel, groups = _plan(points, anchors, groups, backend, least=count)
+    if kernel != "fake":
+        check_counts(1, _MOST_NEIGHBORS, count=count)
+    found = points.w.new_empty((points.w.shape[0], count), dtype=torch.float32)
+    if kernel == "cpu":
+        native.run(
+            kernel, found.device, "neighbor_distances", points, anchors, groups, count, found
+        )
+    elif kernel == "cuda":
+        native.run(kernel, found.device, "neighbor_distances", points, anchors, count, found)
+    elif kernel == "torch":
+        found.fill_(math.inf)
+        for tile, s in _tiles_of_s(points, anchors, groups):
+            least = s.topk(min(count, s.shape[1]), largest=False).values
+            found[tile.rows, : least.shape[1]] = (2 * least.asinh()).float()
+    return found
+
+
+@operator(_examples, cuda=True)
+def distance_table(
+    points: Points, anchors: Points, backend: str, groups: OffsetPair | None = None
+) -> Tensor:
+    """Float32 [n, m]: d at curvature 1, from each row to each anchor. It proves nothing.
+
+    With `groups`, m is the most anchors of any group, and a row has 0 past its own.
+    """
+    kernel, groups = _plan(points, anchors, groups, backend)
+    width = anchors.w.shape[0] if groups is None else largest(groups[1].diff(), kernel)
+    table = points.w.new_empty((points.w.shape[0], width), dtype=torch.float32)
+    if kernel == "cpu":
+        native.run(kernel, table.device, "distance_table", points, anchors, groups, width, table)
+    elif kernel == "cuda":
+        native.run(kernel, table.device, "distance_table", points, anchors, table)
+    elif kernel == "torch" and groups is None:
+        for tile, s in _tiles_of_s(points, anchors, groups):
+            table[tile.rows] = s.asinh_().mul_(2)
+    elif kernel == "torch":
+        table.zero_()
+        for tile, s in _tiles_of_s(points, anchors, groups):
+            table[tile.rows, : s.shape[1]] = s.asinh_().mul_(2).nan_to_num_(math.nan, 0).float()
+    return table
+
+
+def _plan(
+    points: Points, anchors: Points, groups: OffsetPair | None, backend: str, least: int = 1
+) -> tuple[Kernel, OffsetPair | None]:
+    """The kernel for these checked arguments, and the groups, unless None says the same."""
+    kernel = choose_kernel(backend, points.z.device)
+    if kernel == "fake":
+        return kernel, groups
+    check_anchored(points, anchors, least if groups is None else 0)
+    if groups is None:
+        return kernel, None
+    check_offsets(points.z.device, (groups[0], len(points)), (groups[1], len(anchors)))
+    if len(groups[0]) == 2 and len(anchors) >= least:
+        return kernel, None
+    return "torch" if kernel == "cuda" else kernel, groups
+
+
+class _Tile(NamedTuple):
+    """Some rows [r], each against the anchors of its group."""
+
+    rows: slice | Tensor
+    anchors: slice | Tensor  # [r, m]
+    first: int | Tensor  # [r], of the anchors
+    chords: Tensor  # [r, m], |Δz| · `scale`. Infinite past a group's anchors
+    scale: Tensor  # [r, 1]
+
+
+def _tiles(points: Points, anchors: Points, groups: OffsetPair | None) -> Iterator[_Tile]:
+    """For all rows that have anchors. Each group is scaled so that squares stay within float32."""
+    z, device = points.z, points.z.device
+    # Rows without a positive factor may hold anything, and must not set the scale.
+    extents = torch.maximum(z.amax(1), -z.amin(1)).where(points.w > 0, 0)
+    if groups is None and len(points):
+        scale = scale_toward(torch.maximum(extents.max(), anchors.z.abs().max()), 40)
+        scaled = anchors.z * scale
+        for part in chunks(len(points), max(scaled.shape), device):
+            yield _Tile(part, slice(None), 0, chords(z[part] * scale, scaled), scale)
+    if groups is None:
+        return
+    for batch in like_sized(groups[0].diff(), groups[1].diff()):
+        rows, own = Slots.of(groups[0], batch), Slots.of(groups[1], batch)
+        scaled = anchors.z[own.places]
+        extent = torch.maximum(extents[rows.places].amax(1), scaled.abs().amax((1, 2)))
+        scale = scale_toward(extent, 40)[:, None, None]
+        scaled *= scale
+        for part in chunks(rows.places.shape[1], len(batch) * max(scaled.shape[1:]), device):
+            table = chords(z[rows.places[:, part]] * scale, scaled)
+            table.masked_fill_(~own.is_real[:, None], math.inf)
+            group, _ = real = rows.is_real[:, part].nonzero(as_tuple=True)
+            seen = own.places[group]
+            yield _Tile(rows.places[:, part][real], seen, seen[:, 0], table[real], scale[group, 0])
+
+
+def _tiles_of_s(
+    points: Points, anchors: Points, groups: OffsetPair | None
+) -> Iterator[tuple[_Tile, Tensor]]:
+    root_w = anchors.w.sqrt()
+    for tile in _tiles(points, anchors, groups):
+        s = tile.chords * (root_w[tile.anchors] / tile.scale)
+        yield tile, s.mul_(points.w[tile.rows, None].sqrt())

@@ -1,0 +1,201 @@
+"""Facility location in each group, on the table of d between its rows.
+
+Row y serves row x at the cost d(x, y) − `discounts`[y], and x starts at `costs`[x]. A cost counts
+`masses`[x] times. These columns are float32 [n]. Picks lie end to end by `pick_offsets`, and are
+positions among all rows. Only a few groups have their tables at a time.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from ctypes import c_double
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .._util.devices import chunks, waits_are_free
+from ..geometry.points import Points
+from . import native
+from .anchors import distance_table
+from .backend import choose_kernel
+from .groups import Slots, check_offsets, largest, like_sized_tables
+from .operator import check_points, check_tensors, operator
+
+_MOST_SHARED = 10 * 1024  # rows whose costs fit every CUDA device's shared memory
+_MOST_PADDED = 256  # rows. A larger group is worth its own launches
+_LAZY_ROWS = 64  # whose gains are brought up to date at once
+_TAKEN = -1.0  # as a gain
+_ROUNDING = 1e-4  # of the sums that an exchange compares
+
+
+def _greedy_examples(p: Points) -> list[tuple[Any, ...]]:
+    masses = p.w[:37].float()
+    columns = p.cut(0, 37), p.z[:37, 0].float(), masses, masses / 9, masses + 9
+    ends = [[0, 37], [0, 5]], [[0, 9, 9, 22, 37], [0, 2, 2, 5, 5]]
+    return [(*columns, *torch.tensor(each, device=masses.device)) for each in ends]
+
+
+@operator(_greedy_examples, cuda=True, waits=True)
+def facility_location(
+    points: Points,
+    discounts: Tensor,
+    masses: Tensor,
+    own_masses: Tensor,
+    costs: Tensor,
+    offsets: Tensor,
+    pick_offsets: Tensor,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """Distinct picks, each of greatest gain and the lowest among equals, and their gains.
+
+    The gain of y is the sum of what each x would save, with `own_masses`[x] if x is y.
+    """
+    kernel = choose_kernel(backend, costs.device)
+    size = largest(pick_offsets, kernel)
+    columns = {"discounts": discounts, "masses": masses, "own_masses": own_masses, "costs": costs}
+    if kernel != "fake":
+        _check(points, offsets, pick_offsets, size, columns)
+    picks, gains = offsets.new_empty(size), costs.new_empty(size)
+    if kernel == "cpu":
+        given = points, (offsets, pick_offsets), *columns.values()
+        native.run(kernel, costs.device, "facility_location", *given, picks, gains)
+    elif kernel != "fake":
+        for rows, slots, table in _tables(points, offsets, pick_offsets, backend):
+            own = [column[rows.places] for column in columns.values()]
+            found = torch.empty_like(slots.places), costs.new_empty(slots.places.shape)
+            (count, length), steps = rows.places.shape, slots.places.shape[1]
+            if kernel == "cuda" and count == 1 and length <= _MOST_SHARED:
+                terms = length, table, *own, steps, table.new_empty(2, length)
+                native.run(kernel, costs.device, "facility_location", *terms, *found)
+            else:
+                _pick_greedily(table.sub_(own[0][..., None]), rows.is_real, *own[1:], *found)
+            slots.put(picks, found[0] + rows.places[:, :1])
+            slots.put(gains, found[1])
+    return picks, gains
+
+
+def _pick_greedily(table: Tensor, is_real: Tensor, *columns: Tensor) -> None:
+    """`table` [groups, y, x] holds costs. Off the CPU, each pick is one dense pass over it, and
+    nothing is read back.
+    """
+    masses, own_masses, costs, picks, pick_gains = columns
+    (count, length), device = costs.shape, costs.device
+    lines, firsts = table.flatten(0, 1), length * torch.arange(count, device=device)[:, None]
+    everyone = torch.arange(length, device=device).expand(count, -1)
+    costs = costs.where(is_real, -math.inf)  # padding has nothing to save
+    gains = torch.full_like(costs, math.inf).where(is_real, _TAKEN)
+
+    def update(rows: Tensor, offers: Tensor) -> None:
+        savings, own = (costs[:, None] - offers).clamp_min_(0), rows[..., None]
+        own_share = savings.gather(2, own) * own_masses.gather(1, rows)[..., None]
+        totals = savings.mul_(masses[:, None]).scatter_(2, own, own_share).sum(2)
+        gains.scatter_(1, rows, totals.where(gains.gather(1, rows) != _TAKEN, _TAKEN))
+
+    for step in range(picks.shape[1]):
+        if step and length > _LAZY_ROWS and waits_are_free(device):
+            # Gains only fall, so a leader that is up to date is the best.
+            is_stale = gains > 0
+            while is_stale.gather(1, gains.argmax(1, keepdim=True)).any():
+                rows = gains.where(is_stale, _TAKEN).topk(_LAZY_ROWS).indices
+                update(rows, lines[firsts + rows])
+                is_stale.scatter_(1, rows, False)
+        else:
+            for part in chunks(length, count * length, device):
+                update(everyone[:, part], table[:, part])
+        gain, pick = gains.max(1, keepdim=True)
+        picks[:, step], pick_gains[:, step] = pick[:, 0], gain[:, 0]
+        costs = costs.minimum(lines[firsts + pick][:, 0])
+        gains.scatter_(1, pick, _TAKEN)
+
+
+def _exchange_examples(p: Points) -> list[tuple[Any, ...]]:
+    points, discounts, masses, _, costs, *offsets = _greedy_examples(p)[1]
+    picks = offsets[0].new_tensor([0, 1, 9, 10, 11])
+    return [(points, discounts, masses, costs, discounts > 0.1, picks, *offsets)]
+
+
+@operator(_exchange_examples, waits=True)
+def exchange(
+    points: Points,
+    discounts: Tensor,
+    masses: Tensor,
+    costs: Tensor,
+    is_barred: Tensor,
+    picks: Tensor,
+    offsets: Tensor,
+    pick_offsets: Tensor,
+    backend: str,
+) -> Tensor:
+    """`picks` after the best exchange of one for another row, for as long as that lowers the total.
+
+    A row that `is_barred` [n] does not come in. Each exchange takes a pass over its group's table.
+    """
+    kernel, picks = choose_kernel(backend, costs.device), picks.clone()
+    if kernel == "fake":
+        return picks
+    columns = {"discounts": discounts, "masses": masses, "costs": costs}
+    _check(points, offsets, pick_offsets, picks.numel(), columns)
+    check_tensors(costs.shape, torch.bool, costs.device, is_barred=is_barred)
+    check_tensors((picks.numel(),), torch.int64, costs.device, picks=picks)
+    homes = torch.searchsorted(offsets, picks, right=True) - 1
+    if not torch.equal(homes, torch.repeat_interleave(pick_offsets.diff())):
+        raise ValueError("each pick must be a row of its own group")
+    if kernel == "cpu":
+        given = points, (offsets, pick_offsets), *columns.values(), is_barred, c_double(_ROUNDING)
+        native.run(kernel, costs.device, "exchange", *given, picks)
+        return picks
+    for rows, slots, table in _tables(points, offsets, pick_offsets, backend):
+        at, own = rows.places, picks[slots.places] - rows.places[:, :1]
+        table -= discounts[at][..., None]
+        is_open = (rows.is_real & ~is_barred[at])[..., None] & slots.is_real[:, None]
+        own_masses = masses[at].where(rows.is_real, 0)
+        _exchange(table, own_masses, costs[at], own, slots.is_real, is_open)
+        slots.put(picks, own + at[:, :1])
+    return picks
+
+
+def _exchange(
+    table: Tensor, masses: Tensor, start: Tensor, picks: Tensor, is_pick: Tensor, is_open: Tensor
+) -> None:
+    """Changes `picks`. `is_open` [groups, y, pick] says which exchanges may be made."""
+    groups, (length, size) = torch.arange(len(table), device=table.device), is_open.shape[1:]
+    for _ in range(length):  # a bound, since rounding might lead in a circle
+        costs, weights = table[groups], masses[groups, None]
+        offers = table[groups[:, None], picks[groups]].where(is_pick[groups, :, None], math.inf)
+        least, servers = torch.cat([start[groups, None], offers], 1).topk(2, 1, largest=False)
+        best, second = least.split(1, 1)
+        savings = (best - costs).clamp_min_(0).mul_(weights).sum(2, keepdim=True)
+        # [y, pick]: what the rows of that pick lose without it, once y is there.
+        losses = costs.new_zeros(len(groups), length, 1 + size).scatter_add_(
+            2, servers[:, :1].expand_as(costs), costs.clamp_(best, second).sub_(best).mul_(weights)
+        )[..., 1:]
+        gains = (savings - (1 + _ROUNDING) * losses).where(is_open[groups], 0)
+        gain, choice = gains.flatten(1).max(1)
+        groups, choice = groups[gain > 0], choice[gain > 0]
+        if len(groups) == 0:
+            return
+        picks[groups, choice % size] = choice // size
+
+
+def _check(
+    points: Points, offsets: Tensor, pick_offsets: Tensor, size: int, columns: dict[str, Tensor]
+) -> None:
+    check_points(points)
+    check_tensors(points.w.shape, torch.float32, points.w.device, **columns)
+    check_offsets(points.w.device, (offsets, len(points)), (pick_offsets, size))
+    if (pick_offsets.diff() > offsets.diff()).any():
+        raise ValueError("a group has more picks than rows; pass fewer")
+
+
+def _tables(
+    points: Points, offsets: Tensor, pick_offsets: Tensor, backend: str
+) -> Iterator[tuple[Slots, Slots, Tensor]]:
+    """For batches of the groups that have picks: their rows, their picks, and d [groups, y, x]."""
+    for batch in like_sized_tables(offsets.diff(), pick_offsets.diff(), longest=_MOST_PADDED):
+        rows = Slots.of(offsets, batch)
+        padded, length = points.take(rows.places.flatten()), rows.places.shape[1]
+        ends = length * torch.arange(len(batch) + 1, device=batch.device)
+        table = distance_table(padded, padded, backend, (ends, ends))
+        yield rows, Slots.of(pick_offsets, batch), table.view(-1, length, length)

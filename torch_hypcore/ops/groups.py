@@ -1,0 +1,73 @@
+"""Groups of rows that lie end to end, and how the torch kernels serve many at once.
+
+*Offsets* are int64 [G + 1], on the device of the rows. They rise from 0, and say where each group
+begins. A group may be empty. A call that takes offsets waits for the device, to check them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._util.devices import most_elements
+from .operator import check_tensors
+
+OffsetPair = tuple[Tensor, Tensor]  # of the rows, and of their anchors, picks or leaves
+
+
+def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> None:
+    """Each pair is offsets, and where they must end. All are for the same number of groups."""
+    for offsets, end in pairs:
+        check_tensors((max(1, pairs[0][0].numel()),), torch.int64, device, offsets=offsets)
+        ends = offsets.tolist()
+        if ends[0] != 0 or ends[-1] != end or ends != sorted(ends):
+            raise ValueError(f"offsets must rise from 0 to {end}")
+
+
+def largest(counts: Tensor, kernel: str) -> int:
+    """The largest of `counts`, or 0, as a size of results. On fake tensors it is a symbol."""
+    if kernel == "fake":
+        return torch.library.get_ctx().new_dynamic_size()  # type: ignore[return-value]
+    return int(counts.max()) if counts.numel() else 0
+
+
+def like_sized(*lengths: Tensor, exactly: bool = False) -> Iterator[Tensor]:
+    """Batches of the groups that have none of their `lengths` [G] at 0.
+
+    In a batch, each length is the same or within a factor of two, so padding at most doubles it.
+    """
+    batches: dict[tuple[int, ...], list[int]] = {}
+    for group, own in enumerate(zip(*(each.tolist() for each in lengths), strict=True)):
+        if all(own):
+            batches.setdefault(own if exactly else tuple(map(int.bit_length, own)), []).append(
+                group
+            )
+    return (lengths[0].new_tensor(groups) for groups in batches.values())
+
+
+def like_sized_tables(lengths: Tensor, *others: Tensor, longest: int) -> Iterator[Tensor]:
+    """The same, in batches whose square tables fit a temporary. Groups over `longest` go alone."""
+    for batch in like_sized(lengths, *others):
+        length = int(lengths[batch].max())
+        fitting = most_elements(batch.device) // length**2 if length <= longest else 1
+        yield from batch.split(max(1, fitting))
+
+
+class Slots(NamedTuple):
+    """Some groups, padded to one length: [groups, length]."""
+
+    places: Tensor  # among all. Padding repeats the first of its group
+    is_real: Tensor
+
+    @classmethod
+    def of(cls, offsets: Tensor, groups: Tensor) -> Slots:
+        firsts, ends = offsets[groups, None], offsets[groups + 1, None]
+        places = firsts + torch.arange(int((ends - firsts).max()), device=offsets.device)
+        return cls(places.where(places < ends, firsts), places < ends)
+
+    def put(self, target: Tensor, values: Tensor) -> None:
+        """Writes the real ones of `values` [groups, length] to their places in `target`."""
+        target[self.places[self.is_real]] = values[self.is_real]

@@ -1,1 +1,0 @@
-"""Loads the native libraries, and types their functions."""

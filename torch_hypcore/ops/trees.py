@@ -1,0 +1,140 @@
+"""A balanced tree for each group, over *profiles*: rows' distances to a fixed number of landmarks.
+
+Profiles are float32 [n, LANDMARKS].
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._util.devices import chunks
+from ..geometry.points import Points
+from . import native
+from .backend import choose_kernel
+from .groups import Slots, check_offsets, largest, like_sized
+from .operator import MOST_PICKS, check_counts, check_tensors, operator
+
+LANDMARKS = 32
+_MOST_SAMPLED, _ITERATIONS = 128, 3  # for the direction of one node
+
+
+class Forest(NamedTuple):
+    """A tree has as many entries as leaves. Its node i, from 1, sends a profile to 2i + 1 if that
+    projects past the threshold, and else to 2i.
+    """
+
+    directions: Tensor  # [leaves, LANDMARKS]
+    thresholds: Tensor  # [leaves]
+    leaf_offsets: Tensor
+
+
+def _example(p: Points) -> tuple[Any, ...]:
+    ends = torch.tensor([[0, 128, 128, 192], [0, 4, 5, 7]], device=p.z.device)
+    return p.z[:192, :LANDMARKS].float(), *ends
+
+
+@operator(lambda p: [_example(p)], waits=True)
+def split_tree(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, backend: str) -> Forest:
+    """Halves each group's profiles along their principal direction, recursively.
+
+    A group's number of leaves is a power of two that divides its number of profiles, and it is 1 if
+    there are none. A direction sums to 0, so adding a number to a whole profile changes nothing.
+    Directions are estimates, and differ between backends.
+    """
+    kernel = choose_kernel(backend, profiles.device)
+    total = largest(leaf_offsets, kernel)
+    if kernel != "fake":
+        _check(profiles, offsets, leaf_offsets, total)
+        lengths, leaves = offsets.diff(), leaf_offsets.diff()
+        if ((lengths % leaves > 0) | (lengths == 0) & (leaves > 1)).any():
+            raise ValueError("a group's profiles must be a positive multiple of its leaves")
+    directions, thresholds = profiles.new_zeros(total, LANDMARKS), profiles.new_zeros(total)
+    if kernel == "cpu":
+        given = profiles, (offsets, leaf_offsets), directions, thresholds
+        native.run(kernel, profiles.device, "split_tree", *given)
+    elif kernel != "fake":
+        for batch in like_sized(lengths, leaves, exactly=True):
+            members = profiles[Slots.of(offsets, batch).places]
+            _split(members, Slots.of(leaf_offsets, batch).places, directions, thresholds)
+    return Forest(directions, thresholds, leaf_offsets.clone())
+
+
+def _split(members: Tensor, places: Tensor, directions: Tensor, thresholds: Tensor) -> None:
+    """All nodes of a level at once, in trees of one shape whose entries are at `places`.
+
+    There is no matrix product, which autocast would narrow.
+    """
+    while (nodes := len(members) // len(places)) < places.shape[1]:
+        length, level = members.shape[1], places[:, nodes : 2 * nodes].flatten()
+        direction = _principal_directions(members[:, :: -(-length // _MOST_SAMPLED)])
+        projections, order = (members * direction).sum(2).sort()
+        directions[level] = direction[:, 0]
+        thresholds[level] = projections[:, length // 2 - 1 : length // 2 + 1].mean(1)
+        members = members.take_along_dim(order[..., None], 1).view(-1, length // 2, LANDMARKS)
+
+
+def _principal_directions(sample: Tensor) -> Tensor:
+    """Power iteration, from each node's member that is farthest from the mean."""
+    sample = sample - sample.mean(2, keepdim=True)
+    sample = sample - sample.mean(1, keepdim=True)
+    direction = sample.take_along_dim(
+        sample.square().sum(2, keepdim=True).argmax(1, keepdim=True), 1
+    )
+    for _ in range(_ITERATIONS):
+        direction = (sample * (sample * _rescaled(direction)).sum(2, keepdim=True)).sum(
+            1, keepdim=True
+        )
+    return _rescaled(direction)
+
+
+def _rescaled(direction: Tensor) -> Tensor:
+    return direction / direction.abs().amax(2, keepdim=True).clamp_min(2.0**-120)
+
+
+def _descent_example(p: Points) -> tuple[Any, ...]:
+    profiles, offsets, leaf_offsets = _example(p)
+    return profiles, Forest(profiles[:7].flip(1), profiles[:7, 0] / 9, leaf_offsets), offsets
+
+
+@operator(lambda p: [_descent_example(p)], waits=True)
+def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str) -> Tensor:
+    """Int64 [n]: each profile's leaf in its group's tree, counted from the left of the forest."""
+    kernel, device = choose_kernel(backend, profiles.device), profiles.device
+    found = profiles.new_empty(profiles.shape[:1], dtype=torch.int64)
+    if kernel == "fake":
+        return found
+    directions, thresholds, leaf_offsets = forest
+    total = thresholds.numel()
+    _check(profiles, offsets, leaf_offsets, total)
+    check_tensors((total, LANDMARKS), torch.float32, device, directions=directions)
+    check_tensors((total,), torch.float32, device, thresholds=thresholds)
+    if kernel == "cpu":
+        given = profiles, (offsets, leaf_offsets), directions, thresholds
+        native.run(kernel, device, "descend_tree", *given, found)
+        return found
+    groups = torch.repeat_interleave(offsets.diff(), output_size=len(found))
+    leaves = leaf_offsets.diff()
+    depth = largest(leaves, kernel).bit_length() - 1
+    for part in chunks(len(found), LANDMARKS, device):
+        first, count = leaf_offsets[groups[part]], leaves[groups[part]]
+        nodes = torch.ones_like(first)
+        for _ in range(depth):  # rows of shallower trees stay at their leaves
+            is_inner = nodes < count
+            at = first + nodes * is_inner
+            goes_right = directions[at].mul_(profiles[part]).sum(1) > thresholds[at]
+            nodes += (nodes + goes_right) * is_inner
+        found[part] = first + nodes - count
+    return found
+
+
+def _check(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int) -> None:
+    shape = (*profiles.shape[:1], LANDMARKS)
+    check_tensors(shape, torch.float32, profiles.device, profiles=profiles)
+    check_counts(0, MOST_PICKS, profiles=len(profiles))
+    check_counts(0, 2**30, leaves=total)
+    check_offsets(profiles.device, (offsets, len(profiles)), (leaf_offsets, total))
+    if any(count.bit_count() != 1 for count in leaf_offsets.diff().tolist()):
+        raise ValueError("a group's number of leaves must be a power of two")

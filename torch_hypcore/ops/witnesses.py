@@ -1,0 +1,249 @@
+"""The witness rule: kept rows that vouch for another row, which then need not be kept.
+
+Two kept rows at s apart are *compatible* for a row at a and b from them if
+a² + b² + 2ab / g < λ²s². A row's *reach* is its upper bounds on s to the kept rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from ctypes import c_double
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._util.devices import ACCELERATOR_ELEMENTS, chunks, waits_are_free
+from ..geometry.points import Points, chords, lower_s
+from . import native
+from .backend import choose_kernel
+from .groups import Slots, check_offsets, like_sized_tables
+from .operator import (
+    MOST_PICKS,
+    check_anchored,
+    check_counts,
+    check_points,
+    check_tensors,
+    operator,
+)
+
+LARGEST_GROUP = 8  # the rule is tried with g = 1, 2, 4, 8
+_LARGEST_TABLE = 2048  # kept rows
+_STRUCK = -1.0  # as a reach
+
+# From some rows, by their places in a search, and a kept row for each, to its limits with all kept.
+_Limits = Callable[[Tensor, Tensor], Tensor]
+
+
+class Witnesses(NamedTuple):
+    """Kept rows, and the terms on which they may vouch for another row."""
+
+    points: Points
+    lambda_squared: float  # lessened by the relative error of both sides of the rule
+    slack: float
+
+    def take(self, index: Tensor) -> Witnesses:
+        return self._replace(points=self.points.take(index))
+
+
+def upper_s(points: Points, kept: Witnesses) -> Tensor:
+    """The reach of each row."""
+    chord = chords(points.z.to(points.w.dtype), kept.points.z.to(points.w.dtype))
+    root_w = kept.points.w.sqrt()[..., None, :]
+    return chord.add_(kept.slack).mul_(points.w.sqrt()[..., None]).mul_(root_w)
+
+
+def _limits(some: Points, kept: Witnesses) -> Tensor:
+    """Lower bounds on λ²s², from `some` of the kept rows to all."""
+    return lower_s(some, kept.points, kept.slack).square_().mul_(kept.lambda_squared)
+
+
+def _compatible(a: Tensor, b: Tensor, g: int, limit: Tensor) -> Tensor:
+    """It is strict so that overflow and NaN fail."""
+    return torch.addcmul(b * b, a, a + (2 / g) * b) < limit
+
+
+def _c_witnesses(kept: Witnesses) -> native.CWitnesses:
+    return native.CWitnesses(native.c_rows(kept.points), kept.lambda_squared, kept.slack)
+
+
+@operator(lambda p: [(p, Witnesses(p.cut(0, 3), 3.5, 1e-9), 2)], cuda=True)
+def verify_witnesses(points: Points, members: Witnesses, g: int, backend: str) -> Tensor:
+    """For each of `points` [n], whether every two of `members` are compatible."""
+    w, device = points.w, points.w.device
+    kernel, vouched = choose_kernel(backend, device), w.new_empty(w.shape, dtype=torch.bool)
+    if kernel == "fake":
+        return vouched
+    check_anchored(points, members.points)
+    check_counts(1, MOST_PICKS, g=g)
+    count = len(members.points)
+    if kernel == "cpu":
+        native.run(kernel, device, "verify_witnesses", points, _c_witnesses(members), g, vouched)
+    elif kernel == "cuda" and count**2 <= ACCELERATOR_ELEMENTS:  # the limit on temporaries
+        terms = _c_witnesses(members), w.new_empty(count, count)
+        native.run(kernel, device, "witness_limit", *terms)
+        for part in chunks(len(w), count, device):
+            some, reach = points.cut(part.start, part.stop), w.new_empty(count, len(w[part]))
+            native.run(kernel, device, "verify_witnesses", some, *terms, g, reach, vouched[part])
+    else:
+        table = _limits(members.points, members) if count <= _LARGEST_TABLE else None
+        vouched.fill_(True)
+        for part in chunks(len(w), max(members.points.z.shape), device):
+            reach = upper_s(points.cut(part.start, part.stop), members).mT.contiguous()
+            for i in range(1, count):
+                member = members.points.cut(i, i + 1)
+                own = _limits(member, members)[0] if table is None else table[i]
+                vouched[part] &= _compatible(reach[:i], reach[i], g, own[:i, None]).all(0)
+    return vouched
+
+
+@operator(lambda p: [(p.cut(0, 40), Witnesses(p.cut(40, 60), 3.0, 1e-9), 2, 4, 2)], cuda=True)
+def find_witnesses(
+    points: Points, kept: Witnesses, k: int, largest_group: int, backend: str, *, extra: int = 1
+) -> tuple[Tensor, Tensor]:
+    """For each of `points` [n], a greedy search for g·k + `extra` witnesses among `kept` [m].
+
+    It tries g = 1, 2, 4, … up to `largest_group`. Returns the g that served [n], or 0, and the
+    witnesses [n, min(largest_group·k + extra, m)], padded with −1.
+    """
+    w, device, count = points.w, points.w.device, kept.points.z.shape[0]
+    kernel = choose_kernel(backend, device)
+    if kernel != "fake":
+        check_anchored(points, kept.points)
+        check_counts(1, MOST_PICKS, k=k, largest_group=largest_group, extra=extra)
+    served = w.new_empty(w.shape, dtype=torch.int64)
+    members = served.new_empty(w.shape[0], torch.sym_min(largest_group * k + extra, count))
+    sizes = k, largest_group, extra, members.shape[1]
+    if kernel == "cpu":
+        given = points, _c_witnesses(kept), *sizes
+        native.run(kernel, device, "find_witnesses", *given, served, members)
+    elif kernel == "cuda":
+        spare = w.new_empty(native.scratch_size("witness_blocks", len(w), count), count)
+        given = points, _c_witnesses(kept), kept.points.z.T.contiguous(), *sizes
+        native.run(kernel, device, "find_witnesses", *given, spare, served, members)
+    elif kernel == "torch":
+        table = _limits(kept.points, kept) if count <= min(len(w) * k, _LARGEST_TABLE) else None
+
+        def limits(_: Tensor, witness: Tensor) -> Tensor:
+            return _limits(kept.points.take(witness), kept) if table is None else table[witness]
+
+        for part in chunks(len(w), max(kept.points.z.shape), device):
+            reach = upper_s(points.cut(part.start, part.stop), kept)
+            served[part], members[part] = _search(reach, limits, k, largest_group, extra)
+    return served, members
+
+
+def _search(
+    reach: Tensor, limits: _Limits, k: int, largest_group: int, extra: int
+) -> tuple[Tensor, Tensor]:
+    """`find_witnesses`, from each row's reach."""
+    served, g = reach.new_zeros(len(reach), dtype=torch.int64), 1
+    members = served.new_full((len(reach), min(largest_group * k + extra, reach.shape[1])), -1)
+    while g <= largest_group and (needed := g * k + extra) <= reach.shape[1]:
+        found = _gather(reach.where(served[:, None] == 0, _STRUCK), limits, g, needed)
+        is_solved = found[:, -1] >= 0
+        served.masked_fill_(is_solved, g)
+        members[:, :needed] = found.where(is_solved[:, None], members[:, :needed])
+        g *= 2
+    return served, members
+
+
+def _gather(reach: Tensor, limits: _Limits, g: int, needed: int) -> Tensor:
+    """For each row, take the farthest open kept row, strike its conflicts, and repeat.
+
+    Returns the `needed` witnesses of each row. Where the search failed, the last is −1.
+    """
+    found = reach.new_full((len(reach), needed), -1, dtype=torch.int64)
+    rows = torch.arange(len(reach), device=reach.device)
+    for step in range(needed):
+        if step % 4 == 1 and waits_are_free(reach.device):
+            hopeful = ((reach > 0).sum(1) >= needed - step).nonzero()[:, 0]
+            if len(hopeful) == 0:
+                break
+            rows, reach = rows[hopeful], reach[hopeful]
+        farthest, witness = reach.max(1)
+        found[rows, step] = witness.where(farthest > 0, -1)
+        is_open = _compatible(reach, farthest[:, None], g, limits(rows, witness))
+        reach = reach.where(is_open, _STRUCK)
+    return found
+
+
+def _thinning_examples(p: Points) -> list[tuple[Any, ...]]:
+    offsets = torch.tensor([0, 9, 9, 24], device=p.z.device)
+    limits = p.w.new_tensor([[5.0, 0.0], [1.0, 0.0], [4.0, 0.5]])
+    return [(p.cut(0, 24), offsets, torch.full_like(offsets[1:], 2), limits, 1e-9, 1, 1)]
+
+
+@operator(_thinning_examples, waits=True)
+def thin_sets(
+    points: Points,
+    offsets: Tensor,
+    fixed: Tensor,
+    limits: Tensor,
+    slack: float,
+    k: int,
+    extra: int,
+    backend: str,
+) -> Tensor:
+    """Marks the rows to keep, among `points` [n] in small sets that are laid end to end.
+
+    A set keeps its first `fixed` [sets] rows. A later row goes if `extra` of those kept before it
+    are near, or if g·k + `extra` of them are its witnesses. `limits` [sets, 2] holds λ² and the s
+    that is near. The C++ kernel may keep more rows, where searches among over 128 mostly fail. The
+    torch kernel holds tables of all pairs of a set.
+    """
+    w, device = points.w, points.w.device
+    kernel, kept = choose_kernel(backend, device), w.new_empty(w.shape, dtype=torch.bool)
+    if kernel == "fake":
+        return kept
+    check_points(points)
+    check_offsets(device, (offsets, len(w)))
+    check_tensors((len(offsets) - 1,), torch.int64, device, fixed=fixed)
+    check_tensors((len(fixed), 2), w.dtype, device, limits=limits)
+    check_counts(1, MOST_PICKS, k=k, extra=extra)
+    if kernel == "cpu":
+        given = points, len(fixed), offsets, fixed, limits, c_double(slack), k, extra
+        native.run(kernel, device, "thin_sets", *given, kept)
+        return kept
+    for batch in like_sized_tables(offsets.diff(), longest=_LARGEST_TABLE):
+        rows, (lambda_squared, near) = Slots.of(offsets, batch), limits[batch].unbind(1)
+        sets = Witnesses(Points(points.z[rows.places], w[rows.places]), 1.0, slack)
+        reach = upper_s(sets.points, sets)
+        table = _limits(sets.points, sets).mul_(lambda_squared[:, None, None])
+        stays = torch.arange(len(sets.points), device=device) < fixed[batch, None].clamp_min(1)
+        # From a guess, all rows are judged at once, and their verdicts are the next guess. Up to a
+        # set's first verdict that changes, all are final. About four passes settle a set.
+        is_open = rows.is_real & ~stays
+        while is_open.any():
+            places, guess = is_open.nonzero(as_tuple=True), stays & rows.is_real
+            stays[places] = _must_stay(*places, guess, reach, table, near, k, extra)
+            changed = is_open & (stays != guess)
+            is_open &= changed.cumsum(1) > changed
+        rows.put(kept, stays)
+    return kept
+
+
+def _must_stay(
+    sets: Tensor,
+    rows: Tensor,
+    is_kept: Tensor,
+    reach: Tensor,
+    table: Tensor,
+    near: Tensor,
+    k: int,
+    extra: int,
+) -> Tensor:
+    """For `rows` of `sets`, whether no rule lets them go for the earlier rows that are kept.
+
+    `is_kept` is [sets, n], and the `reach` and the `table` of limits are [sets, n, n].
+    """
+    width = int(is_kept.sum(1).max())
+    is_real, kept = (each[:, :width] for each in is_kept.sort(descending=True, stable=True))
+    table = table.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)
+    counts = is_real[sets] & (kept[sets] < rows[:, None])
+    reach = reach[sets[:, None], rows[:, None], kept[sets]].where(counts, _STRUCK)
+    is_far = (counts & (reach <= near[sets, None])).sum(1) < extra
+    far = is_far.nonzero()[:, 0]
+    homes = sets[far]
+    served, _ = _search(reach[far], lambda own, j: table[homes[own], j], k, LARGEST_GROUP, extra)
+    return is_far.index_put_((far,), served == 0)
