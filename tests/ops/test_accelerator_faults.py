@@ -65,7 +65,7 @@ def test_operators_that_read_back_stay_out_of_cuda_graphs():
 
 @pytest.mark.parametrize(("on_invalid", "may_wait"), [("raise", True), ("clip", False)])
 def test_rounds_are_used_only_by_a_call_that_waits_anyway(on_invalid, may_wait, monkeypatch):
-    for module in ("runners.batch", "data.conversion"):
+    for module in ("rows.sources", "rows.conversion"):
         monkeypatch.setattr(f"torch_hypcore.{module}.can_read", lambda _: False)
     with Calls() as calls:
         HyperbolicKCenterCoreset(size=3, on_invalid=on_invalid)(cloud(9, 2))

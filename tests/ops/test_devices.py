@@ -29,6 +29,7 @@ from torch_hypcore.geometry import precision
 from torch_hypcore.geometry.points import Points
 from torch_hypcore.ops import facilities, witnesses
 from torch_hypcore.ops.operator import Operator
+from torch_hypcore.selection.guarantee import objective
 
 
 @pytest.fixture
@@ -184,6 +185,7 @@ class Results(TorchDispatchMode):
 
 def test_temporaries_are_chunked(as_on_a_gpu, monkeypatch):
     x, limit = cloud(600, 3, 2).float(), 2**12
+    monkeypatch.setattr(objective, "_MOST_SMALL", math.isqrt(limit))
     expected = selections(x)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", limit)
     monkeypatch.setattr(witnesses, "_LARGEST_TABLE", math.isqrt(limit))

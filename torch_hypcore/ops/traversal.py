@@ -61,8 +61,8 @@ def farthest_first(
                 f"z has shape {tuple(z.shape)} and size is {size}; "
                 f"pass [..., n, D] and from 0 to {MOST_PICKS}"
             )
-    radii = w.new_empty(*sets, size)
-    found = Traversal(torch.empty_like(radii, dtype=torch.int64), radii, w.new_empty(sets))
+    indices = w.new_empty(*sets, size, dtype=torch.int64)
+    found = Traversal(indices, w.new_empty(*sets, size), w.new_empty(sets))
     if kernel == "cpu":
         native.run(kernel, z.device, "farthest_first", c_job(points, priority, min_dists, found))
     elif kernel == "cuda":

@@ -14,7 +14,6 @@ from ..._util.devices import chunks, uncompiled
 from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
 from ...geometry.points import Points, lower_s
-from ...ops.backend import has_kernels
 from ...rows.groups import offsets_of
 from ...rows.point_set import PointSet, is_repeat
 from ...rows.sources import OnDisk, OnRanks, Selection, Source
@@ -121,9 +120,8 @@ _HOST = torch.device("cpu")
 
 
 def applies(target: Target, rows: PointSet) -> bool:
-    """The work is for the C++ kernels, wherever the rows are."""
-    has_kernel = rows.backend != "torch" and rows.w.dtype == torch.float64 and has_kernels(_HOST)
-    return has_kernel and target.outliers is None and target.max_size is None
+    """The work is done on the host, in float64, wherever the rows are."""
+    return rows.w.dtype == torch.float64 and target.outliers is None and target.max_size is None
 
 
 def _select_small(
@@ -135,7 +133,7 @@ def _select_small(
     offsets, sets = offsets_of(lengths), torch.repeat_interleave(lengths)
     order = (
         ops.farthest_first_ragged(
-            points, priority.to(_HOST), None, offsets, offsets, len(points), "native"
+            points, priority.to(_HOST), None, offsets, offsets, len(points), rows.backend
         ).indices
         + offsets[sets]
     )
@@ -152,7 +150,7 @@ def _select_small(
         offsets = offsets_of(sets.bincount(minlength=len(lengths)))
     fixed = lengths.where(limits[:, 0] == 0, k + 1)
     stays = ops.thin_sets(
-        points.take(order), offsets, fixed, limits, rounding.slack, k, 1, "native"
+        points.take(order), offsets, fixed, limits, rounding.slack, k, 1, rows.backend
     )
     is_whole = (sets[stays].bincount(minlength=len(lengths)) == lengths).tolist()
     proofs = [
