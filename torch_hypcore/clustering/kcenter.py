@@ -204,7 +204,8 @@ def _groupings(
 
     First come copies, and then the cells of the first picks, wherever later ones only split those.
     """
-    yield *first_copies(rows.given).unique(return_counts=True), 0.0
+    heads, sizes = first_copies(rows.given).unique(return_counts=True)
+    yield heads, sizes, 0.0
     lengths = torch.cat([spread.radii, spread.cover[None]]).asinh()
     for count in (k + 1 + torch.nonzero(lengths[k:-1] > _GAP * lengths[k + 1 :])[:, 0]).tolist():
         heads = spread.indices[:count]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -306,11 +306,10 @@ class _Lloyd:
         """A start on rows."""
 
         def squares_to(trials: Tensor) -> Tensor:
-            table = ops.distance_table(self.points.take(trials[0]), self.points, self.backend)
-            return table.square_()[None]
+            return ops.distance_table(self.points.take(trials), self.points, self.backend).square_()
 
-        seeds, _ = _greedy_seeds(squares_to, self.weights.float(), k, 1, generator)
-        return widened(self.points.take(seeds[0]))
+        steps = _greedy_seeds(squares_to, self.weights.float(), k, 1, generator)
+        return widened(self.points.take(torch.cat([seeds for seeds, _ in steps])))
 
     def seed_means(self, k: int, count: int, generator: torch.Generator) -> list[Points]:
         """`count` starts: the means of Euclidean clusters in the ball about the centre of mass.
@@ -437,26 +436,28 @@ def _greedy_seeds(
     k: int,
     starts: int,
     generator: torch.Generator,
-) -> tuple[Tensor, Tensor]:
+) -> Iterator[tuple[Tensor, Tensor]]:
     """Greedy k-means++: of a few rows drawn by their cost, the one that lowers the sum most.
 
-    `squares_to` takes rows [starts, m] to their squared distances [starts, m, n] from all rows.
-    The result is the seeds [starts, k], and the labels [starts, n] that they give.
+    `squares_to` takes rows [m] to their squared distances [m, n] from all rows. Each of k steps
+    gives every start's next seed [starts], and the squares to its nearest so far [starts, n].
     """
-    shape, each = (k, starts, 2 + int(math.log(k))), torch.arange(starts, device=weights.device)
-    draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
-    squares = weights.new_full((starts, len(weights)), math.inf)
-    seeds, labels = [], torch.zeros_like(squares, dtype=torch.int64)
-    for step, own in enumerate(draws.to(weights.device)):
-        running = (weights * squares if step else weights.expand(starts, -1)).cumsum(1)
-        marks = (own if step else own[:, :1]) * running[:, -1:]
-        trials = torch.searchsorted(running, marks, right=True).clamp_max_(len(weights) - 1)
-        table = squares_to(trials).clamp_max_(squares[:, None])
-        winners = _product(table, weights).argmin(1)
-        best = table[each, winners]
-        squares, labels = best, labels.masked_fill_(best < squares, step)
-        seeds.append(trials[each, winners])
-    return torch.stack(seeds, 1), labels
+    tries, rows = 2 + int(math.log(k)), len(weights)
+    draws = torch.rand((k, starts, tries), generator=generator, dtype=torch.float32, device="cpu")
+    draws, firsts = draws.to(weights.device), tries * torch.arange(starts, device=weights.device)
+
+    def drawn(costs: Tensor, shares: Tensor) -> Tensor:
+        running = costs.cumsum(1)
+        found = torch.searchsorted(running, shares * running[:, -1:], right=True)
+        return found.clamp_max_(rows - 1).view(-1)
+
+    seeds = drawn(weights.expand(starts, -1), draws[0, :, :1])
+    yield seeds, (squares := squares_to(seeds))
+    for shares in draws[1:]:
+        table = squares_to(trials := drawn(weights * squares, shares))
+        table.view(starts, tries, rows).clamp_max_(squares.unsqueeze(1))
+        winners = _product(table, weights).view(starts, tries).argmin(1).add_(firsts)
+        yield trials.index_select(0, winners), (squares := table.index_select(0, winners))
 
 
 def _flat_cells(
@@ -472,7 +473,9 @@ def _flat_cells(
     def squares_to(trials: Tensor) -> Tensor:
         return _product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None]).clamp_min_(0)
 
-    _, labels = _greedy_seeds(squares_to, weights, k, starts, generator)
+    labels, before = z.new_zeros(starts, len(z), dtype=torch.int64), z.new_tensor(math.inf)
+    for step, (_, squares) in enumerate(_greedy_seeds(squares_to, weights, k, starts, generator)):
+        labels, before = labels.masked_fill_(squares < before, step), squares
     if starts == count:
         return labels
     members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
