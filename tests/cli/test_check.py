@@ -1,5 +1,6 @@
 """`hypcore check` passes on a sound installation, and names a kernel that is spoiled."""
 
+import functools
 import json
 
 import pytest
@@ -15,7 +16,25 @@ from torch_hypcore.ops.operator import OPERATORS
 pytestmark = pytest.mark.usefixtures("rough_eps")
 
 
-def test_it_passes_and_times(hypcore, monkeypatch):
+REFERENCES = {}
+
+
+@pytest.fixture
+def shared_references(monkeypatch):
+    """The torch backend's results take most of a check, and two tests need the same ones."""
+
+    def remembered(name, call, x, backend):
+        if backend != "torch":
+            return call(x, backend)
+        if (name, x.dtype) not in REFERENCES:
+            REFERENCES[name, x.dtype] = call(x, backend)
+        return REFERENCES[name, x.dtype]
+
+    for name, call in check.CALLS.items():
+        monkeypatch.setitem(check.CALLS, name, functools.partial(remembered, name, call))
+
+
+def test_it_passes_and_times(hypcore, monkeypatch, shared_references):
     work = "a small tree", HyperbolicKCenterCoreset(size=8), datasets.hierarchy(500).points
     monkeypatch.setattr(check, "_works", lambda: [work])
     report = hypcore("check --json").report
@@ -24,6 +43,7 @@ def test_it_passes_and_times(hypcore, monkeypatch):
     assert all(f"operator {name} 1" in checked for name in OPERATORS)
     assert all(report["timings"][0][key] > 0 for key in ("seconds", "geoopt_seconds"))
     monkeypatch.setattr(check, "CALLS", {})
+    monkeypatch.setattr(check, "OPERATORS", {})
     printed = hypcore("check").out
     assert "FAILED" not in printed
     assert "a small tree" in printed
@@ -47,7 +67,7 @@ def test_a_call_that_raises_is_a_failure(hypcore, monkeypatch):
     assert "ZeroDivisionError" in outcome.out
 
 
-def test_the_cuda_kernels_pass_it_on_the_host(tmp_path_factory, native):
+def test_the_cuda_kernels_pass_it_on_the_host(tmp_path_factory, native, shared_references):
     with cuda_host.standing_in(cuda_host.plain_build(tmp_path_factory)) as probe:
         outcomes = check.compare_all(torch.device("cpu"))
     assert probe.launches > len(outcomes)

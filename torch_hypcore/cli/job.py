@@ -176,7 +176,9 @@ class Job:
 
     def _plain(self, index: Tensor, **results: Tensor) -> list[Column]:
         """Picks come with all their columns, and a result about each row with its first."""
-        labels = [self.input.labels(index.tolist(), as_lines=True)] if self._args.labels else []
+        labels: list[Column] = []
+        if self._args.labels:
+            labels = [self.input.labels(index.tolist(), as_lines=True)]
         if self._args.each_row:
             return [*labels, next(iter(results.values()))]
         return [*(labels or [index]), *results.values()]
