@@ -25,6 +25,7 @@ from matplotlib.figure import Figure
 
 import torch_hypcore
 from tests.support import rank_cures
+from tests.support.disk import from_disk
 from tests.support.points import cloud, line, place
 from torch_hypcore import (
     CoresetStream,
@@ -522,14 +523,26 @@ STREAMS_AND_RANKS = [
         X[:, 0],
     ),
     Cure(
+        "leave it out",
+        lambda: from_disk(make(size=2, pool=2), X),
+        lambda: from_disk(make(size=2), X),
+        [3, 0],
+    ),
+    Cure(
+        "leave it out",
+        lambda: from_disk(make(size=2), X, generator=torch.Generator()),
+        lambda: from_disk(make(size=2), X),
+        [3, 0],
+    ),
+    Cure(
         "pass k and eps, with max_size in place of the budget",
-        lambda: make(k=1, size=3)._objective.streamed(4),  # as the command does, by chunks
+        lambda: from_disk(make(k=1, size=3), X),
         lambda: held(X, k=1, eps=0.1, max_size=3),
         [0, 3],
     ),
     Cure(
         "pass method='adaptive'",
-        lambda: make(k=1, method="paper")._objective.streamed(4),
+        lambda: from_disk(make(k=1, method="paper"), X),
         lambda: held(X, k=1),
         [0, 3],
     ),

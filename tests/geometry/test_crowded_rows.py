@@ -6,6 +6,7 @@ import pytest
 import torch
 
 from tests.support import two_ranks
+from tests.support.disk import from_disk
 from tests.support.points import cloud, seeded
 from torch_hypcore import (
     HyperbolicKCenterCoreset,
@@ -19,8 +20,6 @@ from torch_hypcore import (
     kcenter,
     kmeans,
 )
-from torch_hypcore._util.progress import Progress
-from torch_hypcore.rows.sources import Chunked, OnDisk
 
 LIMIT = "which is the limit"
 POLAR = {"coordinates": "polar"}
@@ -36,19 +35,6 @@ def with_junk(depth):
     x = ray(depth + torch.rand(100, generator=seeded(), dtype=torch.float64))
     x[37, 0] = depth + 10
     return x
-
-
-class Storage:
-    def __init__(self, x):
-        self.x, self.width, self.take = x, x.shape[1], x.__getitem__
-
-    def __len__(self):
-        return len(self.x)
-
-
-def from_disk(module, x, chunk_size):
-    rows = Chunked(Storage(x), module.options, x.device, chunk_size, Progress(wanted=False))
-    return module.select_from(OnDisk(rows, {})).indices
 
 
 def two_rays():

@@ -50,6 +50,8 @@ class Options(NamedTuple):
 
     def converter(self, x: Tensor) -> Converter:
         """Reads the space afresh, onto the device of `x`."""
+        if self.on_invalid != "raise":
+            check_choice("on_invalid", self.on_invalid, ON_INVALID)
         with torch.no_grad():
             space = resolve_space(x, self.manifold, self.c, self.coordinates)
         return Converter(space.detach(), self.on_invalid, self.backend)
@@ -89,7 +91,6 @@ class Converter(NamedTuple):
         that are stored had their time column checked when they arrived.
         """
         space, given, status, outside = self.space, x.detach(), None, None
-        check_choice("on_invalid", self.on_invalid, ON_INVALID)
         check_width(name, x, space.coordinates)
         x = given.float() if given.element_size() < 4 else given
         if space.coordinates == "ball":

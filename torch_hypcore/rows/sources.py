@@ -477,6 +477,7 @@ class OnRanks(Source):
         self._own = range(first, first + len(index))
         self.stored = replace(stored, indices=first + torch.arange(len(index), device=x.device))
         self.groups = Groups.of(self.counts - len(self.not_finite))
+        self.is_far = is_rounded(rows) and ranks.decide(reaches_far(self.rows), any)
 
     def _agree(self, everyone: list[_Introduction]) -> tuple[Any, ...]:
         for rank, other in enumerate(everyone):
@@ -502,10 +503,6 @@ class OnRanks(Source):
     @property
     def own(self) -> range:
         return self._own
-
-    @cached_property
-    def is_far(self) -> bool:
-        return is_rounded(self.rows) and self.ranks.decide(reaches_far(self.rows), any)
 
     def _chunks(self) -> Iterator[PointSet]:
         yield self.rows

@@ -1,4 +1,4 @@
-"""`Guarantee`."""
+"""The guarantee mode in memory, and in a stream."""
 
 from __future__ import annotations
 
@@ -16,13 +16,20 @@ from ..._util.progress import share_of_work
 from ...geometry.points import Points, lower_s
 from ...rows.groups import offsets_of
 from ...rows.point_set import PointSet, is_repeat
-from ...rows.sources import OnDisk, OnRanks, Selection, Source
+from ...rows.sources import InMemory, OnDisk, OnRanks, Selection, Source
 from ..objective import Objective, Request
 from ..one_pass import select_in_a_stream
 from ..traversal import priorities
 from .on_ranks import select_on_ranks
 from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
 from .rules import Rounding
+
+_MOST_SMALL = 512  # rows. Such sets go all at once, as rounds would spend their time in Python
+_HOST = torch.device("cpu")
+# A stream keeps rows for the sake of L alone only if they raise it by this factor, as that may cost
+# k + 1 rows each time.
+_WORTHWHILE_GAIN = 1 + 1 / 32
+_LEAST_CHUNK = 4096  # an update costs about as much for fewer rows
 
 
 @dataclass(frozen=True)
@@ -48,15 +55,16 @@ class Guarantee(Objective):
         if isinstance(source, OnDisk):
             growth = Growth(self.target.for_rows(len(source.chunked)))
             return select_in_a_stream(growth, source, request)
+        assert isinstance(source, InMemory)
         return uncompiled(self._select_sets)(source, request)
 
-    def _select_sets(self, source: Any, request: Request) -> Selection:
+    def _select_sets(self, source: InMemory, request: Request) -> Selection:
         """Proofs branch on values, so all but small sets go one by one."""
         rows, groups, initial = source.rows, source.groups, source.initial()
         priority = source.by_ordinal(priorities(source, request.generator)[0])
-        is_small = groups.lengths <= _MOST_SMALL
-        if source.initial_picks is not None or not self._thins_small_sets(rows):
-            is_small = torch.zeros_like(is_small)
+        is_plain = self.target.outliers is None and self.target.max_size is None
+        can_thin = self.shrinks and is_plain and rows.w.dtype == torch.float64
+        is_small = (groups.lengths <= _MOST_SMALL) & (can_thin and source.initial_picks is None)
         picks, proofs = [initial[:0]], dict[int, Proof]()
         if is_small.any():
             own = groups.spread(is_small).nonzero()[:, 0]
@@ -83,9 +91,6 @@ class Guarantee(Objective):
         selection = with_proofs(selection, ordered, rows.space.unit, source.shape, self.target)
         is_large = self.shrinks and bool((groups.lengths >= LARGE_INPUT).any())
         return with_advice(selection, len(chosen), len(rows)) if is_large else selection
-
-    def _thins_small_sets(self, rows: PointSet) -> bool:
-        return self.shrinks and applies(self.target, rows)
 
     def _select_one(
         self, rows: PointSet, priority: Tensor, initial: Tensor
@@ -115,19 +120,13 @@ class Guarantee(Objective):
         return self.target.extend(rows.take(kept), rows, proof, rounding, kept, free=len(initial))
 
 
-_MOST_SMALL = 512  # rows of a set that is thinned with all other such sets at once
-_HOST = torch.device("cpu")
-
-
-def applies(target: Target, rows: PointSet) -> bool:
-    """The work is done on the host, in float64, wherever the rows are."""
-    return rows.w.dtype == torch.float64 and target.outliers is None and target.max_size is None
-
-
 def _select_small(
     target: Target, rows: PointSet, priority: Tensor, lengths: Tensor
 ) -> tuple[Tensor, list[Proof]]:
-    """The picks among valid `rows`, whose sets lie end to end, and each set's proof."""
+    """The picks among valid `rows`, whose sets lie end to end, and each set's proof.
+
+    The work is done on the host, in float64, wherever the rows are.
+    """
     rounding, k = Rounding.of(rows), target.k
     points, lengths = Points(rows.z.to(_HOST), rows.w.to(_HOST)), lengths.to(_HOST)
     offsets, sets = offsets_of(lengths), torch.repeat_interleave(lengths)
@@ -172,13 +171,9 @@ def _lower_bounds(points: Points, offsets: Tensor, k: int, rounding: Rounding) -
     return list(map(rounding.half_distance, least.tolist()))
 
 
-# Rows are kept for the sake of L alone only if they raise it by this factor, as that may cost
-# k + 1 rows each time.
-_WORTHWHILE_GAIN = 1 + 1 / 32
-_LEAST_CHUNK = 4096  # an update costs about as much for fewer rows
-
-
 class Growth(NamedTuple):
+    """A stream. No kept row is ever removed, so every proof stays valid."""
+
     target: Target
 
     @property
