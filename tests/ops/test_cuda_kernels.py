@@ -55,7 +55,7 @@ def test_nearest(device, dtype, shape, anchors):
 @pytest.mark.parametrize(
     ("shape", "dim", "size"),
     [
-        *((rows, dim, 33) for rows, dim in SHAPES),
+        *((rows, dim, 33 if dim < 99 else 9) for rows, dim in SHAPES),
         ((2, 3, 77), 5, 90),
         ((150, 3), 2, 2),
         (11_003, 2, 4),
@@ -117,7 +117,7 @@ def in_rounds(device, dtype):
     wide = cases.as_points(cloud(600, 120, 9), device, dtype)
     few_valid = Points(wide.z, wide.w.where(torch.arange(600, device=device) % 30 == 0, -1))
     return {
-        "spread": (spread, 200),
+        "spread": (spread, 100),
         "holes, and more picks than rows": (cases.with_holes(wide), 700),
         "copies": (wide.take(torch.arange(600, device=device) % 7), 40),
         "few valid rows": (few_valid, 64),

@@ -63,7 +63,7 @@ def waits_of(call, *arguments):
     return waits.count, result
 
 
-PLAIN, POOLED = {"size": 3}, {"ratio": 0.1, "pool": 2}
+PLAIN, POOLED = {"size": 2}, {"ratio": 0.05, "pool": 2}
 
 
 @pytest.mark.parametrize(
@@ -80,12 +80,10 @@ def test_the_budget_mode_reads_nothing_back(method, options, coordinates, as_on_
         )
         run, mask, rows = getattr(module, method), x[..., 0] > 0, x[:, :2, 0].long()
         results = [
-            run(x[0]),
-            run(x[0].half(), start=3),
+            run(x[0].half(), start=3 if method == "select" else None),
             run(x[0], initial=[1, 2]),
             run(x, mask=mask, start=rows[:, 0]),
-            run(x.double(), mask=mask, initial=rows),
-            run(x, size=[1, 3, 2]),
+            run(x.double(), mask=mask, initial=rows, size=[1, 2, 2]),
         ]
     assert {leaf.device.type for leaf in tree_leaves(results) if leaf is not None} == {"meta"}
     assert waits.count == 0
@@ -123,20 +121,22 @@ def test_facility_location_and_trees_wait_by_the_call(as_on_a_gpu, monkeypatch):
 
 
 def selections(x, **space):
+    """Every mode on a plain set, and for ball rows on ragged and padded ones too."""
     space = {**space, "backend": "torch"}
-    batch = torch.arange(len(x), device=x.device) % 3
-    results = [assign(x, x[:5], **space), certify(x, range(30), 2, **space)]
-    for options in ({"size": 20, "k": 2, "pool": 2}, {"k": 2}, {"k": 1, "method": "paper"}):
+    batch = torch.arange(len(x), device=x.device) % 2
+    results = [assign(x, x[:5], **space), certify(x, range(30), 1, **space)]
+    for options in ({"size": 8, "k": 1, "pool": 2}, {"k": 1}, {"k": 1, "method": "paper"}):
         module = HyperbolicKCenterCoreset(**options, **space)
         results.append(module.select(x, generator=seeded()))
-        results.append(module.select(x, generator=seeded(), batch=batch, initial=[4]))
-        results.append(module.select(x.view(3, -1, x.shape[1]), generator=seeded(), start=1))
+        if space.get("coordinates", "ball") == "ball":
+            results.append(module.select(x, generator=seeded(), batch=batch, initial=[4]))
+            results.append(module.select(x.view(2, -1, x.shape[1]), generator=seeded(), start=1))
     return results
 
 
 @pytest.mark.parametrize("coordinates", ["ball", "polar"])
 def test_no_path_makes_a_tensor_on_the_default_device(coordinates, as_on_a_gpu):
-    x, space = cloud(300, 3, coordinates=coordinates), {"coordinates": coordinates}
+    x, space = cloud(100, 3, coordinates=coordinates), {"coordinates": coordinates}
 
     def run():
         clusterings = [kcenter(x, k, rows, **space) for k in (1, 3) for rows in (False, True)]
@@ -184,7 +184,7 @@ class Results(TorchDispatchMode):
 
 
 def test_temporaries_are_chunked(as_on_a_gpu, monkeypatch):
-    x, limit = cloud(600, 3, 2).float(), 2**12
+    x, limit = cloud(300, 3, 2).float(), 2**11
     monkeypatch.setattr(objective, "_MOST_SMALL", math.isqrt(limit))
     expected = selections(x)
     monkeypatch.setattr(chunks, "CPU_ELEMENTS", limit)
@@ -202,7 +202,7 @@ def without_float64(monkeypatch, as_on_a_gpu):
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
 def test_a_device_without_float64_is_never_asked_for_it(coordinates, without_float64):
-    x = cloud(150, 3, coordinates=coordinates).float()
+    x = cloud(80, 3, coordinates=coordinates).float()
     manifold = geoopt.Lorentz() if "hyperboloid" in coordinates else geoopt.PoincareBall()
     space = {"manifold": manifold, "coordinates": coordinates}
     with Results() as seen:

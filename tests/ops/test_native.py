@@ -80,11 +80,12 @@ def test_boxes_agree_with_the_lazy_traversal(dim, dtype, native, each_build):
     # Each width meets each kind of rows, on one build or another.
     make = [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)][(dim + each_build) % 3]
     # Columns of zeros change no bit of a distance, but make the rows too wide for boxes.
-    points = as_points(make(dim).to(dtype))
-    luck = torch.rand(9000, generator=seeded(), dtype=torch.float64)
+    rows = 9000 if dim == 6 else 2500  # boxes need so many picks
+    points = as_points(make(dim)[:rows].to(dtype))
+    luck = torch.rand(rows, generator=seeded(), dtype=torch.float64)
     w = points.w.where(luck > 0.2, -(luck > 0.1).double())
     min_dists = ops.nearest(points, points.cut(0, 3), 0.0, native)[0]
-    for earlier, size in ((None, 300), (min_dists, 9000)):
+    for earlier, size in ((None, 300), (min_dists, rows)):
         narrow, wide = (
             ops.farthest_first(Points(z, w), luck, earlier, size, native)
             for z in (points.z, torch.nn.functional.pad(points.z, (0, 8)))

@@ -161,21 +161,24 @@ def _exchange(
 ) -> None:
     """Changes `picks`. `is_open` [groups, y, pick] says which exchanges may be made."""
     groups, (length, size) = torch.arange(len(table), device=table.device), is_open.shape[1:]
+    masses, start, is_pick = masses[:, None], start[:, None], is_pick[..., None]
     for _ in range(length):  # a bound, since rounding might lead in a circle
-        costs, weights = table[groups], masses[groups, None]
-        offers = table[groups[:, None], picks[groups]].where(is_pick[groups, :, None], math.inf)
-        least, servers = torch.cat([start[groups, None], offers], 1).topk(2, 1, largest=False)
+        offers = table.take_along_dim(picks[groups, :, None], 1).where(is_pick, math.inf)
+        least, servers = torch.cat([start, offers], 1).topk(2, 1, largest=False)
         best, second = least.split(1, 1)
-        savings = (best - costs).clamp_min_(0).mul_(weights).sum(2, keepdim=True)
+        savings = (best - table).clamp_min_(0).mul_(masses).sum(2, keepdim=True)
         # [y, pick]: what the rows of that pick lose without it, once y is there.
-        losses = costs.new_zeros(len(groups), length, 1 + size).scatter_add_(
-            2, servers[:, :1].expand_as(costs), costs.clamp_(best, second).sub_(best).mul_(weights)
-        )[..., 1:]
-        gains = (savings - (1 + _ROUNDING) * losses).where(is_open[groups], 0)
-        gain, choice = gains.flatten(1).max(1)
-        groups, choice = groups[gain > 0], choice[gain > 0]
-        if len(groups) == 0:
+        lost = table.clamp(best, second).sub_(best).mul_(masses)
+        losses = table.new_zeros(len(table), length, 1 + size)
+        losses = losses.scatter_add_(2, servers[:, :1].expand_as(lost), lost)[..., 1:]
+        gain, choice = (savings - (1 + _ROUNDING) * losses).where(is_open, 0).flatten(1).max(1)
+        helped = (gain > 0).nonzero()[:, 0]
+        if len(helped) == 0:
             return
+        if len(helped) < len(groups):
+            groups, choice, table, masses, start, is_pick, is_open = (
+                each[helped] for each in (groups, choice, table, masses, start, is_pick, is_open)
+            )
         picks[groups, choice % size] = choice // size
 
 

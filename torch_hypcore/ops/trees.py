@@ -121,11 +121,11 @@ def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str
     for part in chunks(len(found), LANDMARKS, device):
         first, count = leaf_offsets[groups[part]], leaves[groups[part]]
         nodes = torch.ones_like(first)
-        for _ in range(depth):  # rows of shallower trees stay at their leaves
-            is_inner = nodes < count
-            at = first + nodes * is_inner
-            goes_right = directions[at].mul_(profiles[part]).sum(1) > thresholds[at]
-            nodes += (nodes + goes_right) * is_inner
+        for _ in range(depth):
+            at = (first + nodes).clamp_max_(total - 1)
+            products = directions.index_select(0, at).mul_(profiles[part])
+            goes_right = products.sum(1) > thresholds.index_select(0, at)
+            nodes = (2 * nodes + goes_right).where(nodes < count, nodes)  # a leaf stays
         found[part] = first + nodes - count
     return found
 
