@@ -8,6 +8,7 @@ from .anchors import cheapest, distance_table, nearest, neighbor_distances
 from .centers import Centroids, ball_duals, centroids
 from .facilities import exchange, facility_location
 from .factors import checked_factors, conformal_factors
+from .search import Index, build_index, count_within, k_nearest, net, rows_within
 from .traversal import Traversal, farthest_first, farthest_first_ragged
 from .trees import LANDMARKS, Forest, descend_tree, split_tree
 from .witnesses import LARGEST_GROUP, Witnesses, find_witnesses, thin_sets, verify_witnesses
@@ -17,13 +18,16 @@ __all__ = [
     "LARGEST_GROUP",
     "Centroids",
     "Forest",
+    "Index",
     "Traversal",
     "Witnesses",
     "ball_duals",
+    "build_index",
     "centroids",
     "cheapest",
     "checked_factors",
     "conformal_factors",
+    "count_within",
     "descend_tree",
     "distance_table",
     "exchange",
@@ -31,8 +35,11 @@ __all__ = [
     "farthest_first",
     "farthest_first_ragged",
     "find_witnesses",
+    "k_nearest",
     "nearest",
     "neighbor_distances",
+    "net",
+    "rows_within",
     "split_tree",
     "thin_sets",
     "verify_witnesses",
