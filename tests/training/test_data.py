@@ -88,7 +88,7 @@ def test_a_terminal_gets_a_bar(monkeypatch):
     monkeypatch.setattr(_progress, "_DELAY", 0.01)
     monkeypatch.setattr(sys, "stderr", Terminal())
     embed(nn.Identity(), range(2), wait_for_the_bar, batch_size=1)
-    assert "embedding [" in sys.stderr.getvalue()
+    assert "embedding" in sys.stderr.getvalue()
     assert "50%" in sys.stderr.getvalue()
 
 

@@ -171,3 +171,20 @@ def test_a_pickle_goes_on_and_names_no_internal_class():
     copies = [pickle.loads(data), copy.deepcopy(sampler), sampler]
     first, *others = [epochs(one, range(3)) for one in copies]
     assert others == [first, first]
+
+
+class Owner:
+    """Its module, its sampler and itself refer to each other."""
+
+    def __init__(self):
+        self.module = HyperbolicStratifiedSample(size=5, c=self.curvature)
+        self.sampler = CoresetSampler(self.module, n=ROWS)
+
+    def curvature(self):
+        return 1.0
+
+
+def test_a_pickle_may_reach_the_sampler_through_its_module():
+    owner = Owner()
+    _, sampler = pickle.loads(pickle.dumps((owner.module, owner.sampler)))
+    assert list(sampler) == list(owner.sampler)

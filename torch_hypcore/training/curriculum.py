@@ -52,6 +52,7 @@ class Curriculum:
     def check(self) -> None:
         """That the keywords go together."""
         selector = self.selector
+        selector.check_keywords()
         if (self.embeddings is None) == (self.n is None):
             raise TypeError("pass either embeddings, or n= to select from what is recorded")
         if self.n is None and not callable(self.embeddings):

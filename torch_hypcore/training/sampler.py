@@ -256,7 +256,7 @@ class CoresetSampler(DistributedSampler[int]):
             ValueError: if `state` is not that of such a sampler.
         """
         state = _stored.sampler_state(state)
-        check_state(state, _FORMAT, _VERSION, tuple(self.state_dict()))
+        check_state(state, _FORMAT, _VERSION, (*self._curriculum.saved(), "finished"))
         self._curriculum = self._curriculum.loaded(state)
         self._clock.loaded(finished=bool(state["finished"]))
 
@@ -279,12 +279,12 @@ class CoresetSampler(DistributedSampler[int]):
         keywords = {name: getattr(self._curriculum, name) for name in KEYWORDS}
         of_run = ("_curriculum", "_clock", "_caller", "_planned_steps")
         kept = {name: value for name, value in vars(self).items() if name not in of_run}
-        return {**kept, "_keywords": keywords, "_state": self.state_dict()}
+        return {**kept, "_keywords": keywords, "_state": CoresetSampler.state_dict(self)}
 
     def __setstate__(self, pickled: dict[str, Any]) -> None:
         pickled = _stored.sampler_pickle(pickled)
         self._begin(Curriculum(**pickled.pop("_keywords")))
-        self.load_state_dict(pickled.pop("_state"))
+        CoresetSampler.load_state_dict(self, pickled.pop("_state"))
         self._clock.has_past = False  # a run that resumes still has to load its own state
         vars(self).update(pickled)
 

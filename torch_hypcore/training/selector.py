@@ -87,8 +87,15 @@ class Selector:
         self.name = getattr(inner, "__name__", type(inner).__name__)
         self.is_ours = isinstance(inner, SubsetModule)
         self.is_weighted = self.is_ours and inner.takes_scores
-        self.is_stratified = self.is_ours and inner.objective.has_strata
         self.bound_scores = self._keywords.get("scores")
+
+    @property
+    def is_stratified(self) -> bool:
+        # Not in __init__: a pickle that holds a cycle may restore the module after the sampler.
+        return self.is_ours and self._module.objective.has_strata
+
+    def check_keywords(self) -> None:
+        """`draw` does not call the module, which would refuse them."""
         if self.is_stratified and (unknown := self._keywords.keys() - _STRATIFIED_KEYWORDS):
             raise TypeError(f"{self.name} takes no {min(unknown)}; leave it out of the partial")
 
