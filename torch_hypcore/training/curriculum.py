@@ -114,16 +114,20 @@ class Curriculum:
                 "merge_records() before one saves, as CoresetCallback does under Lightning, or "
                 "call it after loading to go on without the others"
             )
-        if epoch != self.epoch:
-            self.merge_records()
-        new, period = self.at(epoch), self.reorder_every
         is_stale = self.was_alone and self._place() is not None  # the others have joined since
+        if epoch == self.epoch and self.subset is not None and not is_stale:
+            return self
+        self.merge_records()
+        new, period = self.at(epoch), self.reorder_every
         if new.subset is not None and not is_stale:
             return new
         keeps_strata = period > 1 and epoch // period == self.strata_epoch // period
         strata = self.strata if keeps_strata and not is_stale else None
         new = replace(new, strata=strata, strata_epoch=epoch, was_alone=self._place() is None)
-        new._select_on_all_ranks()
+        x, scores = new._read_on_all_ranks()
+        with (ranks := new.ranks()).all_succeeding():
+            found = new._select(x, scores) if ranks.rank == 0 else None
+        new.subset, new.strata = ranks.decide(found, itemgetter(0))
         return new
 
     def count_alone(self) -> int | None:
@@ -134,9 +138,11 @@ class Curriculum:
             self._counted = len(alone._select(self._read("embeddings"), self._read("scores"))[0])
         return self._counted
 
-    def _select_on_all_ranks(self) -> None:
-        x = n = found = None
-        # On every rank, since the functions may hold collectives of their own.
+    def _read_on_all_ranks(self) -> tuple[Any, Any]:
+        """The embeddings and scores, whose functions may hold collectives of their own."""
+        x = n = None
+        if self.embeddings is None and self.scores is None:
+            return None, None
         with (ranks := self.ranks()).all_succeeding(), torch.no_grad():
             if self.strata is None:
                 x = self._read("embeddings")
@@ -147,11 +153,8 @@ class Curriculum:
             scores = self._read("scores")
             ranks.suggest(self.gpu)
         self.n = ranks.decide(self.n if n is None else n, itemgetter(0))
-        self.merge_records()
-        with ranks.all_succeeding():
-            if ranks.rank == 0:
-                found = self._select(x, scores)
-        self.subset, self.strata = ranks.decide(found, itemgetter(0))
+        self.merge_records()  # those that waited for n, or that a function made
+        return x, scores
 
     def _select(self, x: Any, scores: Any) -> tuple[Subset, Tensor | None]:
         """The subset, and the strata if later epochs use them."""
