@@ -1,4 +1,4 @@
-"""Moves between devices, and where a look at values costs a wait or breaks a graph."""
+"""Moves between devices, the size of temporaries, and where a look at values costs a wait."""
 
 from __future__ import annotations
 
@@ -15,6 +15,10 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 WAIT_TAGS = (torch.Tag.cudagraph_unsafe,) if hasattr(torch.Tag, "cudagraph_unsafe") else ()
 
 _MOST_FILLS = 1024
+# The most elements in one temporary, unless a single row needs more. The CPU is fastest while
+# they stay in its cache, and an accelerator when it gets few launches.
+CPU_ELEMENTS = 2**20
+ACCELERATOR_ELEMENTS = 2**24
 
 
 def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
@@ -58,12 +62,6 @@ def waits_are_free(device: torch.device) -> bool:
 def uncompiled(function: Function) -> Function:
     """Keeps `function` out of a compiled graph. As a decorator, it would import the compiler."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
-
-
-# The most elements in one temporary, unless a single row needs more. The CPU is fastest while
-# they stay in its cache, and an accelerator when it gets few launches.
-CPU_ELEMENTS = 2**20
-ACCELERATOR_ELEMENTS = 2**24
 
 
 def most_elements(device: torch.device) -> int:

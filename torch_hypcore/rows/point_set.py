@@ -99,6 +99,8 @@ def joined(parts: Sequence[PointSet]) -> PointSet:
 
 
 class Repairs(NamedTuple):
+    """What `on_invalid="clip"` did to the rows."""
+
     clipped: int = 0
     not_finite: int = 0
     rows: int = 0
@@ -130,7 +132,10 @@ class Repairs(NamedTuple):
 
 
 def is_repeat(rows: Tensor, copies: int = 1) -> Tensor:
-    """Marks rows [n, D] that equal `copies` earlier rows, or more."""
+    """Marks rows [n, D] that equal `copies` earlier rows, or more.
+
+    Pass the caller's coordinates. Equal z proves nothing, as z may be rounded.
+    """
     order, starts = _runs(rows)
     return torch.empty_like(order, dtype=torch.bool).index_put_(
         (order,), torch.arange(len(order), device=order.device) - starts >= copies

@@ -104,7 +104,6 @@ def correct_neighbors(distances: Tensor, rows: PointSet, references: PointSet, f
         index = index[_has_close(rows.take(index), references, chord)]
     for part, table in _tables(rows.take(index), references, chord):
         distances[index[part], :count] = 2 * table.topk(count, largest=False).values.asinh().float()
-    return distances
 
 
 def farthest_first(rows: PointSet, min_dists: Tensor | None, size: int) -> ops.Traversal:

@@ -5,6 +5,8 @@ Those numbers are *ordinals*. It offers a pass over blocks, a sample, a gather a
 and turns the ordinals that were picked into the caller's indices.
 """
 
+# Attributes that cost a pass or a wait are cached properties, which mypy sees as frozen.
+# mypy: disable-error-code="override"
 from __future__ import annotations
 
 import functools
@@ -31,6 +33,7 @@ from .resolution import is_rounded, reaches_far
 from .stored_rows import StoredRows, find_outside, join
 
 _BLOCK_ROWS = 2**18
+_VALUES_EACH_CHUNK = 2**23
 
 
 @dataclass(frozen=True)
@@ -308,9 +311,6 @@ class InMemory(Source):
         if self.arranged.is_clipped is not None and self.has_waited:
             repairs = uncompiled(Repairs.of)(self.arranged)
         return Selection(indices, selection.per_pick, per_set, selection.warning, repairs)
-
-
-_VALUES_EACH_CHUNK = 2**23
 
 
 class Storage(Protocol):

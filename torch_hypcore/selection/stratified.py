@@ -60,11 +60,13 @@ class _FromStrata(Weighted):
     def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
         groups = source.groups
         dice = Dice.seeded(sizes, request.generator, source.ranks)
-        leaves = groups.owners * MOST_LEAVES + source.columns["strata"]
-        order = dice.roll(groups).argsort()
-        order = order[leaves[order].argsort(stable=True)]
-        leaves, labels = leaves[order].unique_consecutive(return_inverse=True)
-        strata = Strata(labels.int(), groups.among(groups.starts[leaves // MOST_LEAVES]))
+        leaves = source.columns["strata"]
+        if len(groups) > 1:
+            leaves = groups.owners * MOST_LEAVES + leaves
+        order = torch.randperm(groups.total, generator=request.generator, device="cpu")
+        leaves, by_leaf = leaves[order].sort(stable=True)
+        order, (leaves, labels) = order[by_leaf], leaves.unique_consecutive(return_inverse=True)
+        strata = Strata(labels.int(), groups.among(groups.starts[leaves.long() // MOST_LEAVES]))
         measures = size_measures(source, source.columns.get("scores"), sizes)[order]
         draw = draw_systematically(source, measures, strata, sizes, dice)
         return order[draw.ordinals], draw.weights

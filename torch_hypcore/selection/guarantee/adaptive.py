@@ -20,7 +20,7 @@ from ...geometry.points import Points
 from ...ops.witnesses import LARGEST_GROUP
 from ...rows.point_set import PointSet, is_repeat
 from .regions import shared_rows, shortcut
-from .rules import Kept, count_within, reach_of
+from .rules import Kept, count_near, reach_of
 
 # A round adds at most this share to the kept set, since rows of one round cannot vouch for each
 # other. It bounds the loss against keeping one row at a time.
@@ -335,7 +335,7 @@ class _Settlement:
         if self.near_counts is not None:
             near, slack = self.kept.near_s(self.eps), self.kept.rounding.slack
             some = (min_dist <= near).nonzero()[:, 0]
-            self.near_counts[some] += count_within(self.open.take(some), anchors, near, slack)
+            self.near_counts[some] += count_near(self.open.take(some), anchors, near, slack)
 
     def _is_near(self) -> Tensor:
         if self.near_counts is not None:

@@ -1,4 +1,4 @@
-"""The numbers in the proofs, with rounding counted against us. All are at curvature 1."""
+"""The terms of the rules that drop a row, at curvature 1, with rounding counted against us."""
 
 from __future__ import annotations
 
@@ -118,8 +118,11 @@ class Kept:
         return ops.Witnesses(self.points, lambda_squared, self.rounding.slack)
 
 
-def count_within(points: Points, kept: Points, s: float, slack: float) -> Tensor:
-    """For each of `points`, how many of `kept` are certainly within `s`."""
+def count_near(points: Points, kept: Points, s: float, slack: float) -> Tensor:
+    """For each of `points`, how many of `kept` are certainly within `s`.
+
+    With z outliers, the near rule drops a row once z + 1 kept rows are.
+    """
     counts = torch.zeros_like(points.w, dtype=torch.int64)
     for part, table in _tables(points, kept, slack):
         counts[part] = (table <= s).sum(1)

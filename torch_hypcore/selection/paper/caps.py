@@ -13,8 +13,12 @@ from ..._util.interop import accepts_arrays
 from ...geometry.points import Points
 from ...geometry.precision import scale_toward, working_dtype
 from ...ops.backend import BACKENDS, Backend
-from ...rows.layouts import offsets_of
+from ...rows.groups import offsets_of
 from ...rows.point_set import is_repeat
+
+_FINENESS = 64  # τ = γ · (the cover radius of m farthest-first picks) / 64
+_FIRST_PICKS, _GROWTH = 64, 4  # a net's size is not known beforehand
+_ROWS_PER_CALL = 1024
 
 
 @accepts_arrays("x")
@@ -80,15 +84,12 @@ def certify_cells(z: Tensor, cell: Tensor, k: int, gamma: float, backend: str) -
     return keep
 
 
-_FINENESS = 64  # τ = γ · (the cover radius of m farthest-first picks) / 64
-_FIRST_PICKS, _GROWTH = 64, 4  # a net's size is not known beforehand
-_ROWS_PER_CALL = 1024
-
-
 def build_nets(
     z: Tensor, cell: Tensor, first: Tensor, m: int, gamma: float, backend: str
 ) -> Tensor:
     """Marks a maximal τ-separated subset of each cell, which must have more than `m` rows.
+
+    Rows are sorted by cell, and lie in [−1, 1]^D.
 
     It is the farthest-first picks down to distance τ, from a row marked in `first` if there is
     one. So it holds m + 1 rows that are 64τ / γ apart.

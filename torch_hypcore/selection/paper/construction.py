@@ -22,6 +22,9 @@ from ..guarantee.rules import Rounding
 from ..objective import NeedsAllRowsError, Request
 from .caps import certify_cells
 
+BOUNDED_RADIUS = 1.0  # R₀
+_STRETCH = 2 * math.cosh(BOUNDED_RADIUS / 2) ** 2  # L₀: within R₀ of the origin, d ≤ L₀·|x − y|
+
 
 def construct(
     rows: PointSet, anchors: Tensor, lower_bound: float, eps: float
@@ -54,7 +57,7 @@ def construct(
 
 
 class Frames(NamedTuple):
-    """Polar coordinates at curvature 1, after each row's anchor has moved to the origin."""
+    """Each row as its nearest anchor sees it from the origin: polar coordinates at curvature 1."""
 
     anchor: Tensor  # int64 [n]
     radius: Tensor  # [n]
@@ -105,10 +108,6 @@ def _turning_error(row: BallPoint, origin: BallPoint, c: Tensor, slack: float) -
         arithmetic_error(row.b) * (chord + shift) + shift * (anchor_margin + chord + shift)
     )
     return 7 * error / anchor_margin / row.margin[:, 0]
-
-
-BOUNDED_RADIUS = 1.0  # R₀
-_STRETCH = 2 * math.cosh(BOUNDED_RADIUS / 2) ** 2  # L₀: within R₀ of the origin, d ≤ L₀·|x − y|
 
 
 def grid_representatives(frames: Frames, tolerance: float) -> Tensor:
