@@ -29,18 +29,28 @@ class Groups:
     """Group g has the positions from `offsets`[g] up to `offsets`[g + 1]. It may have none."""
 
     def __init__(self, offsets: Tensor) -> None:
-        self.offsets, self.starts, self.lengths = offsets, offsets[:-1], offsets.diff()
+        self.offsets, self._count = offsets, offsets.shape[0] - 1
 
     @staticmethod
     def of(lengths: Tensor) -> Groups:
-        return Groups(offsets_of(lengths))
+        groups = Groups(offsets_of(lengths))
+        groups.lengths = lengths
+        return groups
 
     @staticmethod
     def one(length: int, device: torch.device) -> Groups:
         return Groups(torch.tensor([0, length], device=device))
 
     def __len__(self) -> int:
-        return len(self.lengths)
+        return self._count
+
+    @cached_property
+    def starts(self) -> Tensor:
+        return self.offsets[:-1]
+
+    @cached_property
+    def lengths(self) -> Tensor:
+        return self.offsets.diff()
 
     @cached_property
     def total(self) -> int:
@@ -53,24 +63,27 @@ class Groups:
 
     def places(self) -> Tensor:
         """Each position, counted from the start of its group."""
-        return torch.arange(self.total, device=self.offsets.device) - self.spread(self.starts)
+        positions = torch.arange(self.total, device=self.offsets.device)
+        return positions if self._count == 1 else positions - self.spread(self.starts)
 
     def spread(self, values: Tensor) -> Tensor:
         """A column, from one value for each group."""
-        return values.expand(self.total) if len(self) == 1 else values.index_select(0, self.owners)
+        return (
+            values.expand(self.total) if self._count == 1 else values.index_select(0, self.owners)
+        )
 
     def reduce(self, column: Tensor, how: Reduction = "sum") -> Tensor:
         """One value for each group. An empty one gets 0, and bools are counted."""
-        if len(self) == 1 and self.total:
+        if self._count == 1 and self.total:
             return getattr(column, how)(0, keepdim=True)
         column = column.long() if column.dtype == torch.bool else column
-        totals = column.new_zeros(len(self))
+        totals = column.new_zeros(self._count)
         return totals.scatter_reduce_(0, self.owners, column, how, include_self=False)
 
     def order(self, column: Tensor, *, descending: bool = False) -> Tensor:
         """The positions that sort each group, stably."""
         order = column.argsort(descending=descending, stable=True)
-        return order if len(self) == 1 else order[self.owners[order].argsort(stable=True)]
+        return order if self._count == 1 else order[self.owners[order].argsort(stable=True)]
 
     def among(self, positions: Tensor) -> Groups:
         """The groups of `positions`, which must come by ascending group."""
@@ -78,12 +91,14 @@ class Groups:
 
     def cut(self, start: int, stop: int) -> Groups:
         """What those positions hold of each group."""
+        if (start, stop) == (0, self.total):
+            return self
         return Groups((self.offsets - start).clamp_(0, stop - start))
 
     def runs(self, length: int) -> Iterator[tuple[slice, Groups]]:
         for start in range(0, self.total, length):
             stop = min(start + length, self.total)
-            yield slice(start, stop), self if length >= self.total else self.cut(start, stop)
+            yield slice(start, stop), self.cut(start, stop)
 
     def spans(self) -> Iterator[tuple[int, int]]:
         """For work that must go group by group."""
@@ -125,26 +140,35 @@ class Dice:
         """A column of whole numbers below 2⁶²."""
         turns = wanted.places() + wanted.spread(self._used)
         self._used = self._used + wanted.lengths
-        if self._seeds is None:
-            count, generator = int(pad(self._used, (0, 1)).max()), torch.Generator().manual_seed(0)
-            numbers = torch.randint(2**62, (count,), generator=generator, device="cpu")
-            return numbers.to(turns.device)[turns]
-        bits = turns.mul_(_STEP).add_(wanted.spread(self._seeds))
-        for shift, factor in _ROUNDS:
-            bits = (bits ^ (bits >> shift & 2 ** (64 - shift) - 1)).mul_(factor)
-        return bits & 2**62 - 1
+        return self._numbers(turns, None if self._seeds is None else wanted.spread(self._seeds))
 
     def roll_each(self, count: int) -> Tensor:
         """[count, groups]: as many numbers for every group."""
-        return self.roll(Groups.of(torch.full_like(self._used, count))).view(-1, count).T
+        turns = self._used + torch.arange(count, device=self._used.device)[:, None]
+        self._used = self._used + count
+        return self._numbers(turns, self._seeds)
 
     def draw_evenly(self, groups: Groups, sizes: Tensor | int) -> tuple[Tensor, Tensor]:
         """One position from each of `sizes` equal runs of each group, and the runs' lengths."""
         runs = Groups.of(groups.lengths.clamp_max(sizes))
+        if runs.total == groups.total:  # nothing is left to chance
+            self._used = self._used + runs.lengths
+            positions = torch.arange(runs.total, device=runs.offsets.device)
+            return positions, torch.ones_like(positions)
         places, rows, count = runs.places(), runs.spread(groups.lengths), runs.spread(runs.lengths)
         firsts = places * rows // count
         lengths = (places + 1) * rows // count - firsts
         return runs.spread(groups.starts) + firsts + self.roll(runs) % lengths, lengths
+
+    def _numbers(self, turns: Tensor, seeds: Tensor | None) -> Tensor:
+        if seeds is None:
+            count, generator = int(pad(self._used, (0, 1)).max()), torch.Generator().manual_seed(0)
+            numbers = torch.randint(2**62, (count,), generator=generator, device="cpu")
+            return numbers.to(turns.device)[turns]
+        bits = turns.mul_(_STEP).add_(seeds)
+        for shift, factor in _ROUNDS:
+            bits = (bits ^ (bits >> shift & 2 ** (64 - shift) - 1)).mul_(factor)
+        return bits & 2**62 - 1
 
 
 def offsets_of(lengths: Tensor) -> Tensor:

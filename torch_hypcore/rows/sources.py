@@ -107,8 +107,7 @@ class Source(ABC):
 
     @property
     def own_groups(self) -> Groups:
-        own = self.own
-        return self.groups if self.ranks.count == 1 else self.groups.cut(own.start, own.stop)
+        return self.groups.cut(self.own.start, self.own.stop)
 
     def local(self, ordinals: Tensor) -> Tensor:
         """Those of `ordinals` that are here, counted from this process's first."""
@@ -247,7 +246,8 @@ class InMemory(Source):
 
     @cached_property
     def groups(self) -> Groups:
-        return self.layout.groups().among(self.positions)
+        groups = self.layout.groups()
+        return groups if len(self.rows) == groups.total else groups.among(self.positions)
 
     @cached_property
     def counts(self) -> Tensor:
