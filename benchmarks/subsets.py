@@ -6,9 +6,16 @@ import importlib.util
 from collections.abc import Iterator
 from functools import partial
 
+import torch
 from torch import Tensor
 
-from torch_hypcore import HyperbolicRepresentatives, HyperbolicStratifiedSample, geometry, isolation
+from torch_hypcore import (
+    CoresetSampler,
+    HyperbolicRepresentatives,
+    HyperbolicStratifiedSample,
+    geometry,
+    isolation,
+)
 
 from . import inputs, peers
 from .memory import extra_bytes
@@ -20,6 +27,7 @@ _SAMPLE = HyperbolicStratifiedSample(ratio=0.1, c=1.0)
 
 def run() -> None:
     table("Weighted subsets", ["call", "ours", "yardstick", "speed"], _against_peers())
+    table("Many groups", ["call, with scores", "one group", "in groups", "time"], _in_groups())
     header = ["call, D = 10", "1,000,000 rows", "10,000,000 rows", "growth", "extra memory"]
     table("Their growth with the rows", header, _growth())
 
@@ -53,6 +61,26 @@ def _apricot(x: Tensor) -> Run:
 def _row(title: str, call: Run, yardstick: str, other: Run) -> list[str]:
     ours, theirs = race({"ours": call, "other": other}).values()
     return [title, duration(ours), f"{yardstick}, {duration(theirs)}", ratio(theirs / ours)]
+
+
+def _in_groups() -> Iterator[list[str]]:
+    x = inputs.cloud(200_000, 16, 8)
+    scores, rows = x[:, 0].abs(), torch.arange(len(x))
+    for kind in (HyperbolicRepresentatives, HyperbolicStratifiedSample):
+        one = partial(kind(ratio=0.25).select, x[:4096], scores=scores[:4096])
+        many = partial(one, batch=rows[:4096] % 1024)
+        yield _grouped(f"`{kind.__name__}`, 4,096 rows in 1,024 groups", one, many)
+
+    def epoch(**batch: Tensor) -> Run:
+        return lambda: list(CoresetSampler(partial(_SAMPLE, **batch), x, scores=scores))
+
+    title = "an epoch of the sampler, 200,000 rows in 10,000 classes"
+    yield _grouped(title, epoch(), epoch(batch=rows % 10_000))
+
+
+def _grouped(title: str, one: Run, many: Run) -> list[str]:
+    alone, grouped = race({"one": one, "many": many}).values()
+    return [title, duration(alone), duration(grouped), ratio(grouped / alone)]
 
 
 def _growth() -> Iterator[list[str]]:
