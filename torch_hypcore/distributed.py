@@ -84,7 +84,8 @@ def select(
     Shapes: int64 indices [m] and 0-dimensional radii and bounds, on the device of `x`.
 
     Returns:
-        What `module.select` gives, with `ids` for indices.
+        What `module.select` gives, with `ids` for indices. An `assignment` is that of this rank's
+        rows, and so the one part that differs between ranks.
 
     Raises:
         ValueError: on every rank, if any rank's rows or settings are bad, or differ from the

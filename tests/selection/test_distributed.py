@@ -7,6 +7,7 @@ import re
 import socket
 import subprocess
 import sys
+from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
@@ -98,7 +99,10 @@ def test_the_budget_mode_gives_what_one_process_gives(launch, name):
 def test_weighted_subsets_are_those_of_one_process(launch, name):
     module, case, scores = WEIGHTED[name]
     alone = module.select(case.x, scores=scores, generator=seeded(0))
-    for subset in launch.each(name):
+    subsets = launch.each(name)
+    for subset in subsets:
+        if alone.assignment is not None:  # each rank has that of its own rows
+            subset = replace(subset, assignment=torch.cat([own.assignment for own in subsets]))
         torch.testing.assert_close(vars(subset), vars(alone), rtol=1e-9, atol=0)
 
 

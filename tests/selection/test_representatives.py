@@ -1,9 +1,11 @@
 import itertools
+import math
 
 import pytest
 import torch
 from torch.nn.functional import normalize
 
+from tests.support.clipping import CLIPS
 from tests.support.points import cloud, line, seeded
 from torch_hypcore import HyperbolicRepresentatives, assign, datasets, geometry
 
@@ -220,3 +222,34 @@ def test_equal_scores_mean_none():
     x, module = cloud(300, 3), HyperbolicRepresentatives(size=20)
     scores = torch.full((300,), 0.3).index_fill(0, torch.tensor(7), 0)
     assert torch.equal(module(x, scores=scores, initial=[7]), module(x, initial=[7]))
+
+
+def test_the_assignment_names_the_pick_of_each_cluster(backend):
+    x = line(-6, 5, -6.1, 0, 5.1, -5.9, 0.1, math.nan, 4.9)
+    module = HyperbolicRepresentatives(size=2, backend=backend)
+    found = module.select(x, initial=[3], mask=x[:, 0].isfinite())
+    assert found.indices[found.assignment[[0, 2, 5, 1, 4, 8]]].tolist() == [0, 0, 0, 1, 1, 1]
+    assert found.assignment[[3, 6, 7]].tolist() == [-1] * 3
+    assert module.select(x[:5], size=0).assignment.tolist() == [-1] * 5
+    assert module.select(x[[0, 0, 0]], size=3).assignment.sort().values.tolist() == [0, 1, 2]
+
+
+@CLIPS
+@pytest.mark.parametrize("layout", ["padded", "ragged"])
+def test_the_assignment_of_a_batch_is_that_of_a_loop_and_agrees_with_the_weights(layout):
+    x, sizes = cloud(80, 3).view(4, 20, 3), [5, 0, 3, 4]
+    x[0, 2:] = x[2, 7] = math.nan  # three such rows fill up the first set's picks
+    mask = torch.arange(20) < torch.tensor([20, 20, 15, 0])[:, None]
+    module = HyperbolicRepresentatives(size=sizes, on_invalid="clip")
+    if layout == "padded":
+        found = module.select(x, mask=mask)
+        assignment, weights, firsts = found.assignment, found.weights, [0] * 4
+    else:
+        mixed = {"mask": mask.T.flatten(), "batch": torch.arange(80) % 4}
+        found = module.select(x.transpose(0, 1).flatten(0, 1), **mixed)
+        assignment, weights = found.assignment.view(20, 4).T, found.weights.split([5, 0, 3, 0])
+        firsts = [0, 5, 5, 8]
+    for b, first in enumerate(firsts):
+        alone = module.select(x[b], size=sizes[b], mask=mask[b]).assignment
+        assert assignment[b].equal((alone + first).where(alone >= 0, -1))
+        assert alone[alone >= 0].bincount(minlength=len(weights[b])).tolist() == weights[b].tolist()

@@ -242,6 +242,12 @@ def to_numpy(result: Any) -> Any:
     return result
 
 
+def drop_unset(result: Any) -> None:
+    """A dataclass's `__post_init__`: `vars` then holds tensors alone, and the class gives None."""
+    for name in [name for name, value in vars(result).items() if value is None]:
+        del vars(result)[name]
+
+
 def device_of(values: list[Any]) -> torch.device | None:
     """That of the first tensor, if there is one."""
     values = [value[0] if _holds_tensors(value) else value for value in values]

@@ -45,6 +45,7 @@ class Selection:
     per_set: dict[str, Tensor] = field(default_factory=dict)
     warning: Message | None = None
     repairs: Repairs | None = None
+    per_row: dict[str, Tensor] = field(default_factory=dict)  # of this process's `x`
 
     def deliver(self) -> Selection:
         """A call's last step, so that a warning that is made an error interrupts nothing."""
@@ -56,7 +57,7 @@ class Selection:
 
     def fields(self) -> dict[str, Tensor]:
         picks = {"indices": self.indices, "valid": self.indices >= 0}
-        return {**picks, **self.per_pick, **self.per_set}
+        return {**picks, **self.per_pick, **self.per_set, **self.per_row}
 
 
 class Quota(NamedTuple):
@@ -179,6 +180,10 @@ class Source(ABC):
         values = {name: pad(column, (0, len(spare))) for name, column in values.items()}
         return Selection(torch.cat([positions, spare]), values)
 
+    def column_in_x(self, column: Tensor) -> Tensor:
+        """A value for each row of this process's `x`, from the valid rows'. Others get 0."""
+        raise NotImplementedError("memory may not hold a value for each row on disk")
+
     def finish(self, selection: Selection) -> Selection:
         """An objective's result, in the caller's terms."""
         return replace(selection, repairs=selection.repairs or self.repairs)
@@ -267,6 +272,11 @@ class InMemory(Source):
         column = self.layout.flat(column)
         return column if len(column) == len(self.rows) else column[self.positions]
 
+    def column_in_x(self, column: Tensor) -> Tensor:
+        whole = column.new_zeros(self.arranged.w.shape)
+        self.layout.flat(whole)[self.positions] = column
+        return self.layout.column_in_x(whole)
+
     def ordinals(self, picks: Tensor) -> Tensor:
         """Of the valid rows among the layout's `picks`, in their order."""
         positions = self.layout.positions_of(picks)
@@ -310,7 +320,8 @@ class InMemory(Source):
             per_set = {name: layout.by_id(values) for name, values in per_set.items()}
         if self.arranged.is_clipped is not None and self.has_waited:
             repairs = uncompiled(Repairs.of)(self.arranged)
-        return Selection(indices, selection.per_pick, per_set, selection.warning, repairs)
+        found = indices, selection.per_pick, per_set, selection.warning
+        return Selection(*found, repairs, selection.per_row)
 
 
 class Storage(Protocol):
@@ -474,7 +485,7 @@ class OnRanks(Source):
             stored = stored.take(index)
             self.columns = {name: column[index] for name, column in self.columns.items()}
         first = self._first - int((self.not_finite < self._first).sum())
-        self._own = range(first, first + len(index))
+        self._own, self._index = range(first, first + len(index)), index
         self.stored = replace(stored, indices=first + torch.arange(len(index), device=x.device))
         self.groups = Groups.of(self.counts - len(self.not_finite))
         self.is_far = is_rounded(rows) and ranks.decide(reaches_far(self.rows), any)
@@ -514,8 +525,12 @@ class OnRanks(Source):
         stored = self.ranks.decide(self.stored.take(self.local(ordinals)), join)
         return stored.restore(self.converter).valid()[0]
 
+    def column_in_x(self, column: Tensor) -> Tensor:
+        return column.new_zeros(len(self._names)).index_copy_(0, self._index, column)
+
     def finish(self, selection: Selection) -> Selection:
-        """The first rank's result counts."""
+        """The first rank's result counts, but for what is known about each row."""
+        per_row, selection = selection.per_row, replace(selection, per_row={})
 
         def assemble(offers: list[tuple[Tensor, Tensor]]) -> Selection:
             places, names = (torch.cat(parts) for parts in zip(*offers, strict=True))
@@ -523,4 +538,5 @@ class OnRanks(Source):
 
         index = selection.indices - self._first
         places = ((index >= 0) & (index < len(self._names))).nonzero()[:, 0]
-        return self.ranks.decide((places, self._names[index[places]]), assemble)
+        agreed = self.ranks.decide((places, self._names[index[places]]), assemble)
+        return replace(agreed, per_row=per_row)

@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._util.checks import check_choice, check_generator, fraction, real_number, whole_number
 from .._util.devices import uncompiled
 from .._util.errors import ArgumentError, Keyword, Message
-from .._util.interop import accepts_arrays
+from .._util.interop import accepts_arrays, drop_unset
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
@@ -83,6 +83,9 @@ class WeightedSubset:
         valid: bool, False where `indices` is padding.
         weights: float64, in the shape of `indices`. They are 0 for padding and for a row that is
             not finite.
+        assignment: of the representatives, and otherwise None. int64 [n] or [B, n]: for each row of
+            `x`, the place in `indices` of the pick that serves it. It is −1 for a row that is
+            masked, is not finite, or is served by an initial row or by none.
 
     >>> from torch_hypcore import HyperbolicRepresentatives
     >>> x = torch.tensor([[0.0, 0.0], [0.1, 0.0], [0.2, 0.0]])
@@ -93,6 +96,9 @@ class WeightedSubset:
     indices: Tensor
     valid: Tensor
     weights: Tensor
+    assignment: Tensor | None = None
+
+    __post_init__ = drop_unset
 
 
 torch.export.register_dataclass(WeightedSubset, serialized_type_name="torch_hypcore.WeightedSubset")
@@ -476,6 +482,8 @@ class HyperbolicRepresentatives(WeightedModule, name="representatives"):
     >>> picks = HyperbolicRepresentatives(size=2, c=1.0).select(x)
     >>> picks.indices.tolist(), picks.weights.tolist()
     ([3, 1], [5.0, 3.0])
+    >>> picks.assignment
+    tensor([1, 1, 1, 0, 0, 0, 0, 0])
     """
 
     make_objective = Representatives.read
@@ -535,7 +543,7 @@ class HyperbolicRepresentatives(WeightedModule, name="representatives"):
         Rows that an initial row serves are left out. Counting takes n × m distances.
 
         Returns:
-            The indices, and weights of their shape.
+            The indices, weights of their shape, and each row's pick as `assignment`.
 
         Raises:
             ValueError: as `forward` does.

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 from torch.utils.weak import WeakTensorKeyDictionary
 
 from .._util.devices import uncompiled
 from .._util.errors import ArgumentError
 from ..geometry.precision import working_dtype
-from ..rows.sources import Selection, Source
+from ..rows.sources import OnDisk, Selection, Source
 from .budget import Budget
 
 _POPULATIONS = WeakTensorKeyDictionary()  # by the weights of a result
@@ -50,6 +51,7 @@ class Weighted(Objective):
     """Picks a budget of rows, and says how many rows each stands for."""
 
     budget: Budget
+    assigns: ClassVar[bool] = False  # whether each row has a pick of its own
 
     @classmethod
     def read(cls, size: Any, ratio: Any) -> Weighted:
@@ -58,11 +60,12 @@ class Weighted(Objective):
         return cls(Budget.read(size, ratio))
 
     @abstractmethod
-    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
         """Distinct ordinals by ascending group, and their weights, the same on every rank.
 
         Each group has as many rows as its entry of `sizes`, beside its initial ones. Unless the
-        request is `detailed`, the weights may hold anything.
+        request is `detailed`, the weights may hold anything. If it is, an objective that `assigns`
+        adds the number of each local row's pick, or −1, unless the rows are on disk.
         """
 
     def keywords(self) -> dict[str, Any]:
@@ -74,10 +77,16 @@ class Weighted(Objective):
     def _select(self, source: Source, request: Request) -> Selection:
         quota, groups = self.budget.overridden(request.size).of(source), source.groups
         sizes = quota.sizes.minimum(groups.lengths - groups.among(source.initial()).lengths)
-        picks, weights = self.pick(source, sizes, request) if sizes.any() else [sizes[:0]] * 2
+        picked = self.pick(source, sizes, request) if sizes.any() else [sizes[:0]] * 2
+        picks, weights, *rest = picked
         found = source.selection(picks, quota, weights=weights.to(working_dtype(source.device)))
         _POPULATIONS[found.per_pick["weights"]] = (groups.lengths * (sizes > 0)).sum()
-        return found
+        if not (self.assigns and request.detailed) or isinstance(source, OnDisk):
+            return found
+        labels = rest[0] if rest else picks.new_full((len(source.own),), -1)
+        # Padding and rows that are not finite lie between the picks, and have no weight.
+        places = pad(1 + found.per_pick["weights"].nonzero()[:, -1], (0, 1))
+        return replace(found, per_row={"assignment": source.column_in_x(places[labels]) - 1})
 
 
 def population_of(weights: Tensor) -> float:

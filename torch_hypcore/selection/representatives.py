@@ -19,7 +19,7 @@ from .._util.devices import most_elements
 from ..rows.groups import Dice, Groups, offsets_of, skipping
 from ..rows.point_set import PointSet, first_copies, joined
 from ..rows.resolution import is_crowded, middle_row, moved_in, unresolved
-from ..rows.sources import InMemory, Source
+from ..rows.sources import InMemory, OnDisk, Source
 from .objective import Request, Weighted
 from .outliers import isolation_in
 from .sampling import draw_systematically, fill_level, relative_scores, size_measures
@@ -69,7 +69,9 @@ class _Problem(NamedTuple):
 
 
 class Representatives(Weighted):
-    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, Tensor]:
+    assigns = True
+
+    def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
         groups, initial = source.groups, source.initial()
         dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
         sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
@@ -110,8 +112,8 @@ class Representatives(Weighted):
         if not request.detailed or len(picks) == 0:
             return ordinals, ordinals
         servers = torch.cat([initial, ordinals]), joined([initial_rows, rows.take(picks)])
-        served = _count_served(source, *servers, torch.cat([initial_discounts, discounts[picks]]))
-        return ordinals, served[len(initial) :]
+        counts, labels = _serve(source, *servers, torch.cat([initial_discounts, discounts[picks]]))
+        return ordinals, counts[len(initial) :], labels.sub_(len(initial)).clamp_min_(-1)
 
 
 def _resolved(source: Source, sample_sizes: Tensor) -> Source:
@@ -295,15 +297,24 @@ def _solve_in_blocks(problem: _Problem, size: int, dice: Dice) -> Tensor:
         picks[is_new], gains[is_new] = problem.greedy(blocks, counts * is_short)
 
 
-def _count_served(source: Source, servers: Tensor, rows: PointSet, discounts: Tensor) -> Tensor:
-    """How many rows each of the ordinals `servers` is the cheapest for. Each serves itself."""
+def _serve(
+    source: Source, servers: Tensor, rows: PointSet, discounts: Tensor
+) -> tuple[Tensor, Tensor]:
+    """How many rows each of the ordinals `servers` is the cheapest for. Each serves itself.
+
+    It also gives each local row's place in `servers`, or −1, unless the rows are on disk.
+    """
     order = torch.bucketize(servers, source.groups.offsets, right=True).argsort(stable=True)
     anchors, discounts = rows.points.take(order), discounts[order]
-    theirs, own_servers = source.groups.among(servers[order]), source.local(servers)
-    counts = servers.new_zeros(1 + len(servers))  # the first is for rows without a server
+    theirs, places = source.groups.among(servers[order]), pad(order, (0, 1), value=-1)
+    counts, kept = servers.new_zeros(1 + len(servers)), [servers[:0]]
     for block, place, groups in source.blocks():
         offsets = groups.offsets, theirs.offsets
-        labels = ops.cheapest(block.points, anchors, discounts, source.backend, offsets)[1]
-        here = own_servers[(own_servers >= place.start) & (own_servers < place.stop)] - place.start
-        counts.index_add_(0, labels + 1, torch.ones_like(labels).index_fill_(0, here, 0))
-    return 1 + source.combine(counts[1:])[order.argsort()]
+        labels = places[ops.cheapest(block.points, anchors, discounts, source.backend, offsets)[1]]
+        own = servers - (source.own.start + place.start)
+        here = ((own >= 0) & (own < len(labels))).nonzero()[:, 0]
+        labels[own[here]] = here
+        counts.index_add_(0, labels + 1, torch.ones_like(labels))
+        if not isinstance(source, OnDisk):
+            kept.append(labels)
+    return source.combine(counts[1:]), torch.cat(kept)
