@@ -65,7 +65,7 @@ def centroids(
     if kernel == "cpu":
         given = points, labels, weights, centers, c_double(c), damped
         native.run(kernel, device, "centroids", *given, z, totals)
-    w, *rest = torch.unbind_copy(totals, 1)
+    w, *rest = map(torch.clone, totals.unbind(1))  # results may not share memory
     return Centroids(Points(z, w), *rest)
 
 

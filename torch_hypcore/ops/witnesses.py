@@ -119,8 +119,8 @@ def find_witnesses(
         native.run(kernel, device, "find_witnesses", *given, served, members)
     elif kernel == "cuda":
         spare = w.new_empty(native.scratch_size("witness_blocks", len(w), count), count)
-        given = points, _c_witnesses(kept), kept.points.z.T.contiguous(), *sizes
-        native.run(kernel, device, "find_witnesses", *given, spare, served, members)
+        terms = _c_witnesses(kept), kept.points.z.T.contiguous(), *sizes
+        native.run(kernel, device, "find_witnesses", points, *terms, spare, served, members)
     elif kernel == "torch":
         table = _limits(kept.points, kept) if count <= min(len(w) * k, _LARGEST_TABLE) else None
 
@@ -215,8 +215,8 @@ def thin_sets(
         # set's first verdict that changes, all are final. About four passes settle a set.
         is_open = rows.is_real & ~stays
         while is_open.any():
-            places, guess = is_open.nonzero(as_tuple=True), stays & rows.is_real
-            stays[places] = _must_stay(*places, guess, reach, table, near, k, extra)
+            guess = stays & rows.is_real
+            stays[is_open] = _must_stay(is_open, guess, reach, table, near, k, extra)
             changed = is_open & (stays != guess)
             is_open &= changed.cumsum(1) > changed
         rows.put(kept, stays)
@@ -224,19 +224,13 @@ def thin_sets(
 
 
 def _must_stay(
-    sets: Tensor,
-    rows: Tensor,
-    is_kept: Tensor,
-    reach: Tensor,
-    table: Tensor,
-    near: Tensor,
-    k: int,
-    extra: int,
+    is_open: Tensor, is_kept: Tensor, reach: Tensor, table: Tensor, near: Tensor, k: int, extra: int
 ) -> Tensor:
-    """For `rows` of `sets`, whether no rule lets them go for the earlier rows that are kept.
+    """For each open row, whether no rule lets it go for the earlier rows that are kept.
 
-    `is_kept` is [sets, n], and the `reach` and the `table` of limits are [sets, n, n].
+    The marks are [sets, n], and the `reach` and the `table` of limits are [sets, n, n].
     """
+    sets, rows = is_open.nonzero(as_tuple=True)
     width = int(is_kept.sum(1).max())
     is_real, kept = (each[:, :width] for each in is_kept.sort(descending=True, stable=True))
     table = table.take_along_dim(kept[..., None], 1).take_along_dim(kept[:, None], 2)

@@ -2,9 +2,11 @@
 
 import contextlib
 import ctypes
+import functools
 import os
 import shutil
 import subprocess
+import tempfile
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -48,11 +50,19 @@ def compiler():
     return require(is_gnu and found, "GNU g++")
 
 
+@functools.cache
+def _shim(*command):
+    """Its object code, which every build shares."""
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run([*command, "-c", SHIM / "runtime.cpp", "-o", f"{folder}/shim.o"], check=True)
+        return Path(folder, "shim.o").read_bytes()
+
+
 def build(folder, *flags, csrc=ROOT / "csrc"):
     """Compiles the kernels with `flags`, and the shim without. Returns the library's path."""
     common = [compiler(), "-std=c++17", "-O1", "-fPIC", "-Wall", "-Wextra", "-Werror", f"-I{SHIM}"]
     shim, library = folder / "runtime.o", folder / LIBRARY
-    subprocess.run([*common, "-c", SHIM / "runtime.cpp", "-o", shim], check=True)
+    shim.write_bytes(_shim(*common))
     # One translation unit compiles several times faster than four.
     source = "".join(f'#include "{path}"\n' for path in sorted(csrc.glob("cuda/*.cu")))
     options = ["-Wno-unknown-pragmas", "-shared", "-pthread", *flags]
