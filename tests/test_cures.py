@@ -12,6 +12,7 @@ import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
+from unittest import mock
 
 import geoopt
 import numpy as np
@@ -34,15 +35,19 @@ from torch_hypcore import (
     assign,
     certify,
     datasets,
+    deduplicate,
     distributed,
     enclosing_ball,
     frechet_mean,
     geometry,
     kcenter,
+    knn,
     plot,
+    radius_neighbors,
 )
 from torch_hypcore.geometry import precision
 from torch_hypcore.io import Table
+from torch_hypcore.neighbors import search
 from torch_hypcore.rows.sources import read_rows
 from torch_hypcore.selection import sampling
 from torch_hypcore.selection.paper import cap_certificate
@@ -59,6 +64,9 @@ TANGENTS = TangentTensor(DEPTHS[:, None] * AXIS / 2, manifold=BALL)
 NUMPY_MASKED = np.ma.masked_invalid(WITH_NAN.numpy())
 TABLE = pd.DataFrame({"x": X[:, 0], "y": X[:, 1], "vector": X.tolist()})
 SIDEWAYS = ManifoldTensor(X.T, BALL, 0)
+
+
+NEAREST = [1, 0, 1, 2]  # of each row of X
 
 
 class Cure(NamedTuple):
@@ -121,6 +129,15 @@ def together(module=None, **arguments):
 
 def served(**arguments):
     return HyperbolicRepresentatives(size=2).select(X, **arguments).weights.sum()
+
+
+def nearest(x=X, queries=None, k=1, **keywords):
+    return knn(x, queries, k=k, **keywords).indices.flatten()
+
+
+def joined_in_little_memory(**keywords):
+    with mock.patch.object(search, "most_pairs", return_value=4):
+        return radius_neighbors(X, **keywords).edge_index[0, :2]
 
 
 def caption(x=X, radius=None, **keywords):
@@ -707,6 +724,44 @@ CURES = [
     *STREAMS_AND_RANKS,
     *FUNCTIONS,
     *PLOTS,
+    Cure("pass a smaller one, or fewer", lambda: nearest(k=10**15), nearest, NEAREST),
+    Cure("leave it out", lambda: nearest(query_mask=SHOWN), nearest, NEAREST),
+    Cure(
+        "both with as many sets", lambda: nearest(SETS, X), lambda: nearest(SETS, SETS), [0, 1] * 2
+    ),
+    Cure(
+        "has a batch; pass both",
+        lambda: nearest(X, X, batch=GROUPS),
+        lambda: nearest(X, X, batch=GROUPS, query_batch=GROUPS),
+        [0, 1, 2, 3],
+    ),
+    Cure(
+        "pass the same kind in both",
+        lambda: nearest(X, X, batch=GROUPS, query_batch=list("aabb")),
+        lambda: nearest(X, X, batch=list("aabb"), query_batch=list("aabb")),
+        [0, 1, 2, 3],
+    ),
+    Cure(
+        "pass a smaller radius, or max_neighbors=1 or less",
+        lambda: joined_in_little_memory(radius=9),
+        [
+            lambda: joined_in_little_memory(radius=1.5),
+            lambda: joined_in_little_memory(radius=9, max_neighbors=1),
+        ],
+        [1, 0],
+    ),
+    Cure(
+        "is no distance; pass 0 or more",
+        lambda: deduplicate(X, radius=math.nan),
+        lambda: deduplicate(X, radius=0).indices,
+        [0, 1, 2, 3],
+    ),
+    Cure(
+        "leave one of them out",
+        lambda: deduplicate(X, radius=1.5, against=X[:1], scores=DEPTHS),
+        lambda: deduplicate(X, radius=1.5, against=X[:1]).indices,
+        [2, 3],
+    ),
 ]
 
 

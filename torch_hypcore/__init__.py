@@ -8,6 +8,8 @@ from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
 from .clustering.frechet import frechet_mean
 from .clustering.kcenter import Clustering, kcenter
 from .clustering.kmeans import KMeansResult, kmeans
+from .neighbors import Edges, NeighborIndex, Neighbors, knn, radius_neighbors
+from .neighbors.duplicates import Deduplication, deduplicate
 from .ops.backend import backends
 from .selection.guarantee.proofs import certify
 from .selection.modules import (
@@ -32,6 +34,8 @@ __all__ = [
     "Coreset",
     "CoresetSampler",
     "CoresetStream",
+    "Deduplication",
+    "Edges",
     "EnclosingBall",
     "HyperbolicKCenter",
     "HyperbolicKCenterCoreset",
@@ -39,11 +43,14 @@ __all__ = [
     "HyperbolicRepresentatives",
     "HyperbolicStratifiedSample",
     "KMeansResult",
+    "NeighborIndex",
+    "Neighbors",
     "WeightedSubset",
     "assign",
     "backends",
     "certify",
     "datasets",
+    "deduplicate",
     "distributed",
     "enclosing_ball",
     "frechet_mean",
@@ -52,6 +59,8 @@ __all__ = [
     "isolation",
     "kcenter",
     "kmeans",
+    "knn",
+    "radius_neighbors",
     "training",
 ]
 

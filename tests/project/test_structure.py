@@ -17,7 +17,7 @@ LAYERS = [
     {"ops", "datasets", "io"},
     {"rows"},
     {"selection"},
-    {"clustering", "training", "distributed"},
+    {"clustering", "neighbors", "training", "distributed"},
     {"integrations", "plot"},
     {"__init__"},
     {"cli"},

@@ -121,11 +121,11 @@ def row_indices(name: str, value: Any, rows: int, device: torch.device) -> Tenso
     return indices
 
 
-def check_column(name: str, column: Tensor, shape: tuple[int, ...]) -> None:
+def check_column(name: str, column: Tensor, shape: tuple[int, ...], of: str = "x") -> None:
     if column.shape != shape:
         raise ValueError(
-            f"{name} has shape {tuple(column.shape)}; pass one value for each row of x, in shape "
-            f"{tuple(shape)}"
+            f"{name} has shape {tuple(column.shape)}; pass one value for each row of {of}, in "
+            f"shape {tuple(shape)}"
         )
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -62,6 +63,16 @@ def waits_are_free(device: torch.device) -> bool:
 def uncompiled(function: Function) -> Function:
     """Keeps `function` out of a compiled graph. As a decorator, it would import the compiler."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function
+
+
+def outside_graphs(function: Function) -> Function:
+    """`uncompiled` as a decorator."""
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> Any:
+        return uncompiled(function)(*args, **kwargs)
+
+    return cast(Function, call)
 
 
 def most_elements(device: torch.device) -> int:

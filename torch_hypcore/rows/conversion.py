@@ -132,16 +132,21 @@ def _clip(
     else:
         rim = torch.full_like(depth, -1.0).scatter_reduce(0, groups, depth, "amax")[groups]
     rim = rim.where(rim >= 0, math.sinh(_DEFAULT_CLIP_RADIUS / 2) ** 2)
-    if space.coordinates == "ball":
-        rim_w = space.c.sqrt() * (1 + rim)
-        rim_z = direction(x, space) * (rim / (1 + rim) / space.c).sqrt()[..., None]
-    else:
-        rim_w = rim + 0.5
-        tanh, sech = (rim * (1 + rim)).sqrt() / rim_w, (0.5 / rim_w).expand_as(depth)
-        rim_z = torch.cat([direction(x, space) * tanh[..., None], sech[..., None]], -1)
-    z = torch.where(outside[..., None], rim_z.to(points.z.dtype), points.z)
-    w = torch.where(outside, rim_w, points.w.where(valid, 1.0))
+    moved = at_depth(x, rim, space)
+    z = torch.where(outside[..., None], moved.z.to(points.z.dtype), points.z)
+    w = torch.where(outside, moved.w, points.w.where(valid, 1.0))
     return z, w, torch.where(outside, rim, depth)
+
+
+def at_depth(x: Tensor, depth: Tensor, space: Space) -> Points:
+    """The points in the directions of `x` whose s² to the origin is `depth`."""
+    heading = direction(x, space)
+    if space.coordinates == "ball":
+        length = (depth / (1 + depth) / space.c).sqrt()
+        return Points(heading * length[..., None], space.c.sqrt() * (1 + depth))
+    w = depth + 0.5
+    tanh, sech = (depth * (1 + depth)).sqrt() / w, (0.5 / w).expand(x.shape[:-1])
+    return Points(torch.cat([heading * tanh[..., None], sech[..., None]], -1), w)
 
 
 def read_scores(
@@ -151,6 +156,7 @@ def read_scores(
     mask: Tensor | None = None,
     *,
     name: str = "scores",
+    signed: bool = False,
 ) -> Tensor:
     """In the working precision on `device`. Where `mask` is False they may hold anything."""
     scores = to_tensor(name, scores)
@@ -159,12 +165,11 @@ def read_scores(
     check_column(name, scores, shape)
     scores = send(scores.detach(), device, working_dtype(device))
     scores = scores if mask is None else scores.where(mask, 0)
-    is_bad = ~((scores >= 0) & (scores < math.inf))
+    is_bad = ~scores.isfinite() if signed else ~((scores >= 0) & (scores < math.inf))
     if is_bad.any():
         first = tuple(is_bad.nonzero()[0].tolist())
         fault = Message("is {:g}", scores[first].item())
-        cure = Message(
-            "pass {} that are finite, and 0 or more", "scores" if name == "scores" else "weights"
-        )
+        noun = "scores" if name == "scores" else "weights"
+        cure = Message("pass {} that are finite{}", noun, "" if signed else ", and 0 or more")
         raise InvalidRowError(name, first, fault, cure, int(is_bad.sum()), is_bad.numel())
     return scores

@@ -39,8 +39,8 @@ class Padded:
         self.is_plain, self.mask, self.device = x.dim() == 2, mask, x.device
         self.present = mask
 
-    def arrange(self, x: Tensor, converter: Converter) -> PointSet:
-        return converter.convert(x, mask=self.present)
+    def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
+        return converter.convert(x, mask=self.present, name=name)
 
     def admit(self, picks: Tensor) -> None:
         """Makes those rows present."""
@@ -134,9 +134,9 @@ class Ragged:
             return self.lengths
         return self.count(self.mask[self.order])
 
-    def arrange(self, x: Tensor, converter: Converter) -> PointSet:
+    def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
         groups = torch.zeros_like(self.position).index_copy(0, self.order, self.group)
-        return converter.convert(x, mask=self.present, groups=groups).take(self.order)
+        return converter.convert(x, mask=self.present, groups=groups, name=name).take(self.order)
 
     def flat(self, column: Tensor) -> Tensor:
         return column
@@ -190,23 +190,30 @@ class Ragged:
 Layout = Padded | Ragged
 
 
-def read_layout(x: Tensor, mask: Any, batch: Any) -> Layout:
-    check_float_tensor("x", x)
+def read_layout(
+    x: Tensor, mask: Any, batch: Any, names: tuple[str, str, str] = ("x", "mask", "batch")
+) -> Layout:
+    """`names` are those of the three arguments."""
+    name, mask_name, batch_name = names
+    check_float_tensor(name, x)
     if x.dim() not in (2, 3):
         raise ValueError(
-            f"x has shape {tuple(x.shape)}; pass one point a row, in shape [n, D] or [B, n, D]"
+            f"{name} has shape {tuple(x.shape)}; pass one point a row, in shape [n, D] or [B, n, D]"
         )
     if mask is not None:
-        if (mask := to_tensor("mask", mask)).dtype != torch.bool:
-            raise TypeError(f"mask has dtype {mask.dtype}; pass bools, True for real rows")
-        check_column("mask", mask, x.shape[:-1])
+        if (mask := to_tensor(mask_name, mask)).dtype != torch.bool:
+            raise TypeError(f"{mask_name} has dtype {mask.dtype}; pass bools, True for real rows")
+        check_column(mask_name, mask, x.shape[:-1], name)
         mask = send(mask, x.device)
     if batch is None:
         return Padded(x, mask)
     if x.dim() == 3:
-        raise ValueError(f"batch needs a flat x, not shape {tuple(x.shape)}; pass [n, D], or mask")
-    batch = integer_vector("batch", batch, x.device, named=True)
-    check_column("batch", batch, x.shape[:-1])
+        raise ValueError(
+            f"{batch_name} needs a flat {name}, not shape {tuple(x.shape)}; pass [n, D], or "
+            f"{mask_name}"
+        )
+    batch = integer_vector(batch_name, batch, x.device, named=True)
+    check_column(batch_name, batch, x.shape[:-1], name)
     return Ragged(batch, mask)
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -26,7 +27,8 @@ from ..geometry.close_rows import (
     refined,
     relative_tolerance,
 )
-from ..geometry.points import Points, chords, to_points
+from ..geometry.points import Points, chords, norm, to_points
+from ..geometry.precision import working_dtype
 from ..geometry.space import Space
 from ..geometry.validation import RESOLUTION_LIMIT
 from .conversion import Converter
@@ -88,6 +90,52 @@ def _nearest_exactly(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]
 def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
     """Each row's s to the nearest of `picks`, which is infinite if there are none."""
     return nearest(rows, picks)[0] if len(picks) else torch.full_like(rows.w, math.inf)
+
+
+def paired_s(rows: PointSet, index: Tensor, others: PointSet, other_index: Tensor) -> Tensor:
+    """s between the rows at `index` and those at `other_index`, within the tolerance.
+
+    Gradients reach z, w and the given rows, and take no memory for each coordinate of each pair.
+    """
+    chord = _PairedChords.apply(rows.z, index, others.z, other_index)
+    s = chord * rows.w.sqrt()[index] * others.w.sqrt()[other_index]
+    if not is_rounded(rows) or len(s) == 0:
+        return s
+    is_close = chord < least_chord(rows.z, float(torch.cat([rows.w, others.w]).detach().max()))
+    for own, places in ((rows, index), (others, other_index)):
+        if own.is_clipped is not None:
+            is_close &= ~own.is_clipped[places]
+    close, exact = is_close.nonzero()[:, 0], functools.partial(exact_s, space=rows.space)
+    parts = [
+        refined(
+            s[part], is_close[part], rows.own[index[part]], others.own[other_index[part]], exact
+        )
+        for part in close.split(max(1, _FEW_PAIRS // rows.z.shape[1]))
+    ]
+    return s.index_put((close,), torch.cat(parts))
+
+
+class _PairedChords(torch.autograd.Function):
+    """|Δz| of pairs, whose differences are formed again for the gradient. That is 0 at Δz = 0."""
+
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
+        found = z.new_empty(len(index), dtype=working_dtype(z.device))
+        for part in chunks(len(index), z.shape[1], z.device):
+            found[part] = norm(z[index[part]].to(found.dtype) - other[other_index[part]])
+        ctx.save_for_backward(z, index, other, other_index, found)
+        return found
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, Tensor, None]:
+        z, index, other, other_index, found = ctx.saved_tensors
+        shares = (grad / found.where(found > 0, 1)).where(found > 0, 0)
+        to_z, to_other = (shares.new_zeros(own.shape) for own in (z, other))
+        for part in chunks(len(index), z.shape[1], z.device):
+            pull = (z[index[part]].to(grad.dtype) - other[other_index[part]]) * shares[part, None]
+            to_z.index_add_(0, index[part], pull)
+            to_other.index_add_(0, other_index[part], -pull)
+        return to_z, None, to_other, None
 
 
 def correct_neighbors(distances: Tensor, rows: PointSet, references: PointSet, first: int) -> None:

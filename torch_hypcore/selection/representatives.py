@@ -28,7 +28,7 @@ from .stratified import tree_leaves
 # Remoteness counts up to this multiple of the median. From a few rows far beyond the rest, d less
 # the full discount is a tilted plane over the data, and each would take half of it for its own.
 _CAP = 1.15
-_REFERENCES = 256  # rows that remoteness is measured to
+REFERENCES = 256  # rows that remoteness is measured to
 _ROWS_EACH_PICK, _LEAST_SAMPLE = 16, 4096
 _BLOCK = 2048  # rows in one table, roughly, once the sample is larger than the least
 # Without scores a row hardly counts toward its own gain, which keeps junk out. This share only
@@ -68,6 +68,32 @@ class _Problem(NamedTuple):
         return ops.facility_location(self.rows.points, *self[1:], *offsets, self.rows.backend)
 
 
+class References:
+    """The rows of each group that remoteness is measured to."""
+
+    def __init__(self, rows: PointSet, groups: Groups) -> None:
+        self.rows, self.groups = rows, groups
+        own = self._remoteness(rows, groups)
+        self.medians = pad(own[groups.order(own)], (0, 1))[groups.starts + groups.lengths // 2]
+
+    def measure(self, rows: PointSet, groups: Groups) -> tuple[Tensor, Tensor]:
+        """Each row's remoteness, and its discount: α times that, for α = h / (h + 1).
+
+        h is the median remoteness. So α is near 1 where the rows lie many radii of curvature apart,
+        as in a tree, and near 0 where the space is flat and plain distances serve.
+        """
+        remoteness, median = self._remoteness(rows, groups), groups.spread(self.medians)
+        return remoteness, median / (median + 1) * remoteness.minimum(_CAP * median)
+
+    def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
+        sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
+        for place, own in groups.runs(max(1, most_elements(rows.device) // REFERENCES)):
+            points = rows.points.cut(place.start, place.stop)
+            offsets = own.offsets, self.groups.offsets
+            sums[place] = ops.distance_table(points, anchors, rows.backend, offsets).sum(1)
+        return sums / groups.spread(self.groups.lengths)
+
+
 class Representatives(Weighted):
     assigns = True
 
@@ -76,21 +102,13 @@ class Representatives(Weighted):
         dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
         sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
         scores, source = source.columns.get("scores"), _resolved(source, sample_sizes)
-        chosen, reference_groups = source.sample(_REFERENCES, dice)
-        references = source.gather(chosen)
+        chosen, reference_groups = source.sample(REFERENCES, dice)
+        references = References(source.gather(chosen), reference_groups)
         sample = _draw_sample(source, scores, initial, sample_sizes, sizes, dice)
         rows, sampled = source.gather(sample.ordinals), groups.among(sample.ordinals)
         initial_rows, initial_groups = source.gather(initial), groups.among(initial)
-
-        def remoteness(rows: PointSet, own: Groups) -> Tensor:
-            return _mean_distances(rows, own, references, reference_groups)
-
-        medians = _medians(remoteness(references, reference_groups), reference_groups)
-        remote = remoteness(rows, sampled)
-        discounts = _discounts(remote, sampled.spread(medians))
-        initial_discounts = _discounts(
-            remoteness(initial_rows, initial_groups), initial_groups.spread(medians)
-        )
+        remote, discounts = references.measure(rows, sampled)
+        _, initial_discounts = references.measure(initial_rows, initial_groups)
         # By the triangle inequality no cost is higher, so the first pick is the medoid.
         costs = remote + sampled.spread(sampled.reduce(remote, "amax"))
         if len(initial):
@@ -165,28 +183,6 @@ def _draw_sample(
     ordinals, counts, shares = map(torch.cat, zip(even, drawn, strict=True))
     order = ordinals.argsort()
     return _Sample(ordinals[order], counts[order], shares[order], is_scored)
-
-
-def _mean_distances(rows: PointSet, groups: Groups, anchors: PointSet, theirs: Groups) -> Tensor:
-    sums = rows.w.new_empty(len(rows), dtype=torch.float32)
-    for place, own in groups.runs(max(1, most_elements(rows.device) // _REFERENCES)):
-        points, offsets = rows.points.cut(place.start, place.stop), (own.offsets, theirs.offsets)
-        sums[place] = ops.distance_table(points, anchors.points, rows.backend, offsets).sum(1)
-    return sums / groups.spread(theirs.lengths)
-
-
-def _medians(values: Tensor, groups: Groups) -> Tensor:
-    ascending = pad(values[groups.order(values)], (0, 1))
-    return ascending[groups.starts + groups.lengths // 2]
-
-
-def _discounts(remoteness: Tensor, median: Tensor) -> Tensor:
-    """α · remoteness, with α = h / (h + 1) for the median remoteness h.
-
-    So α is near 1 where the rows lie many radii of curvature apart, as in a tree, and near 0 where
-    the space is flat and this is plain k-medoids.
-    """
-    return median / (median + 1) * remoteness.minimum(_CAP * median)
 
 
 def _solve_scored(

@@ -1,0 +1,389 @@
+"""The two sides of a search, and exact answers from the operators, which see only a rounded z.
+
+Indices here are ordinals of a side, and distances are s = sinh(d / 2) at curvature 1.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from .. import ops
+from .._util.checks import check_alike, check_float_tensor, real_number
+from .._util.devices import chunks
+from .._util.errors import ArgumentError, Message, WordedError
+from .._util.interop import to_array
+from .._util.progress import share_of_work
+from ..geometry.close_rows import chord_error, relative_tolerance
+from ..geometry.points import Points, to_points
+from ..geometry.precision import largest_radius
+from ..geometry.space import Space, resolve_space
+from ..io.limits import memory
+from ..rows.conversion import Converter, Options, at_depth
+from ..rows.groups import Dice, Groups
+from ..rows.layouts import Ragged, read_layout
+from ..rows.point_set import PointSet, Repairs, first_copies, is_repeat, joined
+from ..rows.resolution import is_crowded, is_rounded, paired_s, unresolved
+from ..rows.sources import InMemory
+from ..selection.representatives import REFERENCES, References
+
+_BYTES_EACH_PAIR = 128  # twice what a pair takes while a result is made
+_COUNTED_QUERIES = 1024  # whose edges give the figure in a refusal
+_MOST_IN_DOUBT = 2**23  # pairs in one round, whose order rounding may have changed
+
+
+@dataclass(frozen=True)
+class Side:
+    """The valid rows of one argument, by ascending group."""
+
+    name: str
+    x: Tensor  # as the caller gave it
+    rows: PointSet
+    groups: Groups
+    places: Tensor  # of each row, in x with its sets laid end to end
+    keys: list[int] | list[str] | None  # the id or name of each group, if there is a `batch`
+    own: Tensor | None = None  # the searched row that each is, if it is one
+
+    @staticmethod
+    def read(
+        x: Tensor,
+        converter: Converter,
+        mask: Any,
+        batch: Any,
+        names: tuple[str, str, str] = ("x", "mask", "batch"),
+    ) -> Side:
+        layout, keys = read_layout(x, mask, batch, names), None
+        source = InMemory(layout, layout.arrange(x, converter, names[0]), {})
+        Repairs.of(source.arranged).warn("rows" if names[0] == "x" else f"rows of {names[0]}")
+        places = source.positions
+        if isinstance(layout, Ragged):
+            places, keys, named = layout.order[places], layout.ids.tolist(), group_names(batch)
+            keys = keys if named is None else np.unique(named)[keys].tolist()
+        return Side(names[0], x, source.rows, source.groups, places, keys)
+
+    @staticmethod
+    def read_other(
+        x: Tensor | None, converter: Converter, mask: Any, batch: Any, names: tuple[str, str, str]
+    ) -> Side | None:
+        """For an argument that may be left out."""
+        if x is None and not (mask is None and batch is None):
+            given = names[2 if mask is None else 1]
+            raise ValueError(f"{given} describes {names[0]}; pass those too, or leave it out")
+        return None if x is None else Side.read(x, converter, mask, batch, names)
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def take(self, index: Tensor) -> Side:
+        """At an ascending `index`."""
+        own = None if self.own is None else self.own[index]
+        parts = self.rows.take(index), self.groups.among(index), self.places[index]
+        return Side(self.name, self.x, *parts, self.keys, own)
+
+    def itself(self) -> Side:
+        """As the queries of a search among these very rows."""
+        return replace(self, own=torch.arange(len(self), device=self.rows.device))
+
+    def facing(self, held: Side) -> Side:
+        """As queries, in the groups of `held`. Those that have no rows there are left out."""
+        check_alike(self.name, self.x, held.name, held.x)
+        if self.x.shape[:-2] != held.x.shape[:-2]:
+            raise ValueError(
+                f"{self.name} has shape {tuple(self.x.shape)} and {held.name} has "
+                f"{tuple(held.x.shape)}; pass both as [n, D], or both with as many sets"
+            )
+        if (self.keys is None) != (held.keys is None):
+            raise ValueError(f"only one of {held.name} and {self.name} has a batch; pass both")
+        numbers = torch.arange(len(self.groups), device=self.rows.device)
+        if self.keys and held.keys and type(self.keys[0]) is not type(held.keys[0]):
+            raise TypeError("one batch has names and the other ids; pass the same kind in both")
+        if self.keys is not None and held.keys is not None:
+            known = {key: number for number, key in enumerate(held.keys)}
+            numbers = numbers.new_tensor([known.get(key, -1) for key in self.keys])
+        owners = self.groups.spread(numbers)
+        index = (pad(held.groups.lengths, (0, 1))[owners] > 0).nonzero()[:, 0]
+        side = self if len(index) == len(self) else self.take(index)
+        rows, groups = side.rows, Groups.of(owners[index].bincount(minlength=len(held.groups)))
+        if rows.is_clipped is not None and rows.is_clipped.any():
+            # To where it would lie among the searched rows, so that it meets its copy there.
+            index = rows.is_clipped.nonzero()[:, 0]
+            rim = groups.spread(held.groups.reduce(held.rows.depth, "amax"))[index]
+            points = rows.points.put(index, at_depth(rows.given[index], rim, rows.space))
+            rows = replace(rows, z=points.z, w=points.w)
+        return replace(side, rows=rows, groups=groups)
+
+    def widened(self, dtype: torch.dtype) -> Side:
+        return replace(self, rows=replace(self.rows, z=self.rows.z.to(dtype)))
+
+    def indices(self, ordinals: Tensor) -> Tensor:
+        """Into the caller's x, or into their own set of it."""
+        if self.keys is None and self.x.shape[:-1] == (len(self),):
+            return ordinals
+        return (self.places % self.x.shape[-2])[ordinals]
+
+    def in_x(self, values: Tensor, padding: float) -> Tensor:
+        """With an entry for each row of the caller's x."""
+        whole = values.new_full((self.x.shape[:-1].numel(),), padding)
+        return whole.index_copy_(0, self.places, values).view(self.x.shape[:-1])
+
+    def tracked(self, space: Space) -> PointSet:
+        """The rows, for gradients to reach the caller's x and `space`. A clipped one stays put."""
+        rows, given = self.rows, self.x.flatten(0, -2)[self.places]
+        is_free = torch.ones_like(self.places) if rows.is_clipped is None else ~rows.is_clipped
+        index = is_free.nonzero()[:, 0]
+        points = rows.points.cast(rows.w.dtype).put(index, to_points(given[index], space))
+        return replace(rows, given=given, z=points.z, w=points.w, space=space)
+
+
+class Pairs(NamedTuple):
+    """By query, and best first."""
+
+    indices: Tensor
+    queries: Tensor
+    s: Tensor
+
+    def take(self, index: Tensor) -> Pairs:
+        return Pairs(*(column[index] for column in self))
+
+    def ranked(self, costs: Tensor) -> Pairs:
+        """In order again, by these costs and then by index."""
+        order = self.indices.argsort(stable=True)
+        for column in (costs, self.queries):
+            order = order[column[order].argsort(stable=True)]
+        return self.take(order)
+
+    def ranks(self) -> Tensor:
+        """Of each, among those of its query."""
+        return Groups.of(self.queries.bincount()).places()
+
+
+class Search:
+    """Among the rows of `held`, in the order of d − `discounts`."""
+
+    def __init__(self, held: Side, discounts: Tensor | None = None) -> None:
+        self.held, self.rows, self.discounts = held, held.rows, discounts
+        self.backend, self.device = held.rows.backend, held.rows.device
+
+    @cached_property
+    def index(self) -> ops.Index:
+        offsets = self.held.groups.offsets
+        return ops.build_index(self.rows.points, self.discounts, offsets, self.backend)
+
+    def meet(self, queries: Side | None) -> tuple[Search, Side]:
+        """Both ready for each other. Neither is rounded to the other's dtype."""
+        if queries is None:
+            return self, self.held.itself()
+        asked = queries.facing(self.held)
+        if asked.rows.z.element_size() > self.rows.z.element_size():
+            return self._in_float64, asked
+        return self, asked.widened(self.rows.z.dtype)
+
+    @cached_property
+    def _in_float64(self) -> Search:
+        return Search(self.held.widened(torch.float64))
+
+    def centered(self, asked: Side) -> tuple[Search, Tensor]:
+        """The search in the centred order, and the discounts of the queries.
+
+        Remoteness is measured to the larger side: to a few targets alone, it would tell how unlike
+        them a row is, and the discount would cancel what is looked for.
+        """
+        is_few = self.held.groups.lengths < asked.groups.lengths
+        if is_few.any():
+            references, search = self._centered_on((self.held, ~is_few), (asked, is_few))
+        else:
+            references, search = self._centered
+        if asked.own is not None and search.discounts is not None:
+            return search, search.discounts
+        return search, references.measure(asked.rows, asked.groups)[1]
+
+    @cached_property
+    def _centered(self) -> tuple[References, Search]:
+        return self._centered_on((self.held, self.held.groups.lengths > 0))
+
+    def _centered_on(self, *sides: tuple[Side, Tensor]) -> tuple[References, Search]:
+        """Each side gives the references of the groups that are marked beside it."""
+        if any(is_crowded(side.rows) for side, _ in sides):
+            raise unresolved("the centred order")
+        drawn = [
+            side.take(Dice(side.groups).draw_evenly(side.groups, REFERENCES * marks)[0])
+            for side, marks in sides
+        ]
+        owners, order = torch.cat([side.groups.owners for side in drawn]).sort(stable=True)
+        groups = Groups.of(owners.bincount(minlength=len(self.held.groups)))
+        references = References(joined([side.rows for side in drawn]).take(order), groups)
+        return references, Search(self.held, references.measure(self.rows, self.held.groups)[1])
+
+    def nearest(self, asked: Side, k: int) -> Pairs:
+        """The best `k` rows for each query, or as many as it has."""
+        k = min(k, int(pad(self.held.groups.lengths, (0, 1)).max()))
+        if not is_rounded(self.rows) or len(asked) == 0:
+            return self._nearest_by_z(asked, asked.own, k)
+        # One more than k shows whether the k-th is safe, and another may be the query itself.
+        found, width, search = [], k + 2, self
+        unsure, stays = (torch.arange(len(s), device=self.device) for s in (asked, self.held))
+        while True:
+            is_unsure = torch.zeros_like(unsure, dtype=torch.bool)
+            for part in chunks(len(unsure), width, self.device):
+                some = asked.take(unsure[part])
+                with share_of_work(part.start, part.start + len(some), len(unsure)):
+                    rough = search._nearest_by_z(some, None, width)
+                rough = rough._replace(indices=stays[rough.indices])
+                best, is_unsure[part] = self._settled(some, rough, k, width)
+                best = best.take(~is_unsure[part][best.queries])
+                found.append(best._replace(queries=unsure[part][best.queries]))
+            unsure, width = unsure[is_unsure], 4 * width
+            if len(unsure) == 0:
+                pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
+                return pairs.take(pairs.queries.argsort(stable=True))
+            if search is self:  # no query needs more copies of a row, and they would fill any width
+                stays = (~is_repeat(self._identities, k + 1)).nonzero()[:, 0]
+                discounts = None if self.discounts is None else self.discounts[stays]
+                search = Search(self.held.take(stays), discounts)
+            seen = asked.groups.spread(search.held.groups.lengths)[unsure].clamp_max(width)
+            if seen.sum() > _MOST_IN_DOUBT + 4 * len(asked) * (k + 2):
+                raise unresolved("the neighbours")
+
+    def _nearest_by_z(self, asked: Side, own: Tensor | None, k: int) -> Pairs:
+        points, offsets = asked.rows.points, asked.groups.offsets
+        indices, s = ops.k_nearest(self.index, points, offsets, own, k, self.backend)
+        queries = torch.arange(len(asked), device=self.device).repeat_interleave(k)
+        pairs = Pairs(indices.flatten(), queries, s.flatten())
+        return pairs if (indices >= 0).all() else pairs.take(pairs.indices >= 0)
+
+    def _settled(self, asked: Side, rough: Pairs, k: int, width: int) -> tuple[Pairs, Tensor]:
+        """The best k of each query's `rough` pairs, and whether another row may be better."""
+        seen = Groups.of(rough.queries.bincount(minlength=len(asked)))
+        pairs = self._measured(asked, rough)
+        if asked.own is not None:
+            pairs = pairs.take(pairs.indices != asked.own[pairs.queries])
+        pairs = pairs.ranked(self._costs(pairs))
+        best = pairs.take(pairs.ranks() < k)
+        kth = best.take(best.ranks() == k - 1)
+        cost, last = self._costs(kth), self._costs(rough.take(seen.offsets[1:][kth.queries] - 1))
+        # A better row has d − discount ≤ cost. Rounding adds most to that where d is least.
+        d = (cost if self.discounts is None else cost + self.discounts.min()).clamp_min(0)
+        blur = self._blur(asked.rows.w[kth.queries], d)
+        is_sure = (last > cost + blur) | (blur <= relative_tolerance(d.dtype) * d)
+        return best, (seen.lengths == width).index_fill_(0, kth.queries[is_sure], False)
+
+    def _costs(self, pairs: Pairs) -> Tensor:
+        d = 2 * pairs.s.asinh()
+        return d if self.discounts is None else d - self.discounts[pairs.indices]
+
+    def _blur(self, w: Tensor, d: Tensor) -> Tensor:
+        """The most that the rounding of z adds to a distance of `d` or more, from rows of factor w.
+
+        It adds error·√(w·w′) to s. The other factor w′ is at most the largest, and at most w·eᵈ.
+        """
+        error, s = chord_error(self.rows.z), (d / 2).sinh()
+        step = error * w.sqrt() * self.rows.w.max().sqrt()
+        return (2 * step / (1 + s.square()).sqrt()).minimum(4 * error * w)
+
+    def _measured(self, asked: Side, pairs: Pairs) -> Pairs:
+        """With s from the caller's rows. Copies of a row share one, so that they tie."""
+        rows = len(self.held)
+        codes, back = (pairs.queries * rows + self._originals[pairs.indices]).unique(False, True)
+        return pairs._replace(s=paired_s(self.rows, codes % rows, asked.rows, codes // rows)[back])
+
+    @cached_property
+    def _identities(self) -> Tensor:
+        """Rows that are equal for copies in one group."""
+        columns = self.held.groups.owners[:, None], self.rows.own
+        return torch.cat([column.to(self.rows.w.dtype) for column in columns], 1)
+
+    @cached_property
+    def _originals(self) -> Tensor:
+        return first_copies(self._identities)
+
+    def all_within(self, asked: Side, s: float, most: int) -> Pairs | None:
+        """The pairs at most `s` apart, or None if it would take over `most` pairs to find them."""
+        question = self._question(asked, s)
+        with share_of_work(0, 1, 2):
+            counts = ops.count_within(*question, most, self.backend)
+        if counts.sum() > most:
+            return None
+        with share_of_work(1, 2, 2):
+            indices, found = ops.rows_within(*question, counts, self.backend)
+        pairs = Pairs(indices, Groups.of(counts).owners, found)
+        if is_rounded(self.rows) and len(indices):
+            pairs = self._measured(asked, pairs)
+            pairs = pairs.take(pairs.s <= s)
+            pairs = pairs.ranked(pairs.s)
+        return pairs
+
+    def _question(self, asked: Side, s: float) -> tuple[Any, Points, Tensor, Tensor | None, float]:
+        points = asked.rows.points
+        if is_rounded(self.rows) and len(asked):
+            # Each query reaches as far as rounding may have moved its rows, through its factor.
+            error, w = chord_error(points.z), points.w
+            reach = s + error * w.sqrt() * self.rows.w.max().minimum(w * (2 * s + 1) ** 2).sqrt()
+            points, s = Points(points.z, w / reach / reach), 1 + relative_tolerance(w.dtype)
+        return self.index, points, asked.groups.offsets, asked.own, s
+
+    def within(self, asked: Side, s: float, k: int | None) -> Pairs:
+        """The rows at most `s` from each query, or the nearest `k` of them."""
+        most, wanted = most_pairs(self.device), math.inf if k is None else len(asked) * k
+        if (pairs := self.all_within(asked, s, int(min(most, wanted)))) is not None:
+            return pairs if k is None else pairs.take(pairs.ranks() < k)
+        if k is not None and wanted <= most:
+            pairs = self.nearest(asked, k)
+            return pairs.take(pairs.s <= s)
+        whole = Groups.one(len(asked), self.device)
+        some = asked.take(Dice(whole).draw_evenly(whole, _COUNTED_QUERIES)[0])
+        count = int(ops.count_within(*self._question(some, s), 2**62, self.backend).sum())
+        raise WordedError(
+            "the radius gives about {:,} edges, and memory holds {:,}; pass a smaller {radius}, {}",
+            *(max(count * len(asked) // len(some), most + 1), most),
+            Message("or {max_neighbors} or less", max_neighbors=max(1, most // len(asked))),
+        )
+
+    def distances(self, asked: Side, pairs: Pairs, space: Space) -> Tensor:
+        """In the units of `space`, with gradients if that or the caller's rows take any."""
+        lengths = self.rows.space.length(pairs.s)
+        inputs = self.held.x, asked.x, space.unit
+        if not (torch.is_grad_enabled() and any(part.requires_grad for part in inputs)):
+            return lengths
+        rows = self.held.tracked(space)
+        queries = rows if asked.own is not None else asked.tracked(space)
+        again = space.length(paired_s(rows, pairs.indices, queries, pairs.queries))
+        return lengths + (again - again.detach())
+
+
+def open_space(options: Options, x: Tensor, other: Tensor | None) -> tuple[Space, Converter]:
+    """The space that gradients reach, and a converter that has it detached."""
+    check_float_tensor("x", x)
+    is_on_other = hasattr(other, "manifold") and not hasattr(x, "manifold")
+    space = resolve_space(other if other is not None and is_on_other else x, *options.checked()[:3])
+    return space, Converter(space.detach(), options.on_invalid, options.backend)
+
+
+def group_names(batch: Any) -> np.ndarray | None:
+    """The name in each entry of `batch`, unless it holds ids."""
+    if batch is None or isinstance(batch, Tensor):
+        return None
+    names = to_array("batch", batch)
+    return names if names.dtype.kind in "OSTU" else None
+
+
+def most_pairs(device: torch.device) -> int:
+    on_gpu = device.type == "cuda"
+    size = torch.cuda.get_device_properties(device).total_memory if on_gpu else memory()
+    return size // _BYTES_EACH_PAIR
+
+
+def read_radius(radius: Any, space: Space) -> float:
+    """The largest s that is reported as `radius` or less."""
+    if not (length := real_number("radius", radius)) >= 0:
+        raise ArgumentError("{radius} is no distance; pass 0 or more", radius=radius)
+    dtype = space.c.dtype
+    s = (length / (2 * space.unit)).clamp_max(largest_radius(dtype) + 1).sinh()
+    near = s + s * torch.finfo(dtype).eps / 4 * torch.arange(-4096, 4096).to(s)
+    return float(near.where(space.length(near) <= length, near[0]).max())
