@@ -52,4 +52,4 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 clean:
-	rm -rf $(VENV) build dist site *.egg-info torch_hypcore/ops/lib
+	rm -rf $(VENV) build dist site .cache *.egg-info torch_hypcore/ops/lib

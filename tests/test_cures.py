@@ -25,7 +25,7 @@ from hypll.tensors import ManifoldTensor, TangentTensor
 from matplotlib.figure import Figure
 
 import torch_hypcore
-from tests.support import rank_cures
+from tests.support import rank_cures, two_ranks
 from tests.support.disk import from_disk
 from tests.support.points import cloud, line, place
 from torch_hypcore import (
@@ -800,9 +800,7 @@ def test_the_advice_of_the_warning_of_max_size_works():
 
 
 def test_the_advice_of_errors_on_two_ranks_works(tmp_path):
-    torch.multiprocessing.spawn(rank_cures.run, (tmp_path,), nprocs=2)
-    for rank in range(2):
-        outcomes = torch.load(tmp_path / f"{rank}.pt")
+    for outcomes in two_ranks.launch(rank_cures.run, tmp_path):
         for name, (advice, _, cures, right) in rank_cures.CASES.items():
             message, results = outcomes[name]
             assert advice in message

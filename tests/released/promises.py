@@ -67,6 +67,8 @@ def _parameters(function):
 def _add_members(found, path, kind):
     if dataclasses.is_dataclass(kind):
         found["attributes"] += [f"{path}.{field.name}" for field in dataclasses.fields(kind)]
+    assigned = re.findall(r"self\.([a-z]\w*)(?=(?:, self\.\w+)* = )", inspect.getsource(kind))
+    found["attributes"] += [f"{path}.{name}" for name in sorted(set(assigned))]
     for name in dir(kind):
         member = inspect.getattr_static(kind, name)
         function = member.fget if isinstance(member, property) else member

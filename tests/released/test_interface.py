@@ -22,7 +22,7 @@ def interface(request):
 
 def accepts_the_same_calls(old, new):
     """New parameters need defaults, and may not displace one that can be passed by position."""
-    positional = [entry for entry in old if entry[1] != "KEYWORD_ONLY"]
+    positional = [entry for entry in old if "POSITIONAL" in entry[1]]
     by_name = {name: (kind, default) for name, kind, default in new}
     added = [entry for entry in new if entry[0] not in {name for name, _, _ in old}]
     return (

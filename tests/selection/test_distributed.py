@@ -30,9 +30,9 @@ from tests.support.promise import assert_promise
 from torch_hypcore import HyperbolicKCenterCoreset, distributed
 
 
-@pytest.fixture(scope="module", params=[2, 3], ids="{} ranks".format)
-def launch(request, tmp_path_factory):
-    ranks, folder = request.param, tmp_path_factory.mktemp("ranks")
+@pytest.fixture(scope="module")
+def launch(tmp_path_factory):
+    ranks, folder = 3, tmp_path_factory.mktemp("ranks")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     run = subprocess.run(
         [sys.executable, "-m", "tests.support.distributed_worker", folder, str(ranks)],
@@ -182,9 +182,11 @@ def test_an_error_in_mid_selection_raises_on_all(launch):
     assert set(launch.each("judge fails")) == {(RuntimeError, "MemoryError: no room")}
 
 
-def test_a_killed_rank_ends_the_others_with_an_error(launch):
-    survivors = [pickle.loads(file.read_bytes()) for file in launch.folder.glob("*.survived")]
-    assert len(survivors) == launch.ranks - 1
+@pytest.mark.parametrize(("place", "ranks"), [(".", 3), ("pair", 2)])
+def test_a_killed_rank_ends_the_others_with_an_error(launch, place, ranks):
+    files = (launch.folder / place).glob("*.survived")
+    survivors = [pickle.loads(file.read_bytes()) for file in files]
+    assert len(survivors) == ranks - 1
     for kind, _, seconds in survivors:
         assert issubclass(kind, RuntimeError)
         assert seconds < TIMEOUT

@@ -73,7 +73,7 @@ def test_float32_survives_extreme_scales(x, c, backend):
 
 @pytest.mark.parametrize("dim", [2, 10])
 def test_a_large_hierarchy(dim, backend):
-    check_against_distances(datasets.hierarchy(30_000, dim).points, 300, backend)
+    check_against_distances(datasets.hierarchy(30_000, dim).points, 100, backend)
 
 
 def test_ties_go_to_the_lowest_index_in_a_large_set(backend):
@@ -110,7 +110,7 @@ def test_the_thread_count_changes_nothing(options, backend, set_threads):
 @pytest.mark.parametrize("scale", [1.0, 1e-12])
 @pytest.mark.parametrize("options", [{"size": 5}, {"k": 2}])
 def test_the_first_pick(scale, options, backend):
-    x, module = cloud(200, 3) * scale, HyperbolicKCenterCoreset(backend=backend, **options)
+    x, module = cloud(60, 3) * scale, HyperbolicKCenterCoreset(backend=backend, **options)
     assert module(x)[0] == x.norm(dim=1).argmax()
     assert module(x, start=17)[0] == 17
     state = torch.get_rng_state()

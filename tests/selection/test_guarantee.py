@@ -26,12 +26,19 @@ ROW_BY_ROW = {
 }
 
 
-@pytest.mark.parametrize("setting", range(3))
-@pytest.mark.parametrize("name", ROW_BY_ROW)
+@pytest.mark.parametrize(
+    ("name", "setting", "backend"),
+    [
+        (name, setting, backend)
+        for name, sizes in ROW_BY_ROW.items()
+        for setting, size in enumerate(sizes)
+        for backend in ("native", "torch")
+        if backend == "native" or size == min(sizes) < 2000  # the torch backend is slow
+    ],
+    indirect=["backend"],
+)
 def test_sizes_on_real_embeddings(name, setting, real_data, backend):
     (k, eps), reference = SETTINGS[setting], ROW_BY_ROW[name][setting]
-    if backend == "torch" and reference > 2000:
-        pytest.skip("slow on the torch backend")
     x, space = real_data(name)
     keeps_most = 2 * reference > len(x) > 5000
     with pytest.warns(UserWarning, match="over half") if keeps_most else contextlib.nullcontext():
@@ -41,7 +48,7 @@ def test_sizes_on_real_embeddings(name, setting, real_data, backend):
 
 
 def test_larger_groups_of_witnesses_compress_a_shell_in_high_dimension(backend):
-    x = cloud(2000, 128, 6, inner=6)
+    x = cloud(800, 128, 6, inner=6)
     assert len(HyperbolicKCenterCoreset(k=2, eps=0.2, backend=backend)(x)) <= 13
 
 

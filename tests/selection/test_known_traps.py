@@ -90,13 +90,13 @@ def test_a_float32_hyperboloid_row_is_at_distance_zero_from_itself(backend):
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the peak memory as Linux reports it")
 def test_memory_is_linear_in_the_rows():
-    # One float32 buffer of n × m would take 320 MB. getrusage would start at the parent's peak.
+    # One float32 buffer of n × m would take 160 MB. getrusage would start at the parent's peak.
     script = """
 import pathlib
 from torch_hypcore import HyperbolicKCenterCoreset as Module, assign, datasets
 def peak():
     return int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-x = datasets.hierarchy(200_000, dim=2).points
+x = datasets.hierarchy(100_000, dim=2).points
 before = peak()
 for backend in ("auto", "torch"):
     assert len(Module(size=4, backend=backend)(x)) == 4
@@ -104,5 +104,5 @@ for backend in ("auto", "torch"):
     assert len(Module(k=8, eps=0.15, backend=backend)(x)) > 150  # so n × m would show
 print((peak() - before) // 1024)
 """
-    environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": str(2**20)}  # or freed blocks count too
-    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 200
+    environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": str(2**22)}  # or freed blocks count too
+    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 100

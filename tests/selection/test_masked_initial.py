@@ -6,6 +6,8 @@ import pytest
 import torch
 
 from tests.support.adversary import worst_ratio
+from tests.support.native import BACKENDS
+from tests.support.pairs import every_pair
 from tests.support.points import cloud, line, seeded
 from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives
 
@@ -53,8 +55,7 @@ def test_the_usual_round_of_active_learning(backend):
     assert found.radii.tolist() == pytest.approx([7, 3])
 
 
-@LAYOUTS
-@pytest.mark.parametrize("name", MODULES)
+@every_pair(name=list(MODULES), layout=["plain", "padded", "ragged"], backend=BACKENDS)
 def test_it_is_as_if_the_initial_rows_were_unmasked(name, layout, x, shown, backend):
     module = MODULES[name](backend=backend)
     torch.testing.assert_close(select(module, layout, x, MASK), select(module, layout, x, shown))

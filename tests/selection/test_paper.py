@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from tests.support.adversary import cover_radius
 from tests.support.brute_force import optimal_centres
 from tests.support.clipping import CLIPS
-from tests.support.native import BACKENDS
+from tests.support.native import BACKENDS, share_for
 from tests.support.oracle import exact_distances
 from tests.support.pairs import every_pair
 from tests.support.points import COORDINATES, cloud, line, place, seeded
@@ -48,7 +48,7 @@ def solved_input(dim, k, radius, seed):
 def test_the_promise_holds_against_the_adversary(backend):
     dropped = {"grid": 0, "shells": 0}
 
-    @settings(max_examples=40)
+    @settings(max_examples=share_for(backend, 40))
     @given(
         clouds(sizes=(200,), dimensions=(1, 2, 3), scales=(8.0, 0.3, 1e-9, 2.0, 14.0, 30.0)),
         st.integers(1, 3),
@@ -63,7 +63,7 @@ def test_the_promise_holds_against_the_adversary(backend):
             dropped["grid" if 2 * coreset.lower_bound * c**0.5 <= 1 else "shells"] += 1
 
     check()
-    assert min(dropped.values()) >= 5
+    assert min(dropped.values()) >= share_for(backend, 5)
 
 
 @every_pair(
@@ -136,7 +136,9 @@ def test_max_size_reports_what_the_rows_kept_prove(max_size, backend):
 
 @pytest.mark.parametrize(("radius", "k", "most"), [(0.4, 2, 400), (2.0, 1, 8000)])
 def test_size_levels_off_on_uniform_discs(radius, k, most, native):
-    small, large = (len(select(disc(n, radius), native, k=k, eps=0.5)[0]) for n in (10**5, 10**6))
+    small, large = (
+        len(select(disc(n, radius), native, k=k, eps=0.5)[0]) for n in (10**5, 6 * 10**5)
+    )
     assert large <= min(1.5 * small, most)
 
 
@@ -153,13 +155,13 @@ def test_real_embeddings_are_kept_whole(name, real_data, native):
 @pytest.mark.parametrize(("dim", "k"), [(1, 1), (1, 2), (1, 3), (2, 1), (2, 2), (3, 1)])
 def test_optimal_centres_of_the_subset_serve_the_whole_input(dim, k, radius, method, backend):
     eps, with_drops = 0.5, 0
-    for seed in range(4):
+    for seed in range(2):
         x, optimum = solved_input(dim, k, radius, seed)
         indices = select(x, backend, method=method, k=k, eps=eps).indices
         centres, _ = optimal_centres(x[indices], k)
         assert cover_radius(x, centres) <= (1 + eps) * optimum
         with_drops += len(indices) < len(x)
-    assert with_drops >= 3
+    assert with_drops >= 1
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,7 +6,9 @@ import mpmath
 import pytest
 import torch
 
+from tests.support.native import BACKENDS
 from tests.support.oracle import _on_hyperboloid
+from tests.support.pairs import every_pair
 from tests.support.points import COORDINATES, cloud, place, seeded
 from torch_hypcore import geometry
 from torch_hypcore.rows.conversion import Options
@@ -191,9 +193,12 @@ def distance_to_view(anchor, row, radius, direction, c, coordinates):
     return mpmath.acosh(max(1, (t * s - inner) * mpmath.cosh(radius) - along * mpmath.sinh(radius)))
 
 
-@pytest.mark.parametrize("c", [1.0, 0.37, 1e-6])
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("coordinates", COORDINATES)
+@every_pair(
+    coordinates=COORDINATES,
+    dtype=[torch.float32, torch.float64],
+    c=[1.0, 0.37, 1e-6],
+    backend=BACKENDS,
+)
 def test_the_error_bound_holds_for_the_mobius_map(coordinates, dtype, c, backend):
     farthest = 50.0 if coordinates != "ball" else 33.0 if dtype == torch.float64 else 14.0
     for depth in (1e-9, 1.0, 12.0, farthest):

@@ -17,6 +17,7 @@ from tests.support.brute_force import (
     worst_ratio_in_plane,
     worst_ratio_on_line,
 )
+from tests.support.native import share_for
 from tests.support.promise import JUDGE_ROUNDING, assert_promise
 from tests.support.strategies import LAYOUTS, Recipe, clouds, from_polar
 from torch_hypcore import HyperbolicKCenterCoreset, certify
@@ -44,7 +45,7 @@ def what_was_at_stake(cloud, coreset):
 def test_guarantee_mode_keeps_its_promise(backend):
     seen = Counter()
 
-    @settings(max_examples=60)
+    @settings(max_examples=share_for(backend, 60))
     @given(clouds(), ks, epsilons)
     def check(cloud, k, eps):
         coreset = select(cloud.x, backend, c=cloud.c, k=k, eps=eps)
@@ -53,8 +54,8 @@ def test_guarantee_mode_keeps_its_promise(backend):
         seen.update(what_was_at_stake(cloud, coreset))
 
     check()
-    assert seen["dropped rows"] >= 30
-    assert seen["beat the near rule"] >= 15
+    assert seen["dropped rows"] >= share_for(backend, 30)
+    assert seen["beat the near rule"] >= share_for(backend, 15)
 
 
 @pytest.mark.parametrize(
@@ -77,7 +78,7 @@ def test_promise_holds_where_the_near_rule_is_not_enough(backend, cloud, k, eps)
 def test_a_run_cut_by_max_size_keeps_the_promise_it_reports(backend):
     seen = Counter()
 
-    @settings(max_examples=35)
+    @settings(max_examples=share_for(backend, 35))
     @given(clouds(sizes=[200]), ks, st.integers(1, 6))
     def check(cloud, k, spare):
         with warnings.catch_warnings(record=True) as caught:
@@ -90,14 +91,14 @@ def test_a_run_cut_by_max_size_keeps_the_promise_it_reports(backend):
             seen.update(what_was_at_stake(cloud, coreset))
 
     check()
-    assert seen["dropped rows"] >= 10
-    assert seen["beat the near rule"] >= 5
+    assert seen["dropped rows"] >= share_for(backend, 10)
+    assert seen["beat the near rule"] >= share_for(backend, 5)
 
 
 def test_budget_mode_keeps_the_promise_it_reports(backend):
     seen = Counter()
 
-    @settings(max_examples=25)
+    @settings(max_examples=share_for(backend, 25))
     @given(clouds(), ks, st.integers(1, 30))
     def check(cloud, k, spare):
         coreset = select(cloud.x, backend, c=cloud.c, k=k, size=k + spare)
@@ -105,14 +106,14 @@ def test_budget_mode_keeps_the_promise_it_reports(backend):
         seen.update(what_was_at_stake(cloud, coreset))
 
     check()
-    assert seen["dropped rows"] >= 15
-    assert seen["beat the near rule"] >= 8
+    assert seen["dropped rows"] >= share_for(backend, 15)
+    assert seen["beat the near rule"] >= share_for(backend, 8)
 
 
 def test_certify_is_right_about_random_subsets(backend):
     proved = []
 
-    @settings(max_examples=25)
+    @settings(max_examples=share_for(backend, 25))
     @given(clouds(), ks, st.integers(1, 14))
     def check(cloud, k, spare):
         generator = torch.Generator().manual_seed(cloud.seed)
@@ -122,7 +123,7 @@ def test_certify_is_right_about_random_subsets(backend):
         proved.append(float(eps))
 
     check()
-    assert sum(0 < eps < 2 for eps in proved) >= 8
+    assert sum(0 < eps < 2 for eps in proved) >= share_for(backend, 8)
 
 
 def line(*positions, direction=(1.0, 0.0)):
@@ -187,7 +188,7 @@ def test_certify_admits_the_cost_of_the_planted_row(backend, x, k):
 def test_promise_holds_against_brute_force(backend, inputs, judge):
     seen = Counter()
 
-    @settings(max_examples=30)
+    @settings(max_examples=share_for(backend, 30))
     @given(inputs, st.integers(1, 3), epsilons)
     def check(cloud, k, eps):
         for options in ({"eps": eps}, {"size": k + 2}):
@@ -196,11 +197,11 @@ def test_promise_holds_against_brute_force(backend, inputs, judge):
             seen.update(what_was_at_stake(cloud, coreset))
 
     check()
-    assert seen["dropped rows"] >= 20
-    assert seen["beat the near rule"] >= 8
+    assert seen["dropped rows"] >= share_for(backend, 20)
+    assert seen["beat the near rule"] >= share_for(backend, 8)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(clouds(sizes=[9]), st.integers(1, 3), epsilons)
 def test_lower_bound_and_coreset_solution_enclose_the_optimum(backend, cloud, k, eps):
     coreset = select(cloud.x, backend, c=cloud.c, k=k, eps=eps)

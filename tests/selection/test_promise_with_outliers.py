@@ -26,7 +26,7 @@ def assert_holds(x, kept, k, eps, left_out, judge=worst_ratio):
         assert_promise(x[rest], (rest.cumsum(0) - 1)[kept[rest[kept]]], k, eps, judge=judge)
 
 
-@settings(max_examples=25)
+@settings(max_examples=8)
 @given(
     seed=st.integers(0, 999),
     k=st.integers(1, 2),

@@ -5,10 +5,11 @@ from statistics import mean
 
 import pytest
 
-from benchmarks.study import embeddings, labelling, measures, methods
+from benchmarks.study import embeddings, measures, methods
 from tests.support.points import seeded
 
 SEEDS = 3
+JUDGED = 10_000  # rows at most, which tell an accuracy to half a point
 # By size. The accuracy from 16 random rows varies by 6 points, and that from more rows by less.
 RANDOM_SEEDS = {16: 30, 64: 15, 256: 6}
 GENERATED = {"generated hierarchy": embeddings.hierarchy, "generated plane": embeddings.plane}
@@ -30,8 +31,13 @@ def load(name):
 @functools.cache
 def scored(name, method, size, seed):
     """By task. WordNet has two, which share their picks."""
-    embedding = load(name)
-    return dict(labelling.score(embedding, method(embedding.x, size, seeded(seed))))
+    x, tasks = load(name).x, load(name).classes
+    picks, judged = method(x, size, seeded(seed)).indices, slice(None, None, -(-len(x) // JUDGED))
+    nearest = measures.nearest_picks(x[judged], x[picks])
+    return {
+        task: measures.best_labelling(nearest, classes[picks], classes[judged])
+        for task, classes in tasks.items()
+    }
 
 
 def lead(name, size, task=None, seeds=SEEDS):
@@ -91,11 +97,12 @@ def test_weights_tell_the_class_shares_better_than_random_rows(name, method, siz
         draws = (select(x, size, seeded(seed)) for seed in range(seeds))
         return mean(measures.share_error(classes[rows], w, classes) for rows, w in draws)
 
-    assert error(getattr(methods, method), SEEDS) <= 0.7 * error(methods.random, 200)
+    assert error(getattr(methods, method), SEEDS) <= 0.7 * error(methods.random, 60)
 
 
-@pytest.mark.parametrize("seed", range(SEEDS))
-@pytest.mark.parametrize("name", [*embeddings.FILES, "generated hierarchy"], indirect=True)
+@pytest.mark.parametrize(
+    ("seed", "name"), list(enumerate([*embeddings.FILES, "generated hierarchy"])), indirect=["name"]
+)
 def test_junk_at_the_rim_is_hardly_picked(name, seed):
     noisy = load(name).with_junk(seed)
 

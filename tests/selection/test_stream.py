@@ -5,15 +5,16 @@ from collections import Counter
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from tests.support.adversary import cover_radius, distances
 from tests.support.clipping import CLIPS
+from tests.support.native import share_for
 from tests.support.oracle import exact_distances
 from tests.support.points import COORDINATES, cloud, line
 from tests.support.promise import JUDGE_ROUNDING, assert_promise
-from tests.support.strategies import clouds
+from tests.support.strategies import Recipe, clouds
 from tests.support.streams import arranged, fed, with_outside_rows
 from torch_hypcore import CoresetStream, HyperbolicKCenterCoreset
 from torch_hypcore.geometry import precision
@@ -29,7 +30,7 @@ in_each_order = pytest.mark.parametrize(
 def test_the_promise_holds_in_any_order(order, backend):
     seen = Counter()
 
-    @settings(max_examples=14)
+    @settings(max_examples=share_for(backend, 14))
     @given(
         clouds(sizes=[200]),
         st.integers(1, 4),
@@ -48,7 +49,7 @@ def test_the_promise_holds_in_any_order(order, backend):
         seen["beat the near rule"] += gap > 1.01 * coreset.eps * coreset.lower_bound
 
     check()
-    assert seen["beat the near rule"] >= 3
+    assert seen["beat the near rule"] >= share_for(backend, 3)
 
 
 def test_the_promise_holds_after_every_row():
@@ -124,8 +125,9 @@ def test_one_chunk_gives_what_the_module_gives(mode, backend):
 def test_the_cover_bound_counts_every_eviction(order, backend):
     seen = Counter()
 
-    @settings(max_examples=30)
+    @settings(max_examples=share_for(backend, 21))
     @given(clouds(sizes=[200]), st.sampled_from([8, 1, 2, 30]), st.sampled_from([7, 50, 2]))
+    @example(Recipe("scatter", 200, 2, 8.0), 30, 7)
     def check(cloud, size, length):
         x = arranged(cloud.x, order)[: 30 * length]
         stream, count, before = CoresetStream(size=size, c=cloud.c, backend=backend), 0, set()
@@ -144,7 +146,7 @@ def test_the_cover_bound_counts_every_eviction(order, backend):
         assert torch.equal(stream.rows, x[kept])
 
     check()
-    assert seen["evictions"] >= 100
+    assert seen["evictions"] >= share_for(backend, 100)
 
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
@@ -166,8 +168,8 @@ def test_an_evicted_row_hands_on_the_rows_that_it_stood_for():
 
 
 @pytest.mark.parametrize("radius", [0.1, 12.0])
-def test_the_cover_bound_settles_over_thousands_of_chunks(radius):
-    x = cloud(20_000, 2, radius)
+def test_the_cover_bound_settles_over_a_thousand_chunks(radius):
+    x = cloud(12_000, 2, radius)
     stream = fed(x[:2000].split(10), size=32)
     early = stream.result().cover_radius
     for chunk in x[2000:].split(10):

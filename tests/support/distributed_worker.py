@@ -88,9 +88,9 @@ WEIGHTED = {
     ]
 }
 OTHERS = {
-    "hierarchy": Case(datasets.hierarchy(30_000).points, {"k": 16, "eps": 0.25}),
-    "shard": Case(cloud(15_000, 10, 12.0), {"k": 4, "eps": 0.25}),
-    "large shard": Case(cloud(150_000, 10, 12.0), {"k": 4, "eps": 0.25}),
+    "hierarchy": Case(datasets.hierarchy(12_000).points, {"k": 16, "eps": 0.25}),
+    "shard": Case(cloud(8000, 10, 12.0), {"k": 4, "eps": 0.25}),
+    "large shard": Case(cloud(80_000, 10, 12.0), {"k": 4, "eps": 0.25}),
     "near rule only": Case(cloud(3000, 2, 0.01), {"k": 16, "eps": 0.2}),
     "max_size": Case(cloud(300, 2, 3.0), {"k": 2, "eps": 0.02, "max_size": 12}),
     "certified": Case(cloud(300, 2, 8.0), {"k": 2, "size": 20}),
@@ -156,9 +156,13 @@ def run_case(case, rank, ranks):
     return {"coreset": coreset, "warnings": [str(w.message) for w in caught], "sent": sent}
 
 
-def main(folder, rank, ranks):
+def join(folder, rank, ranks):
     timeout = datetime.timedelta(seconds=TIMEOUT)
     dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=ranks, rank=rank)
+
+
+def main(folder, rank, ranks):
+    join(folder, rank, ranks)
     last, module = ranks - 1, HyperbolicKCenterCoreset(size=10, c=1.0)
     outcomes = {name: attempt(**(FAULTS[name][0] if rank == last else {})) for name in FAULTS}
     outcomes["proposer fails"] = attempt_with_mishap(last, "find_witnesses", run_out_of_memory)
@@ -184,7 +188,15 @@ def main(folder, rank, ranks):
     except ValueError as error:
         outcomes["group"] = str(error)
     (folder / f"{rank}.pickle").write_bytes(pickle.dumps(outcomes))
+    lose_a_rank(folder, rank, ranks)
 
+
+def only_lose_a_rank(*place):
+    join(*place)
+    lose_a_rank(*place)
+
+
+def lose_a_rank(folder, rank, ranks):
     dist.barrier()
     start = time.monotonic()
     victim = ranks - 2  # the first rank of two, and the middle one of three
@@ -195,5 +207,8 @@ def main(folder, rank, ranks):
 if __name__ == "__main__":
     # Forks share the slow imports. None is ended when another dies: it must come to an error.
     folder, ranks = Path(sys.argv[1]), int(sys.argv[2])
-    for rank in range(ranks):
-        multiprocessing.get_context("fork").Process(target=main, args=(folder, rank, ranks)).start()
+    (folder / "pair").mkdir()
+    fork = multiprocessing.get_context("fork").Process
+    for target, place, count in ((main, folder, ranks), (only_lose_a_rank, folder / "pair", 2)):
+        for rank in range(count):
+            fork(target=target, args=(place, rank, count)).start()

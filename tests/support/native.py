@@ -52,3 +52,8 @@ def spoil(name, patch):
         return result
 
     patch.setattr(OPERATORS[name], "function", spoiled)
+
+
+def share_for(backend, count):
+    """A third for the torch backend, which is slow, and which tests/ops holds to the native one."""
+    return count // 3 if backend == "torch" else count

@@ -1,12 +1,8 @@
-"""Errors that take two ranks, and their cures. Each rank saves what it got."""
+"""Errors that take two ranks, and their cures."""
 
-import datetime
-import os
-import socket
-
-import torch
 import torch.distributed as dist
 
+from tests.support import two_ranks
 from tests.support.points import line
 from torch_hypcore import HyperbolicKCenterCoreset, HyperbolicRepresentatives, distributed
 
@@ -58,11 +54,8 @@ CASES = {
 }
 
 
-def run(rank, folder):
-    loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    os.environ["GLOO_SOCKET_IFNAME"] = loopback
-    timeout = datetime.timedelta(seconds=60)
-    dist.init_process_group("gloo", f"file://{folder}/store", timeout, world_size=2, rank=rank)
+def run(folder):
+    rank = two_ranks.join(folder)
     outcomes = {}
     for name, (_, wrong, cures, _) in CASES.items():
         message = "no error"
@@ -71,5 +64,4 @@ def run(rank, folder):
         except ValueError as error:
             message = str(error)
         outcomes[name] = message, [cured(rank) for cured in cures]
-    torch.save(outcomes, folder / f"{rank}.pt")
-    dist.destroy_process_group()
+    return outcomes
