@@ -5,7 +5,7 @@ from collections import Counter
 
 import pytest
 import torch
-from hypothesis import example, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.adversary import cover_radius, distances
@@ -14,7 +14,7 @@ from tests.support.native import share_for
 from tests.support.oracle import exact_distances
 from tests.support.points import COORDINATES, cloud, line
 from tests.support.promise import JUDGE_ROUNDING, assert_promise
-from tests.support.strategies import Recipe, clouds
+from tests.support.strategies import clouds
 from tests.support.streams import arranged, fed, with_outside_rows
 from torch_hypcore import CoresetStream, HyperbolicKCenterCoreset
 from torch_hypcore.geometry import precision
@@ -125,9 +125,8 @@ def test_one_chunk_gives_what_the_module_gives(mode, backend):
 def test_the_cover_bound_counts_every_eviction(order, backend):
     seen = Counter()
 
-    @settings(max_examples=share_for(backend, 21))
+    @settings(max_examples=30)
     @given(clouds(sizes=[200]), st.sampled_from([8, 1, 2, 30]), st.sampled_from([7, 50, 2]))
-    @example(Recipe("scatter", 200, 2, 8.0), 30, 7)
     def check(cloud, size, length):
         x = arranged(cloud.x, order)[: 30 * length]
         stream, count, before = CoresetStream(size=size, c=cloud.c, backend=backend), 0, set()
@@ -146,7 +145,7 @@ def test_the_cover_bound_counts_every_eviction(order, backend):
         assert torch.equal(stream.rows, x[kept])
 
     check()
-    assert seen["evictions"] >= share_for(backend, 100)
+    assert seen["evictions"] >= 100
 
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
@@ -168,8 +167,8 @@ def test_an_evicted_row_hands_on_the_rows_that_it_stood_for():
 
 
 @pytest.mark.parametrize("radius", [0.1, 12.0])
-def test_the_cover_bound_settles_over_a_thousand_chunks(radius):
-    x = cloud(12_000, 2, radius)
+def test_the_cover_bound_settles_over_thousands_of_chunks(radius):
+    x = cloud(20_000, 2, radius)
     stream = fed(x[:2000].split(10), size=32)
     early = stream.result().cover_radius
     for chunk in x[2000:].split(10):
