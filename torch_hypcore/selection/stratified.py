@@ -13,7 +13,6 @@ from torch import Tensor
 
 from .. import ops
 from .._util.devices import most_elements
-from .._util.ranks import Ranks
 from ..geometry.points import Points
 from ..ops.trees import LANDMARKS
 from ..rows.conversion import Options
@@ -38,7 +37,7 @@ class Stratified(Weighted):
         dice = Dice.seeded(sizes, request.generator, source.ranks)
         measures = size_measures(source, source.columns.get("scores"), sizes)
         draw = draw_systematically(source, measures, tree_leaves(source, dice), sizes, dice)
-        order = _spanning_orders(Groups.of(sizes), dice)
+        order = _spanning_orders(Groups.of(sizes), *dice.roll_each(2))
         return draw.ordinals[order], draw.weights[order]
 
     def strata(self, rows: PointSet, generator: torch.Generator) -> Tensor:
@@ -107,18 +106,23 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
 
 
 def spanning_order(count: int, generator: torch.Generator) -> Tensor:
-    """On the CPU: a random permutation whose every run of entries is spread over [0, count)."""
-    groups = Groups.one(count, torch.device("cpu"))
-    return _spanning_orders(groups, Dice.seeded(groups.lengths, generator, Ranks.alone()))
+    """On the CPU: a random permutation whose every run of entries is spread over [0, count).
+
+    What it draws from `generator` must stay as it is: a checkpoint from mid-epoch holds only a
+    position in this order.
+    """
+    with torch.device("cpu"):
+        terms = torch.randint(2, (_TERMS,), generator=generator) << torch.arange(_TERMS)
+        first = torch.randint(count, (1,), generator=generator)
+    return _spanning_orders(Groups.one(count, first.device), terms.sum(0, keepdim=True), first)
 
 
-def _spanning_orders(groups: Groups, dice: Dice) -> Tensor:
+def _spanning_orders(groups: Groups, terms: Tensor, firsts: Tensor) -> Tensor:
     """Steps round each group, as round a circle, by a share θ of it.
 
     If the continued fraction of θ has only small terms, any run of steps cuts the circle into arcs
-    of like length (the three-distance theorem).
+    of like length (the three-distance theorem). They are 1 or 2, by the bits of `terms`.
     """
-    terms, firsts = dice.roll_each(2)
     counts = groups.lengths.clamp_min(1)
     on_host, shares = counts.cpu().numpy(), np.zeros(len(groups))
     for term in 1 + (terms.cpu().numpy() >> np.arange(_TERMS)[:, None] & 1):
