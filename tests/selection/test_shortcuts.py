@@ -7,7 +7,6 @@ from tests.support.points import COORDINATES, cloud, line, seeded
 from tests.support.promise import assert_promise
 from torch_hypcore import HyperbolicKCenterCoreset, certify, datasets, ops
 from torch_hypcore.rows.conversion import Options
-from torch_hypcore.selection.guarantee import objective as small_sets
 from torch_hypcore.selection.guarantee import regions
 
 KEEPS_MOST = "the guarantee mode kept over half"
@@ -35,7 +34,7 @@ def test_thinning_agrees_with_the_torch_version(k, extra, dtype, native):
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
 def test_groups_of_all_sizes_give_what_each_gives_alone(coordinates, native):
-    lengths = torch.tensor([8, 1, small_sets.MOST_ROWS + 1, 3, 60, small_sets.MOST_ROWS])
+    lengths = torch.tensor([8, 1, 513, 3, 60, 512])
     batch = torch.repeat_interleave(lengths)[torch.randperm(lengths.sum(), generator=seeded())]
     x = cloud(len(batch), 2, 8, coordinates=coordinates)
     module = HyperbolicKCenterCoreset(k=2, eps=0.25, coordinates=coordinates)
