@@ -124,7 +124,7 @@ class Eviction(NamedTuple):
     """A stream in budget mode: which rows give way, and how far that can leave the rows seen.
 
     Every row seen belongs to the *cell* of one kept row. An evicted row hands its whole cell to the
-    nearest row that stays. docs/large-data.md has the bounds. Distances are at curvature 1.
+    nearest row that stays. docs/methods.md has the bounds. Distances are at curvature 1.
     """
 
     size: int
