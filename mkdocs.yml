@@ -39,6 +39,8 @@ nav:
       - guides/label.md
       - guides/replay.md
       - guides/cluster.md
+      - guides/similar.md
+      - guides/duplicates.md
       - guides/shrink.md
       - guides/bound.md
       - glossary.md

@@ -11,6 +11,7 @@ from . import (
     methods,
     replay,
     scores,
+    similar,
     training,
 )
 from .embeddings import Embedding
@@ -38,11 +39,13 @@ def run() -> None:
     for name in ("WordNet", "DBLP"):
         if name in found:
             centers.report(found[name], *_BUDGETS[1:], _SEEDS)
+    text = embeddings.real("Text 384")
+    similar.report([*every, *([text] if text else []), embeddings.plane(_GENERATED_ROWS)])
 
 
 def _embeddings() -> dict[str, Embedding]:
     found = {}
-    for name in embeddings.FILES:
+    for name in ("WordNet", "DBLP", "Fashion 16", "Fashion 128"):
         if embedding := embeddings.real(name):
             found[name] = embedding
         elif name == "WordNet":

@@ -24,6 +24,7 @@ FILES = {
     "DBLP": ("dblp_d10", {"DBLP": "dblp.classes"}),
     "Fashion 16": ("fashion_d16", {"Fashion 16": "fashion.classes"}),
     "Fashion 128": ("fashion_clipped_d128", {"Fashion 128": "fashion_clipped.classes"}),
+    "Text 384": ("wordnet_text_d384", {"Text 384": "wordnet_text.classes"}),
 }
 _JUNK_SHARE = 0.01
 

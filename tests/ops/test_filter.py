@@ -6,8 +6,6 @@ from fractions import Fraction
 
 import pytest
 import torch
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves
 
 from tests.support.points import cloud, seeded
 from torch_hypcore._util import devices

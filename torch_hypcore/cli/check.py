@@ -28,6 +28,7 @@ from .. import (
     assign,
     certify,
     datasets,
+    deduplicate,
     distributed,
     enclosing_ball,
     frechet_mean,
@@ -35,6 +36,8 @@ from .. import (
     isolation,
     kcenter,
     kmeans,
+    knn,
+    radius_neighbors,
 )
 from .._util.devices import WAIT_TAGS
 from .._util.progress import Progress
@@ -275,6 +278,9 @@ CALLS: dict[str, Callable[[Tensor, Any], Any]] = {
     "stratified sample": _weighted(HyperbolicStratifiedSample),
     "isolation": lambda x, backend: isolation(x, backend=backend),
     "assign": lambda x, backend: assign(x, x[:9], backend=backend),
+    "knn": lambda x, backend: knn(x, k=5, backend=backend).indices,
+    "radius_neighbors": lambda x, backend: radius_neighbors(x, radius=3, backend=backend).distances,
+    "deduplicate": lambda x, backend: deduplicate(x, radius=3, backend=backend).representative,
     "kcenter": _kcenter,
     "kmeans and frechet_mean": _means,
     "enclosing_ball": lambda x, backend: enclosing_ball(x, backend=backend).radius,
