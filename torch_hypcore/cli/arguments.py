@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import NoReturn, get_args
 
 import torch
@@ -14,7 +15,7 @@ from ..io import DELIMITERS
 from ..ops.backend import BACKENDS
 from ..rows.conversion import ON_INVALID
 from ..selection.modules import DEFAULT_EPS, MODULES, Method
-from . import check, commands, select
+from . import check, commands, search, select
 from .messages import UsageError
 
 _FILE = "Parquet, Arrow, NumPy, torch, text and more, or a folder of shards; - for standard input"
@@ -46,6 +47,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         (select.select, _add_select, "print the indices of a subset, counted from 0"),
         (commands.cluster, _add_cluster, "find k centres, and print each row's cluster"),
         (commands.assign, _add_assign, "print each row's nearest among saved centres"),
+        (search.neighbors, _add_neighbors, "print each row's nearest rows, and their distances"),
+        (search.deduplicate, _add_deduplicate, "print the rows that are no near copies"),
         (commands.info, _add_info, "show versions and backends, or how a file is read"),
         (check.check, _add_check, "test and time the installation on each device"),
     ):
@@ -90,11 +93,9 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("where to begin, and within what").add_argument
     add("--seed", type=_at_least(0), help="draws kcenter's first row and pool, or the sample")
     add("--initial", metavar="ROWS", help="rows that count as picked: a file, or a list like 0,5")
-    add("--groups", metavar="FILE", help="select within each group; one group's name a line")
-    add("--groups-from", metavar="NAME", help="the same, from a column or a key of the input")
+    _add_groups(add)
     add = parser.add_argument_group("representatives and stratified").add_argument
-    add("--scores", metavar="FILE", help="how much each row matters: .npy, a table, or one a line")
-    add("--scores-from", metavar="NAME", help=_FROM.format("--scores"))
+    _add_scores(add)
     add("--weights", metavar="FILE", help=f"write the picks' weights to {_OUTPUT}")
     add = _add_job(parser, each_row=False, chunks=True).add_argument
     add("--plot", metavar="FILE", help="draw the rows and the picks in a .png, .pdf or .svg file")
@@ -130,6 +131,40 @@ def _add_assign(parser: argparse.ArgumentParser) -> None:
     add, source = parser.add_argument, "as cluster --centers wrote them"
     add("--centers", dest="saved_centers", metavar="FILE", required=True, help=source)
     _add_job(parser, each_row=True, chunks=True)
+
+
+def _add_neighbors(parser: argparse.ArgumentParser) -> None:
+    search = parser.add_argument_group("search")
+    add = search.add_mutually_exclusive_group(required=True).add_argument
+    add("--k", type=_at_least(1), help="find the K nearest rows")
+    add("--radius", type=_distance, metavar="R", help="find all rows at most R away")
+    add = search.add_argument
+    add("--centered", action="store_true", help="with --k, rows most alike in place of ancestors")
+    add("--max-neighbors", type=_at_least(1), metavar="N", help="with --radius, the nearest N")
+    add("--queries", metavar="FILE", help="search for the rows of this file, not the input's own")
+    _add_groups(add)
+    _add_job(parser, each_row=False, chunks=False)
+
+
+def _add_deduplicate(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(signed_scores=True)
+    add = parser.add_argument_group("copies").add_argument
+    add("--radius", type=_distance, metavar="R", required=True, help="how far a copy may lie")
+    add("--against", metavar="FILE", help="drop only the rows that lie near one of this file")
+    _add_groups(add)
+    _add_scores(add)
+    add = _add_job(parser, each_row=False, chunks=False).add_argument
+    add("--dropped", metavar="FILE", help="write which row stands for each dropped one")
+
+
+def _add_groups(add: Callable[..., object]) -> None:
+    add("--groups", metavar="FILE", help="work within each group; one group's name a line")
+    add("--groups-from", metavar="NAME", help="the same, from a column or a key of the input")
+
+
+def _add_scores(add: Callable[..., object]) -> None:
+    add("--scores", metavar="FILE", help="how much each row matters: .npy, a table, or one a line")
+    add("--scores-from", metavar="NAME", help=_FROM.format("--scores"))
 
 
 def _add_info(parser: argparse.ArgumentParser) -> None:
@@ -200,6 +235,13 @@ def _count_or_share(text: str) -> int | float:
         return int(text) if text.isdecimal() else float(text)
     except ValueError:
         raise argparse.ArgumentTypeError(f"{text!r} is not a count or a share") from None
+
+
+def _distance(text: str) -> float:
+    with suppress(ValueError):
+        if float(text) >= 0:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a distance of 0 or more")
 
 
 def _device(text: str) -> torch.device:

@@ -32,7 +32,11 @@ _BYTES_EACH_VALUE = 32  # of work on all rows at once
 def paths_read(args: Namespace) -> list[str]:
     """The files and folders that a run reads, which no output may replace."""
     others = args.names, args.scores, args.sample_weight, args.initial, args.groups
-    return [args.file, *args.more, *filter(None, [*others, args.saved_centers])]
+    return [
+        args.file,
+        *args.more,
+        *filter(None, [*others, args.saved_centers, args.queries, args.against]),
+    ]
 
 
 class InputFile:
@@ -150,7 +154,8 @@ class InputFile:
                 f"{len(self):,} rows; pass one for each"
             )
         try:
-            return read_scores(numbers, numbers.shape, torch.device("cpu"), name=f"{noun}s")
+            cpu, signed = torch.device("cpu"), bool(self._args.signed_scores)
+            return read_scores(numbers, numbers.shape, cpu, name=f"{noun}s", signed=signed)
         except InvalidRowError as error:
             place = f"the {noun} of row {error.index[0]}"
             raise ValueError(f"{name}: {place} {error.fault}; {error.cure}") from error

@@ -98,6 +98,7 @@ def _open_outputs(args: Namespace) -> dict[str, OutputFile]:
         ("-o", args.output, (*plain, *TABLE_SUFFIXES)),
         ("--weights", args.weights, ARRAY_SUFFIXES),
         ("--centers", args.centers, ARRAY_SUFFIXES),
+        ("--dropped", args.dropped, (".txt", *TABLE_SUFFIXES)),
         ("--plot", args.plot, (".png", ".pdf", ".svg")),
     )
     taken = paths_read(args)
@@ -117,7 +118,7 @@ class Job:
 
     def __init__(self, args: Namespace, progress: Progress, ranks: Ranks) -> None:
         self._args, self.progress, self.ranks = args, progress, ranks
-        self._outputs = _open_outputs(args) if ranks.rank == 0 else {}
+        self.outputs = _open_outputs(args) if ranks.rank == 0 else {}
         self.input = InputFile(args, progress)
         if args.plot is not None and not self.input.fits():
             raise ValueError(f"{self.input.name} is too large to plot; leave out --plot")
@@ -131,12 +132,12 @@ class Job:
         return Chunked(self.input.table, self.options, device, chunk_size, self.progress, dtype)
 
     def save(self, flag: str, array: Tensor) -> None:
-        if flag in self._outputs:
-            self._outputs[flag].save([[array.cpu()]])
+        if flag in self.outputs:
+            self.outputs[flag].save([[array.cpu()]])
 
     def draw(self, kind: str, *arguments: Any, **keywords: Any) -> None:
         """Calls that function of `plot` on the input's rows."""
-        if (output := self._outputs.get("--plot")) is None:
+        if (output := self.outputs.get("--plot")) is None:
             return
         from matplotlib.figure import Figure
 
@@ -156,7 +157,7 @@ class Job:
         A part has the `index` of some rows, and then the columns of their result. Each part is
         written before the next is made.
         """
-        output, space, table = self._outputs.get("-o"), self.input.space, self.input.table
+        output, space, table = self.outputs.get("-o"), self.input.space, self.input.table
         parts = ({name: column.cpu() for name, column in part.items()} for part in parts)
         if output is None:
             for part in () if self._args.json else parts:

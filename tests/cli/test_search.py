@@ -1,0 +1,92 @@
+"""`hypcore neighbors` and `deduplicate` give what the library does."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from tests.support.command import X
+from tests.support.points import line
+from torch_hypcore import knn, radius_neighbors
+
+
+@pytest.fixture
+def tables(hypcore):
+    """Rows on a line. The kinds come in another order in the second file, and one is new."""
+    for name, labels, places, kinds in (
+        ("a", "pqrs", (0, 0.1, 2, 2.3), "uuuv"),
+        ("b", "xyz", (0.2, 2.05, 2), "wvu"),
+    ):
+        columns = {"name": list(labels), "kind": list(kinds), "votes": np.arange(-len(places), 0)}
+        pd.DataFrame({**columns, "vector": line(*places).tolist()}).to_parquet(f"{name}.parquet")
+    return lambda words: hypcore(words, "--labels-from", "name")
+
+
+def cells(text):
+    return [row.split("\t") for row in text.splitlines()]
+
+
+def test_neighbors_in_every_form(hypcore):
+    expected = knn(X, k=2, centered=True)
+    printed = np.array(cells(hypcore("neighbors x.npy --k 2 --centered").out), float)
+    columns = torch.arange(400).repeat_interleave(2), *vars(expected).values()
+    assert printed.T.tolist() == [column.flatten().tolist() for column in columns]
+    assert hypcore("neighbors x.npy --k 2 --centered -o n.npy").out == ""
+    assert np.load("n.npy").tolist() == expected.indices.tolist()
+
+    edges = radius_neighbors(X, radius=4, max_neighbors=2)
+    report = hypcore("neighbors x.npy --radius 4 --max-neighbors 2 --json -o e.npy").report
+    assert report["edge_index"] == np.load("e.npy").tolist() == edges.edge_index.tolist()
+    assert report["distances"] == edges.distances.tolist()
+    assert hypcore("neighbors x.npy --radius 0 -o none.parquet").status == 0
+    assert len(pd.read_parquet("none.parquet")) == 0
+
+
+def test_queries_meet_the_group_of_their_name(tables):
+    words = "neighbors a.parquet --queries b.parquet --k 2 --groups-from kind"
+    printed = cells(tables(f"{words} --labels").out)
+    assert [row[:2] for row in printed] == [["y", "s"], ["z", "r"], ["z", "q"]]
+    assert tables(f"{words} --labels --json -o n.csv").report["query_labels"] == list("xyz")
+    table = pd.read_csv("n.csv")
+    assert table.pop("distance").tolist() == pytest.approx([0.25, 0, 1.9])
+    expected = {"query": [1, 2, 2], "query_label": list("yzz"), "index": [3, 2, 1]}
+    assert table.to_dict("list") == {**expected, "label": list("srq")}
+
+
+def test_deduplicate_keeps_whole_rows_and_tells_what_stands_for_the_rest(tables):
+    words = "deduplicate a.parquet --radius 0.5"
+    assert tables(words).numbers == [0, 2]
+    assert tables(f"{words} --groups-from kind").numbers == [0, 2, 3]
+    assert tables(f"{words} --scores-from votes -o kept.parquet --dropped d.csv").status == 0
+    kept, given = pd.read_parquet("kept.parquet"), pd.read_parquet("a.parquet")
+    assert kept[given.columns].equals(given.iloc[[1, 3]].reset_index(drop=True))
+    dropped = pd.read_csv("d.csv").round(9).values.tolist()
+    assert dropped == [[0, "p", 1, "q", 0.1], [2, "r", 3, "s", 0.3]]
+
+
+def test_deduplicate_against_a_second_file(tables):
+    words = "deduplicate a.parquet --against b.parquet"
+    assert tables(f"{words} --radius 0.15 --labels --dropped d.txt").out == "p\ns\n"
+    assert [row[:2] for row in cells(Path("d.txt").read_text())] == [["q", "x"], ["r", "z"]]
+    assert tables(f"{words} --radius 9 --json -o none.csv").report["representative"] == [0, 0, 2, 1]
+    assert len(pd.read_csv("none.csv")) == 0
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("neighbors x.npy", 2, "--k --radius is required"),
+        ("neighbors x.npy --radius nan", 2, "is not a distance"),
+        ("neighbors x.npy --radius 0 --centered", 2, "--centered does not go with --radius"),
+        ("neighbors x.npy --k 1 --queries bad.npy --groups g.txt", 2, "pass --groups-from"),
+        ("neighbors x.npy --k 1 --queries bad.npy", 1, "bad.npy: row 0 is not inside"),
+        ("neighbors x.npy --k 1 --queries narrow.npy", 1, "narrow.npy: 400 x 2"),
+        ("deduplicate x.npy --radius 1 --against bad.npy -o bad.npy", 2, "is the input"),
+    ],
+)
+def test_refusals(hypcore, words, status, message):
+    np.save("bad.npy", X + 1), np.save("narrow.npy", X[:, :2])
+    outcome = hypcore(words)
+    assert (outcome.status, message in outcome.err) == (status, True), outcome.err
