@@ -18,16 +18,21 @@ from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward, unit_roundoff
 
+EXTRA=2;TILE=8;BL=2
 _RUN = 8  # rows that one minimum stands for
 _PAIRS_PER_DIRECT = 64  # a direct s costs about as much as so many pairs of a product
 _MOST_FLOAT32_COLUMNS = 2**16
 
 
 class Filter:
-    """Rows, prepared for products with any of `queries`. Tables are [rows, queries]."""
+    """Rows, prepared for products with any of `queries`. Tables are [rows, queries].
 
-    def __init__(self, points: Points, queries: Points) -> None:
+    With `weights` [n], from 0 to 1, the bounds are on weight · s².
+    """
+
+    def __init__(self, points: Points, queries: Points, weights: Tensor | None = None) -> None:
         self.points = points
+        self._weighted = points if weights is None else Points(points.z, points.w * weights)
         extent = torch.stack([*points.z.aminmax(), *queries.z.aminmax()]).abs().max()
         self._scale = scale_toward(extent.to(points.w.dtype), -1)
         fits = torch.maximum(points.w.max(), queries.w.max()) / self._scale < 2.0**50
@@ -42,36 +47,36 @@ class Filter:
         self._table = self._rows = z.new_empty(0, dtype=dtype)  # frees the old ones first
         self._rows = z.new_ones((len(z), z.shape[1] + 3), dtype=dtype)
         for part in chunks(len(z), 8 * z.shape[1], z.device):
-            columns = self._columns(self.points.cut(part.start, part.stop))
+            columns = self._columns(self._weighted.cut(part.start, part.stop))
             self._rows[part, :-3], self._rows[part, -3], self._rows[part, -2] = columns
 
     def lower(self, queries: Points, start: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """Lower bounds on s², by tiles of the rows from `start` on. Each overwrites the last."""
         terms, size = self._terms(queries, -1), len(queries)
-        step = max(_RUN, 8 * most_elements(terms.device) // size // _RUN * _RUN)
+        step = max(_RUN, TILE * most_elements(terms.device) // size // _RUN * _RUN)
         for first in range(start, len(self.points), step):
             rows = self._rows[first : first + step]
             # `out` also keeps autocast from narrowing the product.
-            table = torch.mm(rows, terms.T, out=self._table.resize_(len(rows), size))
+            table = torch.mm(rows, terms, out=self._table.resize_(len(rows), size))
             yield slice(first, first + len(rows)), table
 
     def upper(self, queries: Points, rows: slice) -> Tensor:
         """Upper bounds on s²."""
         terms = self._terms(queries, 1)
-        return torch.mm(self._rows[rows], terms.T, out=terms.new_empty(0))
+        return torch.mm(self._rows[rows], terms, out=terms.new_empty(0))
 
     def direct(self, row: Tensor, queries: Points, query: Tensor) -> Tensor:
-        """s of the pairs (row, query), from differences in the dtype of w."""
-        z, w = self.points.z, self.points.w
-        chord = w.new_empty(row.shape)
-        # A power of two near w is exact, and keeps the squares in range at any curvature.
-        unit = scale_toward(queries.w, 0).reciprocal()
-        anchors = queries.z * -unit[:, None]
-        for part in chunks(len(row), 16 * z.shape[1], z.device):
-            gap = anchors.index_select(0, query[part])
-            gap.addcmul_(z.index_select(0, row[part]).to(w.dtype), unit[query[part], None])
-            torch.linalg.vector_norm(gap, dim=1, out=chord[part])
-        return chord * (w[row].sqrt() * queries.w[query].sqrt() / unit[query])
+        """s from each `query` [p] to its `row` [p] or [p, c], by differences in the dtype of w."""
+        z, w, table = self.points.z, self.points.w, row if row.dim() == 2 else row[:, None]
+        chords = w.new_empty(table.shape)
+        # A power of two near 1 / w is exact, and keeps the squares in range at any curvature.
+        unit = scale_toward(queries.w, 0)[:, None]
+        anchors, stretch = queries.z / -unit, unit.reciprocal()
+        for part in chunks(len(row), 8 * table.shape[1] * z.shape[1], z.device):
+            gaps = torch.embedding(z, table[part]).to(w.dtype)
+            torch.addcmul(anchors[query[part], None], gaps, stretch[query[part], None], out=gaps)
+            torch.linalg.vector_norm(gaps, dim=2, out=chords[part])
+        return (chords * (w[table].sqrt() * queries.w[query, None].sqrt() * unit[query])).view_as(row)
 
     def _columns(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """ω·a, ω and ω·|a|², for centred rows a with s² = |a − b|² · ω_a · ω_b."""
@@ -83,9 +88,9 @@ class Filter:
     def _terms(self, queries: Points, side: int) -> Tensor:
         weighted, factor, norm = self._columns(queries)
         relative, absolute = _error(self._rows, factor.dtype)
-        slack = torch.full_like(factor, side * absolute)
-        ends = torch.stack([norm, factor], 1) * (1 + side * relative)
-        return torch.cat([weighted.mul_(-2), ends, slack[:, None]], 1).to(self._rows.dtype)
+        ends = torch.stack([norm, factor]) * (1 + side * relative)
+        slack = torch.full_like(ends[:1], side * absolute)
+        return torch.cat([weighted.mul_(-2).to(self._rows.dtype).T, ends, slack]).to(self._rows.dtype)
 
 
 def _error(rows: Tensor, working: torch.dtype) -> tuple[float, float]:
@@ -131,8 +136,8 @@ def k_nearest(
         original = _originals(queries)
         distinct = (original == _places(original)).nonzero()[:, 0]
         count = min(shape[1], len(rows))
-        search = _Search(Filter(points.take(rows), queries), rows, discounts, count)
-        for block, found in search.run(queries, distinct):
+        search = _Search(points.take(rows), rows, discounts, queries, count)
+        for block, found in search.run(distinct):
             indices[block, :count], s[block, :count] = found
         indices, s = indices[original], s[original]
     if own is None:
@@ -144,14 +149,17 @@ def k_nearest(
 class _Search:
     """For the k best rows, which have these `indices`, and are sorted by any `discounts`."""
 
-    def __init__(self, rows: Filter, indices: Tensor, discounts: Tensor | None, k: int) -> None:
-        self.rows, self.indices, self.discounts, self.k = rows, indices, discounts, k
-        self.listed = k + 2 + k // 8
+    def __init__(
+        self, points: Points, indices: Tensor, discounts: Tensor | None, queries: Points, k: int
+    ) -> None:
+        self.indices, self.discounts, self.queries = indices, discounts, queries
+        self.weights = None if discounts is None else (discounts[0] - discounts).exp()
+        self.rows = Filter(points, queries, self.weights)
+        self.k, self.listed = k, k + EXTRA + k // 8
 
-    def run(
-        self, queries: Points, chosen: Tensor
-    ) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
+    def run(self, chosen: Tensor) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
         """Blocks of the chosen queries, with their answers. A later answer replaces an earlier."""
+        queries = self.queries
         left, done, seen = [], 0, 0
         for block in _blocks(chosen, queries, self.listed):
             if 2 * done >= seen:  # or else these products decide too little
@@ -179,14 +187,13 @@ class _Search:
         floor = torch.full_like(queries.w, math.inf)  # no unlisted row costs less
         bounds, row = floor.new_empty(0, len(floor)), self.indices.new_empty(0, len(floor))
         for tile, table in self.rows.lower(queries):
-            discounts = None if self.discounts is None else self.discounts[tile]
-            least, places = _least(table, discounts, self.listed, floor)
+            weights = None if self.weights is None else self.weights[tile]
+            least, places = _least(table, weights, self.listed, floor)
             bounds, best = _least(torch.cat([bounds, least]), None, self.listed, floor)
             row = torch.cat([row, places + tile.start]).gather(0, best)
         indices, by_index = self.indices[row.T].sort(1)
         row = row.T.gather(1, by_index)
-        query = _places(floor)[:, None].expand_as(row)
-        s = self.rows.direct(row.flatten(), queries, query.flatten()).view(row.shape)
+        s = self.rows.direct(row, queries, _places(row))
         costs, best = self.costs(row, s).sort(dim=1, stable=True)
         best, worst = best[:, : self.k], costs[:, self.k - 1]
         return indices.gather(1, best), s.gather(1, best), worst, floor <= self.bar(worst)
@@ -195,8 +202,8 @@ class _Search:
         """The k best of all rows that might cost no more than `worst`."""
         kept = self.indices[:0], self.indices[:0], worst[:0]
         for tile, table in self.rows.lower(queries):
-            if self.discounts is not None:
-                table = _lower_costs(table, self.discounts[tile])
+            if self.weights is not None:
+                table = _lower_costs(table, self.weights[tile])
             for row, query in _pairs(table <= self.bar(worst), tile):
                 s = self.rows.direct(row, queries, query)
                 good = (self.costs(row, s) <= worst[query]).nonzero()[:, 0]
@@ -215,41 +222,39 @@ class _Search:
         return s if self.discounts is None else 2 * s.asinh() - self.discounts[row]
 
     def bar(self, costs: Tensor) -> Tensor:
-        """In the units of the bounds."""
-        return costs.square() if self.discounts is None else costs
+        """No row of at most this cost has a greater bound."""
+        if self.discounts is None:
+            return costs.square()
+        slack = 32 * unit_roundoff(costs.dtype) * (costs.abs() + self.discounts.abs().max())
+        return ((costs + self.discounts[0]) / 2 + slack).exp() * (1 + 2.0**-19) + 2.0**-60
 
 
-def _least(
-    table: Tensor, discounts: Tensor | None, count: int, floor: Tensor
-) -> tuple[Tensor, Tensor]:
+def _least(table: Tensor, weights: Tensor | None, count: int, floor: Tensor) -> tuple[Tensor, Tensor]:
     """The `count` least bounds of each column, and their places. `floor` is lowered to bound the
-    others. With `discounts`, which ascend, bounds on s² become bounds on d − discount.
+    others. With `weights`, which descend, the bounds go through `_lower_costs`.
     """
     places, whole = None, len(table) // _RUN * _RUN
     if whole > 2 * count * _RUN:
         # `topk` is slow, and the least entries lie in the runs with the least minima.
         minima = table[:whole].unflatten(0, (-1, _RUN)).amin(1)
-        if discounts is not None:
-            minima = _lower_costs(minima, discounts[_RUN - 1 :: _RUN])
+        if weights is not None:
+            minima = _lower_costs(minima, weights[_RUN - 1 :: _RUN])
         runs, steps = _least(minima, None, count, floor)[1], _places(table)[:, None]
         places = (runs[:, None] * _RUN + steps[:_RUN]).flatten(0, 1)
         places = torch.cat([places, steps[whole:].expand(-1, len(floor))])
         table = table.gather(0, places)
-    if discounts is not None:
-        table = _lower_costs(table, discounts if places is None else discounts[places])
+    if weights is not None:
+        table = _lower_costs(table, weights if places is None else weights.to(table.dtype).take(places))
     least, best = table.topk(min(count, len(table)), 0, largest=False, sorted=False)
     if count < len(table):
         floor.clamp_(max=least.amax(0))
     return least, best if places is None else places.gather(0, best)
 
 
-def _lower_costs(bounds: Tensor, discounts: Tensor) -> Tensor:
-    """From lower bounds on s², those on d − discount, with d = log(1 + 2s² + 2s·√(1 + s²))."""
-    slack = 32 * unit_roundoff(bounds.dtype)
-    discounts = (discounts + slack * discounts.abs()).to(bounds.dtype).view(len(bounds), -1)
-    squared = bounds.clamp_min(0)
-    d = squared.addcmul_(squared.sqrt(), squared.add(1).sqrt_()).mul_(2).log1p_()
-    return d.mul_(1 - slack).sub_(discounts)
+def _lower_costs(bounds: Tensor, weights: Tensor) -> Tensor:
+    """In place, from lower bounds on g·s², those on √g · exp(d / 2) = √(g·s²) + √(g·s² + g)."""
+    second = bounds.clamp_min_(0) + weights.to(bounds.dtype).view(len(bounds), -1)
+    return bounds.sqrt_().add_(second.sqrt_())
 
 
 def count_within(
@@ -384,7 +389,7 @@ def _pairs(is_open: Tensor, tile: slice) -> Iterator[tuple[Tensor, Tensor]]:
 
 
 def _blocks(chosen: Tensor, queries: Points, results_each: int = 1) -> Iterator[Tensor]:
-    each = max(2 * math.isqrt(most_elements(chosen.device)), queries.z.shape[1], 2 * results_each)
+    each = max(BL * math.isqrt(most_elements(chosen.device)), queries.z.shape[1], 2 * results_each)
     return (chosen[part] for part in chunks(len(chosen), each, chosen.device))
 
 
