@@ -1,7 +1,8 @@
 """Exact search by matrix products, in torch ops on any device.
 
 A product bounds s² for a whole tile of pairs, as docs/proofs.md shows, and only the pairs that the
-bounds leave open are computed directly. The searches here serve one group, of valid rows.
+bounds leave open are computed directly. The searches serve one group of valid rows, and are
+described in `search.py`.
 """
 
 from __future__ import annotations
@@ -17,11 +18,11 @@ from .._util.devices import chunks, most_elements, send
 from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward, unit_roundoff
+from .copies import grouped_copies, originals, places
 
-EXTRA=2;TILE=8;BL=2
+DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
 _RUN = 8  # rows that one minimum stands for
-_PAIRS_PER_DIRECT = 64  # a direct s costs about as much as so many pairs of a product
-_MOST_FLOAT32_COLUMNS = 2**16
+_PAIRS_PER_DIRECT = 256  # a direct s costs about as much as so many pairs of a product
 
 
 class Filter:
@@ -35,48 +36,46 @@ class Filter:
         self._weighted = points if weights is None else Points(points.z, points.w * weights)
         extent = torch.stack([*points.z.aminmax(), *queries.z.aminmax()]).abs().max()
         self._scale = scale_toward(extent.to(points.w.dtype), -1)
-        fits = torch.maximum(points.w.max(), queries.w.max()) / self._scale < 2.0**50
-        rough = points.z.shape[1] <= _MOST_FLOAT32_COLUMNS and bool(fits)
-        self.center_on(queries, torch.float32 if rough else points.w.dtype)
+        largest = torch.maximum(points.w.max(), queries.w.max()) / self._scale
+        fits = points.z.shape[1] <= 2**16 and bool(largest < 2.0**50)
+        self.center_on(queries, torch.float32 if fits else points.w.dtype)
 
     def center_on(self, queries: Points, dtype: torch.dtype) -> None:
-        """The bounds are tightest near the median of `queries`. Products will be in `dtype`."""
-        sample = queries.spaced(32).z.sort(0).values
-        self._center = sample[len(sample) // 2].to(queries.w.dtype) * self._scale
-        z = self.points.z
+        """Products will be in `dtype`, and their bounds tightest near the median of `queries`."""
+        z, sample = self.points.z, queries.spaced(32).z.sort(0).values
+        self.dtype, self._center = dtype, sample[len(sample) // 2].to(self._scale) * self._scale
         self._table = self._rows = z.new_empty(0, dtype=dtype)  # frees the old ones first
-        self._rows = z.new_ones((len(z), z.shape[1] + 3), dtype=dtype)
+        self._rows = rows = z.new_ones((len(z), z.shape[1] + 3), dtype=dtype)
         for part in chunks(len(z), 8 * z.shape[1], z.device):
-            columns = self._columns(self._weighted.cut(part.start, part.stop))
-            self._rows[part, :-3], self._rows[part, -3], self._rows[part, -2] = columns
+            some = self._weighted.cut(part.start, part.stop)
+            rows[part, :-3], rows[part, -3], rows[part, -2] = self._columns(some)
 
     def lower(self, queries: Points, start: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """Lower bounds on s², by tiles of the rows from `start` on. Each overwrites the last."""
-        terms, size = self._terms(queries, -1), len(queries)
-        step = max(_RUN, TILE * most_elements(terms.device) // size // _RUN * _RUN)
+        terms = self._terms(queries, -1)
+        step = max(1, 4 * most_elements(terms.device) // len(queries))
         for first in range(start, len(self.points), step):
             rows = self._rows[first : first + step]
             # `out` also keeps autocast from narrowing the product.
-            table = torch.mm(rows, terms, out=self._table.resize_(len(rows), size))
+            table = torch.mm(rows, terms, out=self._table.resize_(len(rows), len(queries)))
             yield slice(first, first + len(rows)), table
 
-    def upper(self, queries: Points, rows: slice) -> Tensor:
+    def upper(self, queries: Points, rows: slice | Tensor) -> Tensor:
         """Upper bounds on s²."""
-        terms = self._terms(queries, 1)
-        return torch.mm(self._rows[rows], terms, out=terms.new_empty(0))
+        return torch.mm(self._rows[rows], self._terms(queries, 1), out=self._rows.new_empty(0))
 
     def direct(self, row: Tensor, queries: Points, query: Tensor) -> Tensor:
         """s from each `query` [p] to its `row` [p] or [p, c], by differences in the dtype of w."""
         z, w, table = self.points.z, self.points.w, row if row.dim() == 2 else row[:, None]
-        chords = w.new_empty(table.shape)
-        # A power of two near 1 / w is exact, and keeps the squares in range at any curvature.
-        unit = scale_toward(queries.w, 0)[:, None]
-        anchors, stretch = queries.z / -unit, unit.reciprocal()
+        # Division by a power of two near 1 / w is exact, and keeps squares in range at any c.
+        unit, s = scale_toward(queries.w, 0)[:, None], w.new_empty(table.shape)
+        anchors, stretch = queries.z / -unit, unit.reciprocal()[query, None]
         for part in chunks(len(row), 8 * table.shape[1] * z.shape[1], z.device):
             gaps = torch.embedding(z, table[part]).to(w.dtype)
-            torch.addcmul(anchors[query[part], None], gaps, stretch[query[part], None], out=gaps)
-            torch.linalg.vector_norm(gaps, dim=2, out=chords[part])
-        return (chords * (w[table].sqrt() * queries.w[query, None].sqrt() * unit[query])).view_as(row)
+            s[part] = _norms(
+                torch.addcmul(anchors[query[part], None], gaps, stretch[part], out=gaps)
+            )
+        return s.mul_(w[table].sqrt() * (queries.w[:, None].sqrt() * unit)[query]).view_as(row)
 
     def _columns(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """ω·a, ω and ω·|a|², for centred rows a with s² = |a − b|² · ω_a · ω_b."""
@@ -87,93 +86,104 @@ class Filter:
 
     def _terms(self, queries: Points, side: int) -> Tensor:
         weighted, factor, norm = self._columns(queries)
-        relative, absolute = _error(self._rows, factor.dtype)
+        relative, absolute = _error(queries, self.dtype)
         ends = torch.stack([norm, factor]) * (1 + side * relative)
-        slack = torch.full_like(ends[:1], side * absolute)
-        return torch.cat([weighted.mul_(-2).to(self._rows.dtype).T, ends, slack]).to(self._rows.dtype)
+        terms = weighted.mul_(-2).T, ends, torch.full_like(ends[:1], side * absolute)
+        return torch.cat([part.to(self.dtype) for part in terms])
 
 
-def _error(rows: Tensor, working: torch.dtype) -> tuple[float, float]:
-    """ε and η of the proof, for products with these prepared rows under torch's settings."""
-    dim, u = rows.shape[1] - 3, unit_roundoff(rows.dtype)
-    narrowing = _narrowing(rows.device) if rows.dtype == torch.float32 else 0.0
-    if narrowing:
-        u *= 2  # tensor cores may truncate their sums
-    relative = 5 * narrowing + (dim + 16) * (3 * u + 4 * unit_roundoff(working))
+def _norms(v: Tensor) -> Tensor:
+    """Along the last axis, which is overwritten. Equal rows get equal bits in every call."""
+    if v.device.type in DEVICES_WITH_STEADY_SUMS:
+        return torch.linalg.vector_norm(v, dim=-1)
+    v = v.square_()
+    while half := v.shape[-1] // 2:
+        v[..., :half].add_(v[..., -half:])
+        v = v[..., :-half]
+    return v[..., 0].sqrt()
+
+
+def _error(points: Points, dtype: torch.dtype) -> tuple[float, float]:
+    """ε and η of the proof, for products in `dtype` under torch's present settings."""
+    dim, narrowing = points.z.shape[1], _narrowing(points.z.device, dtype)
+    summing = unit_roundoff(dtype) * (2 if narrowing else 1)  # tensor cores may truncate
+    relative = 5 * narrowing + (dim + 16) * (3 * summing + 4 * unit_roundoff(points.w.dtype))
     if relative > 1 / 8:
         raise ValueError(f"rows of {dim} columns are too wide to search without float64")
-    return relative, 8 * (dim + 3) * math.sqrt(torch.finfo(rows.dtype).tiny)
+    return relative, 8 * (dim + 3) * math.sqrt(torch.finfo(dtype).tiny)
 
 
-def _narrowing(device: torch.device) -> float:
-    """The most that `mm` may now change a float32 operand, as a share of it."""
+def _narrowing(device: torch.device, dtype: torch.dtype) -> float:
+    """The most that `mm` may now change an operand, as a share of it."""
+    if dtype == torch.float64:
+        return 0.0
     library = torch.backends.cuda if device.type == "cuda" else torch.backends.mkldnn
-    # The older getter raises once the newer settings, of torch 2.9, are in use.
+    # The older getter raises once the newer settings are in use.
     setting = getattr(getattr(library, "matmul", None), "fp32_precision", None)
     setting = setting or torch.get_float32_matmul_precision()
     forced = os.getenv("ONEDNN_DEFAULT_FPMATH_MODE") or os.getenv("DNNL_DEFAULT_FPMATH_MODE")
-    if forced or device.type not in ("cpu", "cuda", "mps") or setting in ("bf16", "medium"):
+    if forced or device.type not in ("cpu", "cuda", "mps"):
         return 2.0**-7
-    return 0.0 if setting in ("none", "ieee", "highest") else 2.0**-10
+    return {"none": 0, "ieee": 0, "highest": 0, "tf32": 2.0**-10, "high": 2.0**-10}.get(
+        setting, 2.0**-7
+    )
 
 
 def k_nearest(
     points: Points, discounts: Tensor | None, queries: Points, own: Tensor | None, k: int
 ) -> tuple[Tensor, Tensor]:
-    """Indices and s [m, k], by s or by d − discount, the lower index first among equals.
-
-    `own` [m] is the row that each query is, which is left out. Padding is −1 and inf.
-    """
-    shape = len(queries), k + (own is not None)
-    indices = queries.w.new_full(shape, -1, dtype=torch.int64)
-    s = queries.w.new_full(shape, math.inf)
+    """Indices and s [m, k], by s or by d − discount. Padding is −1 and infinity."""
+    width = k + (own is not None)
+    s = queries.w.new_full((len(queries), width), math.inf)
+    indices = torch.full_like(s, -1, dtype=torch.int64)
     if len(points) and len(queries) and k:
-        order, first = _copies(points, discounts)
-        rows = order[_places(first) - first < shape[1]].sort().values  # later copies cannot win
-        if discounts is not None:
-            rows = rows[discounts[rows].argsort()]
-            discounts = discounts[rows].to(s.dtype)
-        original = _originals(queries)
-        distinct = (original == _places(original)).nonzero()[:, 0]
-        count = min(shape[1], len(rows))
-        search = _Search(points.take(rows), rows, discounts, queries, count)
-        for block, found in search.run(distinct):
-            indices[block, :count], s[block, :count] = found
-        indices, s = indices[original], s[original]
-    if own is None:
-        return indices, s
-    past = (indices == own[:, None]).cumsum(1)[:, :k] > 0
-    return indices[:, 1:].where(past, indices[:, :k]), s[:, 1:].where(past, s[:, :k])
+        order, first = grouped_copies(points, discounts)
+        rows = order[places(first) - first < width].sort().values  # later copies cannot win
+        search, original = _Search(points, discounts, rows, queries, width), originals(queries)
+        for block, found in search.run((original == places(original)).nonzero()[:, 0]):
+            indices[block, : search.k], s[block, : search.k] = found
+        for part in chunks(*s.shape, s.device):
+            indices[part], s[part] = indices[original[part]], s[original[part]]
+    if own is not None:
+        for part in chunks(*s.shape, s.device):
+            is_past = (indices[part, :k] == own[part, None]).cumsum(1) > 0
+            for table in indices[part], s[part]:
+                table[:, :k] = table[:, 1:].where(is_past, table[:, :k])
+    return indices[:, :k], s[:, :k]
 
 
 class _Search:
-    """For the k best rows, which have these `indices`, and are sorted by any `discounts`."""
+    """For each query's k best of the rows at `indices`. A row's *cost* is s, or d − discount."""
 
     def __init__(
-        self, points: Points, indices: Tensor, discounts: Tensor | None, queries: Points, k: int
+        self, points: Points, discounts: Tensor | None, indices: Tensor, queries: Points, k: int
     ) -> None:
+        self.weights = None
+        if discounts is not None:
+            discounts, order = discounts[indices].to(points.w.dtype).sort()
+            indices, self.weights = indices[order], (discounts[0] - discounts).exp()
         self.indices, self.discounts, self.queries = indices, discounts, queries
-        self.weights = None if discounts is None else (discounts[0] - discounts).exp()
-        self.rows = Filter(points, queries, self.weights)
-        self.k, self.listed = k, k + EXTRA + k // 8
+        self.rows = Filter(points.take(indices), queries, self.weights)
+        self.k, self.listed = min(k, len(indices)), k + max(2, k // 8)
 
     def run(self, chosen: Tensor) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
         """Blocks of the chosen queries, with their answers. A later answer replaces an earlier."""
-        queries = self.queries
-        left, done, seen = [], 0, 0
-        for block in _blocks(chosen, queries, self.listed):
-            if 2 * done >= seen:  # or else these products decide too little
-                indices, s, _, is_open = self.shortlist(queries.take(block))
-                yield block, (indices, s)
-                seen, done, block = seen + len(block), done + len(block), block[is_open]
-                done -= len(block)
-                reach(done / len(chosen))
-            left.append(block)
+        left, tried, done = [], 0, 0
+        for block in _blocks(chosen, self.queries, self.listed):
+            if 2 * done < tried:  # these products decide too little
+                left.append(block)
+                continue
+            indices, s, _, is_open = self.shortlist(self.queries.take(block))
+            yield block, (indices, s)
+            left.append(block[is_open])
+            tried, done = tried + len(block), done + len(block) - len(left[-1])
+            reach(done / len(chosen))
         rest = torch.cat(left)
-        # Sorted, the queries of a tight cluster share a block, and so a centre.
-        for block in _blocks(rest[queries.z[rest, 0].argsort()], queries, self.listed):
-            some = queries.take(block)
-            self.rows.center_on(some, some.w.dtype)
+        # Once sorted, the queries of a tight cluster share a block, and so a centre.
+        for block in _blocks(rest[self.queries.z[rest, 0].argsort()], self.queries, self.listed):
+            some = self.queries.take(block)
+            if len(rest) * _PAIRS_PER_DIRECT > len(chosen):
+                self.rows.center_on(some, some.w.dtype)
             indices, s, worst, is_open = self.shortlist(some)
             if len(tied := is_open.nonzero()[:, 0]):
                 indices[tied], s[tied] = self.sweep(some.take(tied), worst[tied])
@@ -184,16 +194,16 @@ class _Search:
         """The k best of the rows with the least bounds, the cost of the last, and whether another
         row might match that. It reads nothing back.
         """
-        floor = torch.full_like(queries.w, math.inf)  # no unlisted row costs less
+        floor = torch.full_like(queries.w, math.inf)  # no unlisted row has a lesser bound
         bounds, row = floor.new_empty(0, len(floor)), self.indices.new_empty(0, len(floor))
         for tile, table in self.rows.lower(queries):
-            weights = None if self.weights is None else self.weights[tile]
-            least, places = _least(table, weights, self.listed, floor)
+            weights = None if self.weights is None else self.weights[tile].to(table.dtype)
+            least, at = _least(table, weights, self.listed, floor)
             bounds, best = _least(torch.cat([bounds, least]), None, self.listed, floor)
-            row = torch.cat([row, places + tile.start]).gather(0, best)
+            row = torch.cat([row, at + tile.start]).gather(0, best)
         indices, by_index = self.indices[row.T].sort(1)
         row = row.T.gather(1, by_index)
-        s = self.rows.direct(row, queries, _places(row))
+        s = self.rows.direct(row, queries, places(row))
         costs, best = self.costs(row, s).sort(dim=1, stable=True)
         best, worst = best[:, : self.k], costs[:, self.k - 1]
         return indices.gather(1, best), s.gather(1, best), worst, floor <= self.bar(worst)
@@ -203,19 +213,17 @@ class _Search:
         kept = self.indices[:0], self.indices[:0], worst[:0]
         for tile, table in self.rows.lower(queries):
             if self.weights is not None:
-                table = _lower_costs(table, self.weights[tile])
-            for row, query in _pairs(table <= self.bar(worst), tile):
+                _lower_costs(table, self.weights[tile].to(table.dtype))
+            for row, query in _pairs(table <= self.bar(worst), places(table) + tile.start):
                 s = self.rows.direct(row, queries, query)
                 good = (self.costs(row, s) <= worst[query]).nonzero()[:, 0]
-                row, query, s = map(
-                    torch.cat, zip(kept, (row[good], query[good], s[good]), strict=True)
-                )
+                found = row[good], query[good], s[good]
+                row, query, s = map(torch.cat, zip(kept, found, strict=True))
                 costs = self.costs(row, s)
                 order = _sorted_by(query, costs, self.indices[row])
-                rank = _places(order) - torch.searchsorted(query[order], query[order])
-                last, best = order[rank == self.k - 1], order[rank < self.k]
-                worst[query[last]] = costs[last]
-                kept = row[best], query[best], s[best]
+                ranks = _ranks(query[order])
+                last, best = order[ranks == self.k - 1], order[ranks < self.k]
+                worst[query[last]], kept = costs[last], (row[best], query[best], s[best])
         return self.indices[kept[0]].view(-1, self.k), kept[2].view(-1, self.k)
 
     def costs(self, row: Tensor, s: Tensor) -> Tensor:
@@ -226,105 +234,106 @@ class _Search:
         if self.discounts is None:
             return costs.square()
         slack = 32 * unit_roundoff(costs.dtype) * (costs.abs() + self.discounts.abs().max())
-        return ((costs + self.discounts[0]) / 2 + slack).exp() * (1 + 2.0**-19) + 2.0**-60
+        exact, rough = ((costs + self.discounts[0]) / 2 + slack).exp(), torch.finfo(self.rows.dtype)
+        return exact * (1 + 16 * rough.eps) + 8 * math.sqrt(rough.tiny)
 
 
-def _least(table: Tensor, weights: Tensor | None, count: int, floor: Tensor) -> tuple[Tensor, Tensor]:
-    """The `count` least bounds of each column, and their places. `floor` is lowered to bound the
+def _least(
+    table: Tensor, weights: Tensor | None, count: int, floor: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The `count` least bounds of each column, and where they are. `floor` falls to bound the
     others. With `weights`, which descend, the bounds go through `_lower_costs`.
     """
-    places, whole = None, len(table) // _RUN * _RUN
+    at, whole = places(table)[:, None].expand_as(table), len(table) // _RUN * _RUN
     if whole > 2 * count * _RUN:
         # `topk` is slow, and the least entries lie in the runs with the least minima.
         minima = table[:whole].unflatten(0, (-1, _RUN)).amin(1)
         if weights is not None:
-            minima = _lower_costs(minima, weights[_RUN - 1 :: _RUN])
-        runs, steps = _least(minima, None, count, floor)[1], _places(table)[:, None]
-        places = (runs[:, None] * _RUN + steps[:_RUN]).flatten(0, 1)
-        places = torch.cat([places, steps[whole:].expand(-1, len(floor))])
-        table = table.gather(0, places)
+            _lower_costs(minima, weights[_RUN - 1 :: _RUN])
+        runs = _least(minima, None, count, floor)[1]
+        at = torch.cat([(runs[:, None] * _RUN + at[:_RUN]).flatten(0, 1), at[whole:]])
+        table = table.gather(0, at)
     if weights is not None:
-        table = _lower_costs(table, weights if places is None else weights.to(table.dtype).take(places))
-    least, best = table.topk(min(count, len(table)), 0, largest=False, sorted=False)
-    if count < len(table):
-        floor.clamp_(max=least.amax(0))
-    return least, best if places is None else places.gather(0, best)
+        _lower_costs(table, weights.take(at))
+    if count >= len(table):
+        return table, at
+    least, best = table.topk(count, 0, largest=False, sorted=False)
+    floor.clamp_(max=least.amax(0))
+    return least, at.gather(0, best)
 
 
-def _lower_costs(bounds: Tensor, weights: Tensor) -> Tensor:
-    """In place, from lower bounds on g·s², those on √g · exp(d / 2) = √(g·s²) + √(g·s² + g)."""
-    second = bounds.clamp_min_(0) + weights.to(bounds.dtype).view(len(bounds), -1)
-    return bounds.sqrt_().add_(second.sqrt_())
+def _lower_costs(bounds: Tensor, weights: Tensor) -> None:
+    """Makes lower bounds on g·s² those on √g · exp(d / 2) = √(g·s²) + √(g·s² + g)."""
+    second = bounds.clamp_min_(0) + weights.view(len(bounds), -1)
+    bounds.sqrt_().add_(second.sqrt_())
 
 
 def count_within(
     points: Points, queries: Points, own: Tensor | None, s: float, most: int
 ) -> Tensor:
-    """How many rows are at most `s` from each query. It may stop once the total is over `most`."""
-    counts = torch.zeros_like(queries.w, dtype=torch.int64)
+    """How many rows [m] are at most `s` away. It may stop once their total is over `most`."""
+    counts, total = torch.zeros_like(queries.w, dtype=torch.int64), 0
     if not (len(points) and len(queries)):
         return counts
-    rows, copies = _originals(points).unique(return_counts=True)
-    original, total = _originals(queries), 0
-    distinct, repeats = original.unique(return_counts=True)
+    rows, copies = originals(points).unique(return_counts=True)
+    distinct, back, repeats = originals(queries).unique(return_inverse=True, return_counts=True)
     prepared = Filter(points.take(rows), queries)
-    for part in _blocks(_places(distinct), queries):
-        some, found = queries.take(distinct[part]), torch.full_like(part, -(own is not None))
-        for tile, is_open, is_sure in _screen(prepared, some, s):
-            if is_sure is not None:
-                for piece in chunks(len(is_sure), len(some), found.device):
-                    found += (is_sure[piece] * copies[tile][piece, None]).sum(0)
-                is_open ^= is_sure
-            for row, query in _pairs(is_open, tile):
-                found.index_add_(0, query, copies[row] * (prepared.direct(row, some, query) <= s))
-        counts[distinct[part]] = found
-        if (total := total + int((found * repeats[part]).sum())) > most:
+    for block in _blocks(places(distinct), queries):
+        found = torch.full_like(block, -(own is not None))
+        for near, is_within in _within(prepared, queries.take(distinct[block]), s):
+            found += (is_within * copies[near, None]).sum(0)
+        counts[block] = found
+        if (total := total + int((found * repeats[block]).sum())) > most:
             break
-        reach(int(part[-1]) / len(distinct))
-    return counts[original]
+        reach(int(block[-1]) / len(distinct))
+    return counts[back]
 
 
 def rows_within(
     points: Points, queries: Points, own: Tensor | None, s: float, counts: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """The rows that `count_within` counted, and their s: by query, then s, then index."""
+    """The rows [E] that `count_within` counted, and their s: by query, then s, then index."""
     total, done = int(counts.sum()), 0
     indices, found = counts.new_empty(total), queries.w.new_empty(total)
     if not total:
         return indices, found
-    order, first = _copies(points)
+    order, first = grouped_copies(points)
     starts, copies = first.unique_consecutive(return_counts=True)
-    prepared = Filter(points.take(order[starts]), queries)
-    for block in _blocks(counts.nonzero()[:, 0], queries, int(counts.max())):
-        pairs = _pairs_within(prepared, queries.take(block), s)
+    prepared, asking = Filter(points.take(order[starts]), queries), counts.nonzero()[:, 0]
+    # A block has no more than the usual number of queries, nor many more pairs than a temporary.
+    loads = counts[asking].clamp_min(_least_load(queries)).cumsum(0) // most_elements(counts.device)
+    for block in asking.split(loads.unique_consecutive(return_counts=True)[1].tolist()):
+        pairs = [
+            (block[:0], block[:0], found[:0]),
+            *_pairs_within(prepared, queries.take(block), s),
+        ]
         row, query, near = map(torch.cat, zip(*pairs, strict=True))
         pair = torch.repeat_interleave(copies[row])  # once for each copy of its row
-        index = order[starts[row[pair]] + _places(pair) - torch.searchsorted(pair, pair)]
-        best = _sorted_by(query[pair], near[pair], index)
+        index, query, near = order[starts[row[pair]] + _ranks(pair)], query[pair], near[pair]
+        best = _sorted_by(query, near, index)
         if own is not None:
-            best = best[(index != own[block][query[pair]])[best]]
+            best = best[(index != own[block[query]])[best]]
+        if len(best) != counts[block].sum():
+            raise ValueError("counts must be those of count_within")
         part = slice(done, done := done + len(best))
-        indices[part], found[part] = index[best], near[pair[best]]
+        indices[part], found[part] = index[best], near[best]
         reach(done / total)
     return indices, found
 
 
 def net(points: Points, order: Tensor, s: float) -> tuple[Tensor, Tensor]:
-    """Each row's representative, and s to it. In `order`, a row is kept if it is over `s` from all
-    kept so far, and otherwise goes to the nearest of those, the lower index among equals.
-    """
+    """Each row's representative [n], and s to it. Rows are kept in `order`, over `s` apart."""
     chosen, nearest = torch.full_like(order, len(order)), torch.full_like(points.w, math.inf)
     if not len(order):
         return chosen, nearest
     rows = points.take(order)
-    prepared, is_free = Filter(rows, rows), _originals(rows) == _places(order)
+    prepared, is_free = Filter(rows, rows), originals(rows) == places(order)
     while len(free := is_free.nonzero()[:, 0]):
         block = next(_blocks(free, rows))
-        kept = block[_apart(rows.take(block), s)]
+        kept, start = block[_apart(rows.take(block), s)], int(block[0])
         is_free[block] = False
-        for row, query, near in _pairs_within(prepared, rows.take(kept), s, start := int(kept[0])):
-            near = near.where(row >= kept[query], math.inf)
-            before = nearest[row]
+        for row, query, near in _pairs_within(prepared, rows.take(kept), s, start):
+            near, before = near.where(row >= kept[query], math.inf), nearest[row]
             nearest.scatter_reduce_(0, row, near, "amin")
             chosen[row] = chosen[row].where(nearest[row] == before, len(order))
             offers = order[kept[query]].where(near == nearest[row], len(order))
@@ -336,99 +345,80 @@ def net(points: Points, order: Tensor, s: float) -> tuple[Tensor, Tensor]:
 
 
 def _apart(rows: Points, s: float) -> Tensor:
-    """The places of the rows that are kept, of one block."""
-    prepared = Filter(rows, rows)
+    """Which rows of one block are kept."""
     clashes = rows.w.new_zeros((len(rows), len(rows)), dtype=torch.bool)
-    for tile, is_open, is_sure in _screen(prepared, rows, s):
-        if is_sure is not None:
-            clashes[tile] = is_sure
-        for row, query in _pairs(is_open ^ clashes[tile], tile):
-            clashes[row, query] = prepared.direct(row, rows, query) <= s
-    table = clashes.triu_(1).cpu().numpy()
-    is_kept = ~table[:, 0]
-    for row in table.any(1).nonzero()[0]:  # each step hangs on the last, so the host takes them
-        if is_kept[row]:
-            is_kept &= ~table[row]
-    return send(torch.from_numpy(is_kept.nonzero()[0]), rows.w.device)
+    for near, is_within in _within(Filter(rows, rows), rows, s):
+        clashes[near] = is_within
+    table = clashes.triu_(1).cpu().numpy()  # each step hangs on the last, so the host takes them
+    is_dropped = table[:, 0].copy()
+    for row in table.any(1).nonzero()[0]:
+        if not is_dropped[row]:
+            is_dropped |= table[row]
+    return send(torch.from_numpy((~is_dropped).nonzero()[0]), rows.w.device)
 
 
 def _screen(
     rows: Filter, queries: Points, s: float, start: int = 0
-) -> Iterator[tuple[slice, Tensor, Tensor | None]]:
-    """By tiles, the pairs that may be within `s`, and if those are many, the ones that must be."""
-    bar, may_sharpen = min(s, 2.0**500) ** 2, True
+) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """By tiles: some rows [r], their pairs [r, m] that may be within `s`, and some that must be."""
+    bar, is_sharp = s * s, False
     while start < len(rows.points):
         tile, table = next(rows.lower(queries, start))
-        is_open, is_sure = table <= bar, None
-        if (count := int(is_open.count_nonzero())) * _PAIRS_PER_DIRECT > table.numel():
-            is_sure = rows.upper(queries, tile) <= bar
-            count -= int(is_sure.count_nonzero())
-        if may_sharpen and count * _PAIRS_PER_DIRECT > table.numel():
+        near = (table.amin(1) <= bar).nonzero()[:, 0]
+        may, near, few = table[near] <= bar, near + start, table.numel() / _PAIRS_PER_DIRECT
+        is_dense = bool(may.count_nonzero() > few)
+        must = rows.upper(queries, near) <= bar if is_dense else torch.zeros_like(may)
+        if is_dense and not is_sharp and (may ^ must).count_nonzero() > few:
             rows.center_on(queries, queries.w.dtype)
-            may_sharpen = False
+            is_sharp = True
         else:
-            yield tile, is_open, is_sure
+            yield near, may, must
             start = tile.stop
+
+
+def _within(rows: Filter, queries: Points, s: float) -> Iterator[tuple[Tensor, Tensor]]:
+    """By tiles: some rows [r], and which of their pairs [r, m] are within `s`. No others are."""
+    for near, may, must in _screen(rows, queries, s):
+        for at, query in _pairs(may ^ must, places(near)):
+            must[at, query] = rows.direct(near[at], queries, query) <= s
+        yield near, must
 
 
 def _pairs_within(
     rows: Filter, queries: Points, s: float, start: int = 0
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    for tile, is_open, _ in _screen(rows, queries, s, start):
-        for row, query in _pairs(is_open, tile):
-            near = rows.direct(row, queries, query)
-            good = (near <= s).nonzero()[:, 0]
-            yield row[good], query[good], near[good]
+    for near, may, _ in _screen(rows, queries, s, start):
+        for row, query in _pairs(may, near):
+            found = rows.direct(row, queries, query)
+            good = (found <= s).nonzero()[:, 0]
+            yield row[good], query[good], found[good]
 
 
-def _pairs(is_open: Tensor, tile: slice) -> Iterator[tuple[Tensor, Tensor]]:
-    """The rows and queries of a tile's open pairs, in lists of bounded length."""
-    for part in chunks(*is_open.shape, is_open.device):
-        row, query = is_open[part].nonzero(as_tuple=True)
-        yield row + (tile.start + part.start), query
+def _pairs(table: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+    """The rows and queries of the true entries, in lists of bounded length."""
+    for part in chunks(*table.shape, table.device):
+        at, query = table[part].nonzero(as_tuple=True)
+        yield rows[part][at], query
 
 
-def _blocks(chosen: Tensor, queries: Points, results_each: int = 1) -> Iterator[Tensor]:
-    each = max(BL * math.isqrt(most_elements(chosen.device)), queries.z.shape[1], 2 * results_each)
-    return (chosen[part] for part in chunks(len(chosen), each, chosen.device))
+def _least_load(queries: Points) -> int:
+    """The elements of a temporary that one query stands for: 256 make a block on the CPU."""
+    return max(4 * math.isqrt(most_elements(queries.z.device)), queries.z.shape[1])
 
 
-def _copies(points: Points, discounts: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """An order that puts copies together, by index, and for each place, where its copies begin."""
-    z = points.z
-    columns = [z, points.w[:, None], *([] if discounts is None else [discounts[:, None]])]
-    generator, keys = torch.Generator().manual_seed(0), torch.zeros_like(z[:, 0], dtype=torch.int64)
-    for column in columns:
-        words = column.flatten().contiguous().view(torch.int32).view(len(z), -1)
-        mix = send(
-            torch.randint(2**62, words.shape[1:], generator=generator, device="cpu"), z.device
-        )
-        for part in chunks(len(z), 8 * len(mix), z.device):
-            keys[part] += words[part].long().mul_(mix).sum(1)
-    keys, order = keys.sort(stable=True)
-    first, suspects = _places(order), (keys[1:] == keys[:-1]).nonzero()[:, 0] + 1
-    for part in chunks(len(suspects), z.shape[1], z.device):
-        place = suspects[part]
-        same = torch.cat(
-            [column[order[place]] == column[order[place - 1]] for column in columns], 1
-        )
-        first[place] *= ~same.all(1)
-    return order, first.cummax(0).values
-
-
-def _originals(points: Points) -> Tensor:
-    """For each row, the first of its copies."""
-    order, first = _copies(points)
-    return torch.empty_like(order).scatter_(0, order, order[first])
+def _blocks(chosen: Tensor, queries: Points, listed: int = 0) -> Iterator[Tensor]:
+    load = max(_least_load(queries), _RUN * listed)
+    return (chosen[part] for part in chunks(len(chosen), load, chosen.device))
 
 
 def _sorted_by(*keys: Tensor) -> Tensor:
     """The order by the first key, then the second, and so on."""
-    order = _places(keys[0])
+    order = places(keys[0])
     for key in reversed(keys):
         order = order[key[order].argsort(stable=True)]
     return order
 
 
-def _places(values: Tensor) -> Tensor:
-    return torch.arange(len(values), device=values.device)
+def _ranks(ascending: Tensor) -> Tensor:
+    """How many equal values come before each."""
+    return places(ascending) - torch.searchsorted(ascending, ascending)
