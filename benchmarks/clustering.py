@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import torch
 
 from torch_hypcore import (
     HyperbolicKCenterCoreset,
+    assign,
+    centroid,
     enclosing_ball,
     frechet_mean,
     geometry,
@@ -41,6 +43,8 @@ def run() -> None:
     header = ["data", "k", "farthest-first", "`kcenter`", "`discrete=True`", "lower bound"]
     table("k-center: radius", header, _radii())
     table("k-center: time", ["call", "rows", "time", "in float64 `x @ x.T`s"], _times())
+    header = ["32 graphs × 1,024 nodes × 16, to 256 nodes each", "time"]
+    table("Pooling", header, _pooling())
     make = partial(inputs.cloud, 800_000, 128, 4, 0.6)
     print(f"\n`kcenter` on 512 bytes a row: {extra_bytes(partial(kcenter, k=16), make)} more")
 
@@ -110,3 +114,24 @@ def _times() -> Iterator[list[str]]:
     name, x = inputs.wordnet()
     for k in (16, 256, 1000):
         yield [f"`kcenter`, k = {k:,}", name, duration(race({"": partial(kcenter, x, k)})[""]), ""]
+
+
+def _pooling() -> Iterator[list[str]]:
+    x, graph = inputs.cloud(32 * 1024, 16, 4).requires_grad_(), torch.arange(32 * 1024) // 1024
+    sample = HyperbolicKCenterCoreset(ratio=0.25)
+
+    def layer(mean: Callable[..., torch.Tensor], *, distances: bool = False) -> None:
+        picks = sample(x, batch=graph)
+        cells = assign(x, x[picks], batch=graph, center_batch=graph[picks])
+        pooled = mean(x, batch=cells.labels, n_groups=len(picks))
+        (pooled.sum() + (cells.distances.mean() if distances else 0)).backward()
+
+    picks = sample(x, batch=graph)
+    start = {"init": x[picks], "center_batch": graph[picks]}
+    runs = {
+        "farthest-first, `assign`, `centroid`, and backward": partial(layer, centroid),
+        "the same with a loss on the distances too": partial(layer, centroid, distances=True),
+        "the same with `frechet_mean`": partial(layer, frechet_mean),
+        "`kmeans` from those picks": partial(kmeans, x, batch=graph, **start),
+    }
+    yield from ([name, duration(took)] for name, took in race(runs).items())

@@ -41,6 +41,7 @@ from torch_hypcore import (
     frechet_mean,
     geometry,
     kcenter,
+    kmeans,
     knn,
     plot,
     radius_neighbors,
@@ -691,6 +692,11 @@ PLOTS = [
     Cure("pass one for each", lambda: caption(labels=[0]), lambda: caption(labels=GROUPS), True),
 ]
 
+
+def in_groups(batch, center_batch):
+    return assign(X, X, batch=batch, center_batch=center_batch).labels
+
+
 MEAN = line(2.75)[0]
 CLUSTERS = [
     Cure(
@@ -704,6 +710,32 @@ CLUSTERS = [
         lambda: frechet_mean(X, batch=[-1] * 4),
         lambda: frechet_mean(X, batch=torch.tensor([-1] * 4).unique(return_inverse=True)[1])[0],
         MEAN,
+    ),
+    Cure(
+        "pass batch, or leave it out",
+        lambda: frechet_mean(X, n_groups=1),
+        [lambda: frechet_mean(X, batch=[0] * 4, n_groups=1)[0], lambda: frechet_mean(X)],
+        MEAN,
+    ),
+    Cure(
+        "both with as many sets",
+        lambda: assign(SETS, X),
+        [lambda: assign(X, X).counts, lambda: assign(SETS, SETS).counts.flatten()],
+        [1] * 4,
+    ),
+    Cure("pass both", lambda: in_groups(GROUPS, None), lambda: in_groups(GROUPS, GROUPS), range(4)),
+    Cure(
+        "names in both, or ids",
+        lambda: in_groups([*"aabb"], GROUPS),
+        [lambda: in_groups([*"aabb"], [*"aabb"]), lambda: in_groups(GROUPS, GROUPS)],
+        range(4),
+    ),
+    Cure("leave k out", lambda: kmeans(X, 2, init=X), lambda: kmeans(X, init=X).centers, X),
+    Cure(
+        "pass it, or leave them out",
+        lambda: kmeans(X, 4, center_mask=SHOWN),
+        [lambda: kmeans(X, init=X, center_mask=SHOWN).inertia, lambda: kmeans(X, 3).inertia],
+        0.5,
     ),
     Cure("pass the numbers of centres", lambda: elbow([]), lambda: elbow([4]), [0]),
     Cure(

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 from . import _stored, datasets, distributed, geometry, io, training
 from .clustering.assign import Assignment, assign
 from .clustering.enclosing_ball import EnclosingBall, enclosing_ball
-from .clustering.frechet import frechet_mean
+from .clustering.frechet import centroid, frechet_mean
 from .clustering.kcenter import Clustering, kcenter
 from .clustering.kmeans import KMeansResult, kmeans
 from .neighbors import Edges, NeighborIndex, Neighbors, knn, radius_neighbors
@@ -48,6 +48,7 @@ __all__ = [
     "WeightedSubset",
     "assign",
     "backends",
+    "centroid",
     "certify",
     "datasets",
     "deduplicate",

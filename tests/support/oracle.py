@@ -57,3 +57,16 @@ def distance_to_mean(x, weights, guess, c=1.0, coordinates="ball"):
             pull = [p + share * (r - cosh * v) for p, r, v in zip(pull, row, m, strict=True)]
     squared = mpmath.fdot(pull[1:], pull[1:]) - pull[0] ** 2
     return float(mpmath.sqrt(max(squared, 0) / c) / mpmath.fsum(weights.tolist()))
+
+
+def distance_to_centroid(x, weights, guess, c=1.0, coordinates="ball"):
+    """From `guess` to the weighted sum of the rows on the hyperboloid, scaled back onto it."""
+    c = mpf(float(c))
+    m, *rows = (
+        _on_hyperboloid([mpf(v) for v in row.tolist()], c, coordinates) for row in (guess, *x)
+    )
+    time, *space = (mpmath.fdot(weights.tolist(), column) for column in zip(*rows, strict=True))
+    cosh = (time * m[0] - mpmath.fdot(space, m[1:])) / mpmath.sqrt(
+        time**2 - mpmath.norm(space) ** 2
+    )
+    return float(mpmath.acosh(max(cosh, 1)) / mpmath.sqrt(c))

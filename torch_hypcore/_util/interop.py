@@ -242,10 +242,12 @@ def to_numpy(result: Any) -> Any:
     return result
 
 
-def drop_unset(result: Any) -> None:
-    """A dataclass's `__post_init__`: `vars` then holds tensors alone, and the class gives None."""
-    for name in [name for name, value in vars(result).items() if value is None]:
-        del vars(result)[name]
+class OmitsUnset:
+    """For a result that gained fields: `vars` holds tensors alone, and the class gives None."""
+
+    def __post_init__(self) -> None:
+        for name in [name for name, value in vars(self).items() if value is None]:
+            del vars(self)[name]
 
 
 def device_of(values: list[Any]) -> torch.device | None:

@@ -8,20 +8,28 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .. import ops
-from .._util.checks import check_matrix
+from .._util.checks import check_alike, check_matrix
+from .._util.interop import to_array, to_tensor
 from ..geometry.charts import BallPoint, from_ball, points_in_ball, to_ball, uses_angle
 from ..geometry.points import Points
 from ..geometry.precision import unit_roundoff, working_dtype
 from ..rows import resolution
 from ..rows.conversion import Converter, Options, read_scores
-from ..rows.point_set import PointSet, Repairs
+from ..rows.groups import Groups
+from ..rows.layouts import Layout, Ragged, read_layout
+from ..rows.point_set import NOT_FINITE, PointSet, Repairs
+from ..rows.sources import InMemory
 
 _FLOAT32_RANGE = (1e-12, 1e12)  # of c, within which squares of coordinates keep their digits
 _NOTICEABLE = 0.01  # as a share of the largest distance
+
+Sets = tuple[Any, Any, Any]  # rows, mask and batch, as the caller gave them
 
 
 def valid_rows(x: Tensor, options: Options) -> tuple[PointSet, Tensor]:
@@ -39,17 +47,93 @@ def labels_in(x: Tensor, index: Tensor, labels: Tensor) -> Tensor:
     return labels.new_full((len(x),), -1).index_copy_(0, index, labels)
 
 
-def read_weights(sample_weight: Any, x: Tensor) -> Tensor:
+def open_with_centers(
+    converter: Converter, rows: Sets, centers: Sets, name: str = "centers"
+) -> tuple[InMemory, InMemory]:
+    """Both in the groups of the rows. Centres of any other group count as masked."""
+    (x, mask, batch), (y, center_mask, center_batch) = rows, centers
+    batch, center_batch = _numbered_alike(batch, center_batch)
+    layout = read_layout(x, mask, batch)
+    other = read_layout(y, center_mask, center_batch, (name, "center_mask", "center_batch"))
+    check_alike(name, y, "x", x)
+    if x.shape[:-2] != y.shape[:-2]:
+        raise ValueError(
+            f"{name} has shape {tuple(y.shape)} and x has {tuple(x.shape)}; pass both as [n, D], "
+            "or both with as many sets"
+        )
+    if converter.on_invalid == "clip":
+        points, anchors = _clipped_together(converter, x, layout, y, other)
+        Repairs.of(points).warn()
+        Repairs.of(anchors).warn("centres")
+    else:
+        points, anchors = layout.arrange(x, converter), other.arrange(y, converter, name)
+    own, theirs = InMemory(layout, points, {}), InMemory(other, anchors, {})
+    if isinstance(layout, Ragged) and isinstance(other, Ragged):
+        ids = other.column_of(other.batch)
+        theirs = InMemory(other, anchors.masked(~torch.isin(ids, layout.ids)), {})
+        starts = torch.searchsorted(theirs.by_ordinal(ids), layout.ids)
+        theirs.groups = Groups(pad(starts, (0, 1), value=len(theirs.rows)))
+    if own.shape or anchors.status is not None or len(y) == 0:  # or else there is no need to wait
+        for group in ((own.groups.lengths > 0) & (theirs.groups.lengths == 0)).nonzero()[:1]:
+            where = f" for {layout.name_of(int(group))}" if own.shape else ""
+            raise no_centers(anchors, name, where)
+    return own, theirs
+
+
+def no_centers(centers: PointSet, name: str = "centers", where: str = "") -> ValueError:
+    finite = " finite" if centers.has(NOT_FINITE).any() else ""
+    return ValueError(f"{name} has no{finite} rows{where}; pass at least one{finite} centre")
+
+
+def _numbered_alike(batch: Any, center_batch: Any) -> tuple[Any, Any]:
+    """One name gets one id, though only one side may have it."""
+    if (batch is None) != (center_batch is None):
+        raise ValueError("only one of batch and center_batch is given; pass both")
+    pair = {"batch": batch, "center_batch": center_batch}
+    arrays = [to_array(*one) for one in pair.items() if not isinstance(one[1], Tensor | None)]
+    if not any(array.dtype.kind in "OSTU" for array in arrays):
+        return batch, center_batch
+    if len(arrays) < 2 or any(one.size and one.dtype.kind not in "OSTU" for one in arrays):
+        raise TypeError("one of batch and center_batch has names; pass names in both, or ids")
+    first, second = (one.astype(str if one.dtype.kind == "S" else object) for one in arrays)
+    ids = to_tensor("batch and center_batch", np.append(first, second), holds="groups")
+    return ids[: first.size].view(first.shape), ids[first.size :].view(second.shape)
+
+
+def _clipped_together(
+    converter: Converter, x: Tensor, layout: Layout, centers: Tensor, other: Layout
+) -> tuple[PointSet, PointSet]:
+    """So that a row and a centre of one set that are both clipped go to the same depth."""
+    axis, groups = x.dim() - 2, None
+    masks = [
+        rows.new_ones(rows.shape[:-1], dtype=torch.bool) if own.mask is None else own.mask
+        for rows, own in ((x, layout), (centers, other))
+    ]
+    if isinstance(layout, Ragged) and isinstance(other, Ragged):
+        groups = torch.cat([layout.batch, other.batch]).unique(return_inverse=True)[1]
+    both = converter.convert(
+        torch.cat([x, centers], axis), mask=torch.cat(masks, -1), groups=groups
+    )
+    n, m = x.shape[axis], centers.shape[axis]
+    return (
+        both.map(lambda column: layout.column_of(column.narrow(axis, 0, n))),
+        both.map(lambda column: other.column_of(column.narrow(axis, n, m))),
+    )
+
+
+def read_weights(sample_weight: Any, x: Tensor, mask: Tensor | None = None) -> Tensor:
+    """One for each row of `x` [n], [n, D] or [B, n, D]."""
+    shape = x.shape[:-1] or x.shape
     if sample_weight is None:
-        return x.new_ones(len(x), dtype=working_dtype(x.device))
-    return read_scores(sample_weight, x.shape[:1], x.device, name="sample_weight")
+        return x.new_ones(shape, dtype=working_dtype(x.device))
+    return read_scores(sample_weight, shape, x.device, mask, name="sample_weight")
 
 
-def check_some_weight(weights: Tensor) -> None:
+def check_some_weight(weights: Tensor, group: str = "") -> None:
     if not weights.any():
         raise ValueError(
-            "x has no valid row of positive weight, as it is empty or every weight is zero; "
-            "pass at least one"
+            f"{group or 'x'} has no valid row of positive weight, as it is empty or every weight "
+            "is zero; pass at least one"
         )
 
 

@@ -126,6 +126,7 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         centers = to_tensor("centers", centers)
         return rows, centers.to(getattr(rows, "tensor", rows).device)
 
+    @torch.no_grad()
     def _assign(self, X: Any) -> Assignment:
         return assign(*self._with_centers(X), **self._space(), backend=self.backend)
 

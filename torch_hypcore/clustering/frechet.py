@@ -1,7 +1,8 @@
-"""The Fréchet mean: the point of least weighted d² to some rows, by Newton's method."""
+"""Means of rows: the centroid in closed form, and the Fréchet mean by Newton's method."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -9,13 +10,21 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .._util.checks import check_column, check_matrix, integer_vector
+from .._util.checks import check_column, integer_vector, whole_number
 from .._util.interop import accepts_arrays
-from ..geometry.charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
-from ..geometry.points import Points, s_squared, safe_norm, squared_norms
+from ..geometry.charts import (
+    BallPoint,
+    center_of,
+    from_ball,
+    opposite,
+    to_ball,
+    translate,
+    uses_angle,
+)
+from ..geometry.points import Points, SquaredNorms, s_squared, safe_norm, squared_norms
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
 from ..rows.conversion import Converter
-from ..rows.layouts import MOST_IDS_WITH_VALUES
+from ..rows.layouts import MOST_IDS_WITH_VALUES, read_layout
 from ..rows.point_set import PointSet
 from ..rows.resolution import is_rounded, moved_out, rounding_of_s, seen_from, unresolved
 from .centers import (
@@ -37,6 +46,8 @@ _LEAST_DAMPING = 2.0**-12  # a group whose step must be cut below this is at the
 _ROUGH = 1e-3  # the relative residual that serves for a step
 
 Product = Callable[[Tensor], Tensor]
+# From rows in the ball of curvature c, their labels and shares, the number of groups, and c.
+Solver = Callable[[BallPoint, Tensor, Tensor, int, Tensor], BallPoint]
 
 
 @accepts_arrays("x")
@@ -44,21 +55,27 @@ def frechet_mean(
     x: Tensor,
     *,
     sample_weight: Sequence[float] | Tensor | None = None,
+    mask: Tensor | None = None,
     batch: Sequence[int] | Tensor | None = None,
+    n_groups: int | None = None,
     manifold: Manifold | None = None,
     c: Curvature | None = None,
     coordinates: Coordinates | None = None,
 ) -> Tensor:
     """The point with the least weighted sum of squared distances to the rows of `x`.
 
-    It is differentiable once, in the rows, the weights and the curvature.
+    It is differentiable once, in the rows, the weights and the curvature. In a batch, a set or
+    group without a row of positive weight gets the origin.
 
     Args:
-        sample_weight: [n], 0 or more. Only ratios count.
-        batch: [n] group ids from 0 up, such as classes. Each id up to the largest gets a mean,
-            which is the origin if it has no row of positive weight. Names count in sorted order.
+        sample_weight: [n] or [B, n], 0 or more. Only ratios count.
+        mask: bool, [n] or [B, n]. Rows where it is False are ignored and may hold anything.
+        batch: [n] or [B, n] group ids from 0 up, such as classes or the labels of `assign`. Each id
+            up to the largest gets a mean. Names count in sorted order.
+        n_groups: with `batch`, the number of ids, in case the last ones have no rows.
 
-    Shapes: `x` [n, D] gives [D], or [groups, D] with `batch`.
+    Shapes: `x` [n, D] gives [D], or [groups, D] with `batch`. `x` [B, n, D] gives [B, D], or
+    [B, groups, D] with `batch`.
 
     Returns:
         The mean, in the coordinates and dtype of `x` (float32 for half precision).
@@ -70,22 +87,84 @@ def frechet_mean(
     >>> frechet_mean(torch.tensor([[0.0, 0.0], [0.8, 0.0]]), c=1.0)
     tensor([0.5000, 0.0000])
     """
-    check_matrix("x", x)
-    space = resolve_space(x, manifold, c, coordinates)
-    rows = Converter(space.detach(), "raise", "auto").convert(x)
-    labels, count = _read_groups(batch, x)
-    weights, dtype = read_weights(sample_weight, x), rows.given.dtype
-    if batch is None:
-        check_some_weight(weights)
-    if count == 0:
-        return x.to(dtype)
+    space = manifold, c, coordinates
+    return _pooled(_frechet_means, x, sample_weight, mask, batch, n_groups, *space)
+
+
+@accepts_arrays("x")
+def centroid(
+    x: Tensor,
+    *,
+    sample_weight: Sequence[float] | Tensor | None = None,
+    mask: Tensor | None = None,
+    batch: Sequence[int] | Tensor | None = None,
+    n_groups: int | None = None,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+) -> Tensor:
+    """The weighted sum of the rows on the hyperboloid, scaled back onto it: a mean in closed form.
+
+    It has the least weighted sum of cosh d. So it is near the Fréchet mean of close rows, and a
+    distant row pulls it much harder. It is differentiable in the rows, the weights and the
+    curvature, and takes the arguments of `frechet_mean`.
+
+    Shapes: `x` [n, D] gives [D], or [groups, D] with `batch`. `x` [B, n, D] gives [B, D], or
+    [B, groups, D] with `batch`.
+
+    Returns:
+        The centroid, in the coordinates and dtype of `x` (float32 for half precision).
+
+    Raises:
+        ValueError: as `frechet_mean` does.
+
+    >>> x = torch.tensor([[0.0, 0.0], [0.8, 0.0], [0.0, 0.3]])
+    >>> centroid(x, batch=[0, 0, 1], n_groups=3, c=1.0)
+    tensor([[0.5000, 0.0000],
+            [0.0000, 0.3000],
+            [0.0000, 0.0000]])
+    """
+    space = manifold, c, coordinates
+    return _pooled(_centroids, x, sample_weight, mask, batch, n_groups, *space)
+
+
+def _pooled(
+    solver: Solver, x: Tensor, sample_weight: Any, mask: Any, batch: Any, n_groups: Any, *space: Any
+) -> Tensor:
+    mask, resolved = read_layout(x, mask, None).mask, resolve_space(x, *space)
+    rows = Converter(resolved.detach(), "raise", "auto").convert(x, mask=mask)
+    labels, shape = _read_groups(x, mask, batch, n_groups)
+    weights, axis = read_weights(sample_weight, x, mask), x.dim() - 2
     if isinstance(sample_weight, Tensor) and sample_weight.requires_grad:
         weights = sample_weight.to(weights)
-    largest = weights.detach().max()  # to scale by, so that no sum overflows
-    weights = cell_shares(weights / largest.where(largest > 0, 1), labels, count)
 
-    in_ball = to_ball(x, space)
-    point = _means(in_ball, labels, weights, count, space)
+    def shown(column: Tensor) -> Tensor:
+        return column.flatten(0, axis) if mask is None else column[mask]
+
+    x, rows, labels, weights = shown(x), rows.map(shown), shown(labels), shown(weights)
+    if not shape:
+        check_some_weight(weights)
+    if (count := math.prod(shape)) == 0:
+        return x.to(rows.given.dtype).view(*shape, x.shape[1])
+    # Each group is scaled by its largest weight, so that no sum overflows.
+    largest = weights.new_zeros(count).scatter_reduce_(0, labels, weights.detach(), "amax")
+    weights = cell_shares(weights / largest.where(largest > 0, 1)[labels], labels, count)
+    return _means(solver, x, rows, labels, weights, shape, resolved).view(*shape, -1)
+
+
+def _means(
+    solver: Solver,
+    x: Tensor,
+    rows: PointSet,
+    labels: Tensor,
+    weights: Tensor,
+    shape: tuple[int, ...],
+    space: Space,
+) -> Tensor:
+    """For valid `rows`, which the caller gave as `x`. Their `labels` count through `shape`."""
+    count, dtype = math.prod(shape), rows.given.dtype
+    in_ball = to_ball(x, space, rows.w)
+    point = solver(in_ball, labels, weights, count, space.c)
     means = from_ball(point, space, dtype, angle=uses_angle(x, space))
     if is_rounded(rows) and (is_blurred := _is_blurred(rows, point)).any():
         # However far out they lie, copies have their row as mean, and move it by their weights.
@@ -99,40 +178,72 @@ def frechet_mean(
             index = torch.isin(labels, ids).nonzero()[:, 0]
             own = torch.searchsorted(ids, labels[index])
             moved = seen_from(anchors[own], x[index], space)
-            inner = _means(moved, own, weights[index], len(ids), space)
+            inner = solver(moved, own, weights[index], len(ids), space.c)
             found, shifts = moved_out(anchors, inner, anchors, space)
             is_right = (shifts <= _NOTICEABLE_SHIFT) & ~_is_blurred(rows, inner)
             if not is_right.all():
-                group = "" if batch is None else f"group {int(ids[~is_right][0])}"
-                raise unresolved("their mean", group)
+                place = torch.stack(torch.unravel_index(ids[~is_right][0], shape or (1,)))
+                raise unresolved("their mean", f"group {place.squeeze().tolist()}" if shape else "")
             means = means.index_copy(0, ids, found.to(dtype))
-    return means[0] if batch is None else means
+    return means
 
 
-def _read_groups(batch: Any, x: Tensor) -> tuple[Tensor, int]:
+def _read_groups(
+    x: Tensor, mask: Tensor | None, batch: Any, n_groups: Any
+) -> tuple[Tensor, tuple[int, ...]]:
+    """Each row's place among all means, and the shape that those have."""
+    sets = torch.arange(x.shape[:-2].numel(), device=x.device).view(*x.shape[:-2], 1)
     if batch is None:
-        return torch.zeros(len(x), dtype=torch.int64, device=x.device), 1
+        if n_groups is not None:
+            raise ValueError("n_groups counts the ids of batch; pass batch, or leave it out")
+        return sets.expand(x.shape[:-1]), x.shape[:-2]
     labels = integer_vector("batch", batch, x.device, named=True)
-    check_column("batch", labels, x.shape[:1])
-    stray = labels[(labels < 0) | (labels >= MOST_IDS_WITH_VALUES)]
-    if len(stray):
+    check_column("batch", labels, x.shape[:-1])
+    ids = labels if mask is None else labels[mask]
+    if len(stray := ids[(ids < 0) | (ids >= MOST_IDS_WITH_VALUES)]):
         raise ValueError(
             f"batch holds {int(stray[0])}, and ids run from 0 to below {MOST_IDS_WITH_VALUES}; "
-            "pass batch.unique(return_inverse=True)[1]"
+            "pass batch.unique(return_inverse=True)[1], or mask=batch >= 0"
         )
-    return labels, int(labels.max()) + 1 if len(labels) else 0
+    count = int(ids.max()) + 1 if ids.numel() else 0
+    count = count if n_groups is None else whole_number("n_groups", n_groups, count)
+    return labels + count * sets, (*x.shape[:-2], count)
 
 
-def _means(rows: BallPoint, labels: Tensor, weights: Tensor, count: int, space: Space) -> BallPoint:
-    """In the ball of `space`. The search starts at each group's centre of mass."""
-    root = space.c.sqrt()
-    problem = MeanProblem(BallPoint(rows.b * root, rows.margin), labels, weights, count)
-    with torch.no_grad():
-        origins = Points(weights.new_zeros(count, rows.b.shape[1]), weights.new_ones(count))
-        points = Points(problem.rows.b, 1 / rows.margin[:, 0])
-        start = ops.centroids(points, labels, weights, origins, 1.0, "auto").centers
+def _frechet_means(
+    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: Tensor
+) -> BallPoint:
+    problem = MeanProblem(BallPoint(rows.b * c.sqrt(), rows.margin), labels, weights, count)
+    start = _rough_centroids(problem.rows, labels, weights, count, 1.0)
     b, margin = problem.differentiable(problem.solve(in_unit_ball(start, 1.0)))
-    return BallPoint(b / root, margin)
+    return BallPoint(b / c.sqrt(), margin)
+
+
+def _centroids(
+    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: Tensor
+) -> BallPoint:
+    """Sums are about a fixed point of each group, so that nothing cancels among close rows."""
+    base = _rough_centroids(rows, labels, weights, count, float(c.detach())).z
+    steps, masses = (-base).index_select(0, labels).add_(rows.b), weights / rows.margin[:, 0]
+    mass, pull, squares = (
+        cell_sums(values, labels, count)
+        for values in (masses, masses[:, None] * steps, masses * SquaredNorms.apply(steps))
+    )
+    mass = mass.where(mass > 0, 1)  # which leaves a group without weight at the origin
+    # A centroid is within the rows' standard deviation of their mean, so at most half cancels.
+    value = 2 * c * (mass * squares - SquaredNorms.apply(pull))
+    # It scales with the mean, so the ball's radius does not matter.
+    found = center_of(base.addcdiv(pull, mass[:, None]), mass, value, 1.0)
+    return BallPoint(found.z, 1 / found.w[:, None])
+
+
+@torch.no_grad()
+def _rough_centroids(
+    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: float
+) -> Points:
+    origins = Points(weights.new_zeros(count, rows.b.shape[1]), weights.new_full((count,), c**0.5))
+    points = Points(rows.b, c**0.5 / rows.margin[:, 0])
+    return ops.centroids(points, labels, weights, origins, c, "auto").centers
 
 
 def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:

@@ -11,20 +11,24 @@ import torch
 from torch import Tensor
 
 from .. import ops
-from .._util.checks import check_generator, whole_number
+from .._util.checks import check_float_tensor, check_generator, whole_number
 from .._util.errors import Message, warn
-from .._util.interop import accepts_arrays
-from .._util.progress import Progress, reach
+from .._util.interop import OmitsUnset, accepts_arrays
+from .._util.progress import Progress, reach, share_of_work
 from ..geometry.charts import BallPoint, opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
-from ..rows.conversion import OnInvalid, Options
-from ..rows.point_set import PointSet, first_copies, is_repeat
+from ..rows.conversion import Converter, OnInvalid, Options
+from ..rows.groups import Groups
+from ..rows.layouts import Ragged, read_layout
+from ..rows.point_set import PointSet, Repairs, first_copies, is_repeat
 from ..rows.resolution import is_rounded, unresolved
+from ..rows.sources import InMemory
 from .assign import Assignment, assign_rows
 from .centers import (
     BallRows,
+    Sets,
     are_resolved,
     cell_argmax,
     cell_shares,
@@ -33,11 +37,10 @@ from .centers import (
     check_some_weight,
     from_unit_ball,
     in_unit_ball,
-    labels_in,
     nearest_centers,
+    open_with_centers,
     read_weights,
     sole_rows,
-    valid_rows,
     widened,
 )
 from .frechet import MeanProblem
@@ -51,6 +54,7 @@ _WIDE = 128  # up to here, a centre also gets a row for each of its coordinates
 _LEAST_JURY = 8192  # rows
 _ROUGH = 1e-3  # the least relative gain of a turn on the sample
 _FINE = (1e-5, 1e-4)  # on all rows, it lies between these
+_FINEST = 1e-6  # and among few rows it is this
 _MOST_BREATHS = 8
 _FEW = 4096  # rows whose turns are cheap enough to go on until no row changes its cell
 _MOST_TURNS = 100
@@ -65,13 +69,17 @@ _ALIKE = 0.9  # the share of rows on which two clusterings agree
 
 
 @dataclass(frozen=True)
-class KMeansResult:
+class KMeansResult(OmitsUnset):
     """The result of `kmeans`.
 
     Attributes:
-        centers: [min(k, n), D], in the coordinates of `x`.
-        labels: int64 [n]. Each row's nearest centre.
-        inertia: the weighted sum of squared distances from the rows to their centres.
+        centers: [min(k, n), D], in the coordinates of `x`. With `batch` they are flat, by ascending
+            id or name. A padded batch has [B, min(k, n), D], padded with zeros.
+        labels: int64 [n] or [B, n]. Each row's nearest centre, as `assign` gives it.
+        inertia: the weighted sum of squared distances from the rows to their centres. A batch has
+            one for each set, or for each id up to the largest.
+        center_batch: with `batch`, each centre's group id, or the rank of its name in sorted order.
+        center_mask: for a padded batch, False where `centers` is padding.
 
     >>> kmeans(torch.tensor([[0.0], [0.8]]), 1, c=1.0).centers
     tensor([[0.5000]])
@@ -80,18 +88,25 @@ class KMeansResult:
     centers: Tensor
     labels: Tensor
     inertia: Tensor
+    center_batch: Tensor | None = None
+    center_mask: Tensor | None = None
 
 
 torch.export.register_dataclass(KMeansResult, serialized_type_name="torch_hypcore.KMeansResult")
 torch.serialization.add_safe_globals([KMeansResult])
 
 
-@accepts_arrays("x")
+@accepts_arrays("x", "init")
 def kmeans(
     x: Tensor,
-    k: int,
+    k: int | None = None,
     *,
+    init: Tensor | None = None,
     sample_weight: Sequence[float] | Tensor | None = None,
+    mask: Tensor | None = None,
+    batch: Sequence[int] | Tensor | None = None,
+    center_mask: Tensor | None = None,
+    center_batch: Sequence[int] | Tensor | None = None,
     n_init: int = 3,
     generator: torch.Generator | None = None,
     progress: bool = False,
@@ -104,17 +119,25 @@ def kmeans(
     """k centres with a small weighted sum of squared hyperbolic distances to the rows of `x`.
 
     It is Lloyd's algorithm, from the best of several starts on a sample. A cluster is empty only
-    if `x` has fewer distinct rows than there are centres, which a warning then says. With
-    `on_invalid="clip"`, a row that is not finite gets label −1.
+    if `x` has fewer distinct rows than there are centres, which a warning then says. A masked row
+    gets label −1, and with `on_invalid="clip"` so does one that is not finite. A batch goes set by
+    set, and an empty set gets no centres.
 
     Args:
-        sample_weight: [n], 0 or more, such as the `weights` of a `WeightedSubset`.
+        k: the number of centres for each set. It may be left out with `init`.
+        init: centres [k, D] or [B, k, D], which are then the only start, and keep their order.
+        sample_weight: [n] or [B, n], 0 or more, such as the `weights` of a `WeightedSubset`.
+        mask: bool, [n] or [B, n]. Rows where it is False are ignored and may hold anything.
+        batch: [n] group ids from 0 up, or names. Each group is a set.
+        center_mask: as `mask`, for `init`.
+        center_batch: as `batch`, for `init`.
         n_init: the number of starts, of which a third are on rows and the rest on means. There is
             at least one of each kind.
         generator: draws the sample and the starts. Without one, the result is repeatable.
         progress: draws a bar on standard error, once the call has taken a second.
 
-    Shapes: `x` [n, D] gives `centers` [min(k, n), D] and `labels` [n].
+    Shapes: `x` [n, D] gives `centers` [min(k, n), D] and `labels` [n]. `x` [B, n, D] gives
+    [B, min(k, n), D] and [B, n].
 
     Returns:
         The centres, the labels and the inertia.
@@ -128,24 +151,85 @@ def kmeans(
     [2, 3]
     """
     check_generator(generator)
-    k, n_init = whole_number("k", k, 1), whole_number("n_init", n_init, 1)
-    valid, index = valid_rows(x, Options(manifold, c, coordinates, on_invalid, backend))
-    given = read_weights(sample_weight, x)[index]
-    check_some_weight(given)
-    rows, weights = BallRows(valid), given / given.max()
-    seed = 0
-    if generator is not None:
-        seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
-    generator = torch.Generator().manual_seed(seed)  # on the CPU, so that all devices draw alike
+    check_float_tensor("x", x)
+    k = None if k is None and init is not None else whole_number("k", k, 1)
+    n_init = whole_number("n_init", n_init, 1)
+    converter = Options(manifold, c, coordinates, on_invalid, backend).converter(x)
+    source, starts = _open(converter, (x, mask, batch), (init, center_mask, center_batch))
+    layout, spans = source.layout, list(source.groups.spans())
+    weights = source.column(read_weights(sample_weight, x, layout.mask))
+    if not source.shape:
+        check_some_weight(weights)
+
+    centers = [source.rows.given[:0]] * len(spans)
+    labels, inertia = torch.empty_like(weights, dtype=torch.int64), weights.new_zeros(len(spans))
     with Progress("k-means", wanted=progress):
-        found = _search(rows, weights, min(k, len(rows)), n_init, generator)
+        for group, (start, stop) in enumerate(spans):
+            if start < stop:
+                own = source.rows.cut(start, stop), weights[start:stop], layout.name_of(group)
+                with share_of_work(start, stop, len(weights)):
+                    found = _fit(*own, k, starts[group] if starts else n_init, generator)
+                centers[group], labels[start:stop], inertia[group] = found
+
+    cells = Groups.of(labels.new_tensor([len(own) for own in centers]))
+    flat = torch.cat([source.rows.given[:0], *centers])
+    if isinstance(layout, Ragged):
+        labels = source.column_in_x(labels + source.groups.spread(cells.starts) + 1) - 1
+        return KMeansResult(flat, labels, layout.by_id(inertia), cells.spread(layout.ids))
+    labels = source.column_in_x(labels + 1) - 1
+    if layout.is_plain:
+        return KMeansResult(flat, labels, inertia[0])
+    width = min(k or 0, layout.length) if init is None else init.shape[1]
+    is_real = torch.arange(width, device=x.device) < cells.lengths[:, None]
+    table = flat.new_zeros(*is_real.shape, x.shape[-1]).index_put_((is_real,), flat)
+    return KMeansResult(table, labels, inertia, center_mask=is_real)
+
+
+def _open(converter: Converter, rows: Sets, centers: Sets) -> tuple[InMemory, list[PointSet]]:
+    """The rows, and for each set the centres to start from, if any are given."""
+    (x, mask, batch), (init, center_mask, center_batch) = rows, centers
+    if init is not None:
+        check_float_tensor("init", init)
+        centers = init.to(torch.promote_types(x.dtype, torch.float32)), center_mask, center_batch
+        source, starts = open_with_centers(converter, rows, centers, "init")
+        return source, [starts.rows.cut(*span) for span in starts.groups.spans()]
+    if center_mask is not None or center_batch is not None:
+        raise ValueError("center_mask and center_batch describe init; pass it, or leave them out")
+    layout = read_layout(x, mask, batch)
+    source = InMemory(layout, layout.arrange(x, converter), {})
+    Repairs.of(source.arranged).warn()
+    return source, []
+
+
+def _fit(
+    valid: PointSet,
+    given: Tensor,
+    group: str,
+    k: int | None,
+    starts: PointSet | int,
+    generator: torch.Generator | None,
+) -> tuple[Tensor, Tensor, Tensor]:
+    """One set's centres, labels and inertia: from these centres, or from so many starts."""
+    check_some_weight(given, group)
+    rows, weights = BallRows(valid), given / given.max()
+    if isinstance(starts, PointSet):
+        if k is not None and len(starts) not in (k, min(k, len(rows))):
+            raise ValueError(
+                f"k={k}, but init has {len(starts)} centres for {group or 'x'}; leave k out"
+            )
+        found = _refine(rows, weights, widened(BallRows(starts).points))
+    else:
+        seed = 0
+        if generator is not None:
+            seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        generator = torch.Generator().manual_seed(seed)  # on the CPU, so that devices draw alike
+        found = _search(rows, weights, min(k or 0, len(rows)), starts, generator)
     centers, (labels, distances, counts) = _measured(rows, weights, found)
     if not are_resolved(valid, centers, labels, distances):
-        raise unresolved("their centres")
+        raise unresolved("their centres", group)
     if not counts.all():
-        warn_few_rows(int(counts.count_nonzero()), k)
-    inertia = (given * distances.square()).sum()
-    return KMeansResult(centers.given, labels_in(x, index, labels), inertia)
+        warn_few_rows(int(counts.count_nonzero()), k or len(counts))
+    return centers.given, labels, (given * distances.square()).sum()
 
 
 def warn_few_rows(distinct: int, k: int) -> None:
@@ -181,8 +265,18 @@ def _search(
         points, weights = _merged(rows, weights)
     on_all = _Lloyd(points, weights, rows.c, rows.backend)
     centers, tolerance = _explore(on_all, k, starts, generator)
-    fit = _move_lone_centers(on_all, centers, _FINE[1] / 100 if is_small else tolerance)
-    if is_small or on_all.is_stable:
+    fit = _move_lone_centers(on_all, centers, _FINEST if is_small else tolerance)
+    return _settled(on_all, fit, rows)
+
+
+def _refine(rows: BallRows, weights: Tensor, centers: Points) -> Points:
+    """Lloyd's turns alone."""
+    on_all, is_small = _Lloyd(rows.points, weights, rows.c, rows.backend), len(rows) <= _FEW
+    return _settled(on_all, on_all.finish(centers, _FINEST if is_small else _FINE[0]), rows)
+
+
+def _settled(on_all: _Lloyd, fit: _Fit, rows: BallRows) -> Points:
+    if len(rows) <= _FEW or on_all.is_stable:
         return on_all.settle(fit.centers, 4 * torch.finfo(rows.original.given.dtype).eps)
     return fit.centers
 

@@ -22,9 +22,11 @@ class BallPoint(NamedTuple):
     margin: Tensor
 
 
-def to_ball(x: Tensor, space: Space) -> BallPoint:
+def to_ball(x: Tensor, space: Space, w: Tensor | None = None) -> BallPoint:
+    """It is quicker for ball rows if their factors `w` are known."""
     if space.coordinates == "ball":
-        return BallPoint(x.to(space.c.dtype), differentiable_margin(x, space.c)[..., None])
+        b = x.to(space.c.dtype)
+        return BallPoint(b, differentiable_margin(x if w is None else b, space.c, w)[..., None])
     v = space_part(x, space)
     margin = 2 / (1 + (1 + v.square().sum(-1, keepdim=True)).sqrt())
     return BallPoint(v * margin / (2 * space.c.sqrt()), margin)

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -96,6 +96,22 @@ def squared_norms(v: Array) -> Array:
     return (v * v).sum(1) if isinstance(v, Tensor) else np.einsum("ij,ij->i", v, v)
 
 
+class SquaredNorms(torch.autograd.Function):
+    """‖v‖², with one temporary of the size of `v` for value and gradient. Autograd makes four."""
+
+    @staticmethod
+    def forward(v: Tensor) -> Tensor:
+        return torch.linalg.vector_norm(v, dim=-1).square()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * grad[..., None])
+
+
 def check_width(name: str, x: Tensor, coordinates: str) -> None:
     least = 2 if coordinates in ("hyperboloid", "polar") else 1
     if x.dim() == 0 or x.shape[-1] < least:
@@ -120,10 +136,16 @@ def conformal_factors(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     return _factor(margin, x, c), torch.where(inner < 1e-3, inner, 1 - margin) / margin
 
 
-def differentiable_margin(x: Tensor, c: Tensor) -> Tensor:
-    """1 − c‖x‖², with the value of the error-free sum and the gradient of the plain one."""
-    plain = 1 - c * x.to(c.dtype).square().sum(-1)
-    return ball_margin(x.detach(), c.detach()) + (plain - plain.detach())
+def differentiable_margin(x: Tensor, c: Tensor, w: Tensor | None = None) -> Tensor:
+    """1 − c‖x‖², with the value of the error-free sum and the gradient of the plain one.
+
+    The rows' factors `w`, if they are known, spare that sum.
+    """
+    if w is None:
+        exact, plain = ball_margin(x.detach(), c.detach()), 1 - c * x.to(c.dtype).square().sum(-1)
+    else:
+        exact, plain = c.detach().sqrt() / w, 1 - c * SquaredNorms.apply(x.to(c.dtype))
+    return exact + (plain - plain.detach())
 
 
 def hemisphere(x: Tensor, space: Space) -> tuple[Points, Tensor]:

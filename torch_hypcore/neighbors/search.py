@@ -22,7 +22,7 @@ from .._util.errors import ArgumentError, Message, WordedError
 from .._util.interop import to_array
 from .._util.progress import share_of_work
 from ..geometry.close_rows import chord_error, relative_tolerance
-from ..geometry.points import Points, to_points
+from ..geometry.points import Points
 from ..geometry.precision import largest_radius
 from ..geometry.space import Space, resolve_space
 from ..io.limits import memory
@@ -30,7 +30,7 @@ from ..rows.conversion import Converter, Options, at_depth
 from ..rows.groups import Dice, Groups
 from ..rows.layouts import Ragged, read_layout
 from ..rows.point_set import PointSet, Repairs, first_copies, is_repeat, joined
-from ..rows.resolution import is_crowded, is_rounded, paired_s, unresolved
+from ..rows.resolution import is_crowded, is_rounded, paired_s, tracked, unresolved
 from ..rows.sources import InMemory
 from ..selection.representatives import REFERENCES, References
 
@@ -135,11 +135,7 @@ class Side:
 
     def tracked(self, space: Space) -> PointSet:
         """The rows, for gradients to reach the caller's x and `space`. A clipped one stays put."""
-        rows, given = self.rows, self.x.flatten(0, -2)[self.places]
-        is_free = torch.ones_like(self.places) if rows.is_clipped is None else ~rows.is_clipped
-        index = is_free.nonzero()[:, 0]
-        points = rows.points.cast(rows.w.dtype).put(index, to_points(given[index], space))
-        return replace(rows, given=given, z=points.z, w=points.w, space=space)
+        return tracked(self.rows, self.x.flatten(0, -2)[self.places], space)
 
 
 class Pairs(NamedTuple):

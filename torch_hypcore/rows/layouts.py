@@ -95,8 +95,8 @@ class Padded:
 class Ragged:
     """Groups laid end to end by ascending id, without absent rows. Picks are flat positions."""
 
-    def __init__(self, batch: Tensor, mask: Tensor | None) -> None:
-        self.batch, self.mask = batch, mask
+    def __init__(self, batch: Tensor, mask: Tensor | None, names: tuple[str, str]) -> None:
+        self.batch, self.mask, self._names = batch, mask, names
         self._lay_out(mask)
 
     def _lay_out(self, present: Tensor | None) -> None:
@@ -105,9 +105,10 @@ class Ragged:
         if present is not None:
             ids, self.order = ids[present[self.order]], self.order[present[self.order]]
         if len(ids) and ids[0] < 0:
+            mask_name, name = self._names
             raise ValueError(
-                f"batch holds {int(ids[0])} at row {int(self.order[0])}; pass group ids from 0 "
-                "up, or hide such rows with mask=batch >= 0"
+                f"{name} holds {int(ids[0])} at row {int(self.order[0])}; pass group ids from 0 "
+                f"up, or hide such rows with {mask_name}={name} >= 0"
             )
         self.ids, self.group, self.lengths = ids.unique_consecutive(
             return_inverse=True, return_counts=True
@@ -167,7 +168,7 @@ class Ragged:
 
     def column_of(self, in_x: Tensor) -> Tensor:
         """From one value for each row of `x`."""
-        return in_x[self.order]
+        return in_x.index_select(0, self.order)
 
     def column_in_x(self, column: Tensor) -> Tensor:
         """One value for each row of `x`, which is 0 if the row is masked."""
@@ -214,7 +215,7 @@ def read_layout(
         )
     batch = integer_vector(batch_name, batch, x.device, named=True)
     check_column(batch_name, batch, x.shape[:-1], name)
-    return Ragged(batch, mask)
+    return Ragged(batch, mask, names[1:])
 
 
 def read_beginning(

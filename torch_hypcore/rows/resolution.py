@@ -9,6 +9,8 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -27,7 +29,7 @@ from ..geometry.close_rows import (
     refined,
     relative_tolerance,
 )
-from ..geometry.points import Points, chords, norm, to_points
+from ..geometry.points import Points, chords, differentiable_margin, to_points
 from ..geometry.precision import working_dtype
 from ..geometry.space import Space
 from ..geometry.validation import RESOLUTION_LIMIT
@@ -67,29 +69,50 @@ def rounding_of_s(rows: PointSet, w: Tensor, other_w: Tensor) -> Tensor:
     return chord_error(rows.z, float(w.maximum(other_w).max())) * w.sqrt() * other_w.sqrt()
 
 
-def nearest(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
+def nearest(
+    rows: PointSet, anchors: PointSet, groups: tuple[Tensor, Tensor] | None = None
+) -> tuple[Tensor, Tensor]:
     """As `ops.nearest`, and within the tolerance. All anchors must be valid."""
     if is_rounded(rows) and len(rows):
-        return uncompiled(_nearest_exactly)(rows, anchors)
-    return ops.nearest(rows.points, anchors.points, 0.0, rows.backend)
+        return uncompiled(_nearest_exactly)(rows, anchors, groups)
+    return ops.nearest(rows.points, anchors.points, 0.0, rows.backend, groups)
 
 
-def _nearest_exactly(rows: PointSet, anchors: PointSet) -> tuple[Tensor, Tensor]:
-    s, labels = ops.nearest(rows.points, anchors.points, 0.0, rows.backend)
+def _nearest_exactly(
+    rows: PointSet, anchors: PointSet, groups: tuple[Tensor, Tensor] | None
+) -> tuple[Tensor, Tensor]:
+    s, labels = ops.nearest(rows.points, anchors.points, 0.0, rows.backend, groups)
     w, largest = rows.points.w, float(anchors.w.max())
     chord = least_chord(rows.z, max(largest, float(w.max())))
     index = (s < chord * w.sqrt() * math.sqrt(largest)).nonzero()[:, 0]
     index = index[(rows.own[index] != anchors.own[labels[index]]).any(1)]
-    if len(index) * len(anchors) > _FEW_PAIRS:
-        index = index[_has_close(rows.take(index), anchors, chord)]
-    for part, table in _tables(rows.take(index), anchors, chord):
-        s[index[part]], labels[index[part]] = table.min(1)
+    offsets = groups or index.new_tensor([[0, len(rows)], [0, len(anchors)]])
+    doubtful = index.tensor_split(torch.searchsorted(index, offsets[0][1:-1]).tolist())
+    for index, (start, stop) in zip(doubtful, pairwise(offsets[1].tolist()), strict=True):
+        if len(index) * (stop - start) > _FEW_PAIRS:
+            index = index[_has_close(rows.take(index), anchors.cut(start, stop), chord)]
+        if len(index):
+            for part, table in _tables(rows.take(index), anchors.cut(start, stop), chord):
+                s[index[part]], places = table.min(1)
+                labels[index[part]] = start + places
     return s, labels
 
 
 def min_dists_to(rows: PointSet, picks: PointSet) -> Tensor:
     """Each row's s to the nearest of `picks`, which is infinite if there are none."""
     return nearest(rows, picks)[0] if len(picks) else torch.full_like(rows.w, math.inf)
+
+
+def tracked(rows: PointSet, given: Tensor, space: Space) -> PointSet:
+    """Valid `rows`, for gradients to reach `space` and them as `given`. A clipped one stays put."""
+    index = None if rows.is_clipped is None else (~rows.is_clipped).nonzero()[:, 0]
+    x, w = (given, rows.w) if index is None else (given[index], rows.w[index])
+    if is_rounded(rows):
+        points = to_points(x, space)
+    else:
+        points = Points(z := x.to(w.dtype), space.c.sqrt() / differentiable_margin(z, space.c, w))
+    points = points if index is None else rows.points.cast(w.dtype).put(index, points)
+    return replace(rows, given=given, z=points.z, w=points.w, space=space)
 
 
 def paired_s(rows: PointSet, index: Tensor, others: PointSet, other_index: Tensor) -> Tensor:
@@ -119,12 +142,16 @@ class _PairedChords(torch.autograd.Function):
     """|Δz| of pairs, whose differences are formed again for the gradient. That is 0 at Δz = 0."""
 
     @staticmethod
-    def forward(ctx: Any, z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
+    def forward(z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
         found = z.new_empty(len(index), dtype=working_dtype(z.device))
         for part in chunks(len(index), z.shape[1], z.device):
-            found[part] = norm(z[index[part]].to(found.dtype) - other[other_index[part]])
-        ctx.save_for_backward(z, index, other, other_index, found)
+            steps = _steps(z, index[part], other, other_index[part])
+            found[part] = torch.linalg.vector_norm(steps, dim=1)
         return found
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
+        ctx.save_for_backward(*inputs, output)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, None, Tensor, None]:
@@ -132,10 +159,15 @@ class _PairedChords(torch.autograd.Function):
         shares = (grad / found.where(found > 0, 1)).where(found > 0, 0)
         to_z, to_other = (shares.new_zeros(own.shape) for own in (z, other))
         for part in chunks(len(index), z.shape[1], z.device):
-            pull = (z[index[part]].to(grad.dtype) - other[other_index[part]]) * shares[part, None]
+            pull = _steps(z, index[part], other, other_index[part]).mul_(shares[part, None])
             to_z.index_add_(0, index[part], pull)
-            to_other.index_add_(0, other_index[part], -pull)
-        return to_z, None, to_other, None
+            to_other.index_add_(0, other_index[part], pull)
+        return to_z, None, to_other.neg_(), None
+
+
+def _steps(z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
+    steps = z.index_select(0, index).to(working_dtype(z.device))
+    return steps.sub_(other.index_select(0, other_index))
 
 
 def correct_neighbors(distances: Tensor, rows: PointSet, references: PointSet, first: int) -> None:

@@ -264,8 +264,11 @@ class InMemory(Source):
 
     @cached_property
     def columns(self) -> dict[str, Tensor]:
-        arrange = self.layout.column_of
-        return {name: self.by_ordinal(arrange(own)) for name, own in self._columns.items()}
+        return {name: self.column(own) for name, own in self._columns.items()}
+
+    def column(self, in_x: Tensor) -> Tensor:
+        """The valid rows' values, from one for each row of `x`."""
+        return self.by_ordinal(self.layout.column_of(in_x))
 
     def by_ordinal(self, column: Tensor) -> Tensor:
         """From a column of the layout."""

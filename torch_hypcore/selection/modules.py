@@ -13,7 +13,7 @@ from torch import Tensor, nn
 from .._util.checks import check_choice, check_generator, fraction, real_number, whole_number
 from .._util.devices import uncompiled
 from .._util.errors import ArgumentError, Keyword, Message
-from .._util.interop import accepts_arrays, drop_unset
+from .._util.interop import OmitsUnset, accepts_arrays
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
@@ -75,7 +75,7 @@ class Coreset(NamedTuple):
 
 
 @dataclass(frozen=True)
-class WeightedSubset:
+class WeightedSubset(OmitsUnset):
     """Chosen rows, and how many rows each stands for. All is on the input's device.
 
     Attributes:
@@ -97,8 +97,6 @@ class WeightedSubset:
     valid: Tensor
     weights: Tensor
     assignment: Tensor | None = None
-
-    __post_init__ = drop_unset
 
 
 torch.export.register_dataclass(WeightedSubset, serialized_type_name="torch_hypcore.WeightedSubset")
