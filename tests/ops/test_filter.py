@@ -107,7 +107,7 @@ def escapes(points, sharp=False):
     rows = Filter(points, points)
     if sharp:
         rows.center_on(points.cut(0, 1), points.w.dtype)
-    ((tile, lower),) = rows.lower(points)
+    ((tile, lower),) = rows.lower(points, 2**20)
     row, query = torch.cartesian_prod(*[torch.arange(len(points))] * 2).T
     tables = lower, rows.upper(points, tile), rows.direct(row, points, query)
     return sum(
@@ -240,6 +240,15 @@ def test_the_nearest_are_those_of_direct_differences(name, centered, small_tiles
         assert_same(found, expected_nearest(points, discounts, queries, *given))
 
 
+@pytest.mark.parametrize("name", ["wide", "rim", "lattice"])
+@pytest.mark.parametrize("k", [2, 40])
+def test_the_nearest_of_many_tiles(name, k, small_tiles):
+    points, own = DATA[name](5001), torch.arange(0, 5001, 120)
+    for discounts in None, points.w.log() + noise(5001).round() / 4:
+        arguments = points, discounts, points.take(own), own, k
+        assert_same(k_nearest(*arguments), expected_nearest(*arguments))
+
+
 @each_data
 def test_rows_within_a_radius(name, small_tiles):
     points, own = DATA[name](300), torch.arange(0, 300, 5)
@@ -356,7 +365,8 @@ def test_few_pairs_are_computed_directly(name, centered, monkeypatch):
     assert work.direct < 900**2 / 10
 
 
-def test_counts_come_from_the_bounds_and_stop_past_the_most():
+def test_counts_come_from_the_bounds_and_stop_past_the_most(monkeypatch):
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 2**16)
     points = DATA["loose clusters"](900)
     with Work() as whole:
         counts = count_within(points, points, None, 0.05, 2**62)
@@ -371,12 +381,12 @@ def test_a_block_of_queries_waits_once_and_holds_no_square(small_tiles):
     points, waits = DATA["wide"](600), []
     for blocks in (2, 8):
         with Work() as work:
-            k_nearest(points, None, points.cut(0, 22 * blocks), None, 3)
+            k_nearest(points, None, points.cut(0, 45 * blocks), None, 3)
         waits.append(work.waits)
     assert 0 < waits[1] - waits[0] <= 6
     with Work() as work:
-        all_searches(DATA["tight clusters"](210), 2e-5)
-    assert work.largest <= 4 * 2**13
+        all_searches(DATA["tight clusters"](300), 2e-5)
+    assert work.largest <= 8 * 2**13
 
 
 def test_neither_float64_nor_the_default_device_is_used():

@@ -50,10 +50,9 @@ class Filter:
             some = self._weighted.cut(part.start, part.stop)
             rows[part, :-3], rows[part, -3], rows[part, -2] = self._columns(some)
 
-    def lower(self, queries: Points, start: int = 0) -> Iterator[tuple[slice, Tensor]]:
-        """Lower bounds on s², by tiles of the rows from `start` on. Each overwrites the last."""
-        terms = self._terms(queries, -1)
-        step = max(1, 4 * most_elements(terms.device) // len(queries))
+    def lower(self, queries: Points, pairs: int, start: int = 0) -> Iterator[tuple[slice, Tensor]]:
+        """Lower bounds on s², in tiles of so many pairs from row `start` on. They share memory."""
+        terms, step = self._terms(queries, -1), max(1, pairs // len(queries))
         for first in range(start, len(self.points), step):
             rows = self._rows[first : first + step]
             # `out` also keeps autocast from narrowing the product.
@@ -71,10 +70,8 @@ class Filter:
         unit, s = scale_toward(queries.w, 0)[:, None], w.new_empty(table.shape)
         anchors, stretch = queries.z / -unit, unit.reciprocal()[query, None]
         for part in chunks(len(row), 8 * table.shape[1] * z.shape[1], z.device):
-            gaps = torch.embedding(z, table[part]).to(w.dtype)
-            s[part] = _norms(
-                torch.addcmul(anchors[query[part], None], gaps, stretch[part], out=gaps)
-            )
+            gaps, anchor = torch.embedding(z, table[part]).to(w.dtype), anchors[query[part], None]
+            s[part] = _norms(torch.addcmul(anchor, gaps, stretch[part], out=gaps))
         return s.mul_(w[table].sqrt() * (queries.w[:, None].sqrt() * unit)[query]).view_as(row)
 
     def _columns(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
@@ -124,9 +121,9 @@ def _narrowing(device: torch.device, dtype: torch.dtype) -> float:
     forced = os.getenv("ONEDNN_DEFAULT_FPMATH_MODE") or os.getenv("DNNL_DEFAULT_FPMATH_MODE")
     if forced or device.type not in ("cpu", "cuda", "mps"):
         return 2.0**-7
-    return {"none": 0, "ieee": 0, "highest": 0, "tf32": 2.0**-10, "high": 2.0**-10}.get(
-        setting, 2.0**-7
-    )
+    if setting in ("none", "ieee", "highest"):
+        return 0.0
+    return 2.0**-10 if setting in ("tf32", "high") else 2.0**-7
 
 
 def k_nearest(
@@ -196,7 +193,8 @@ class _Search:
         """
         floor = torch.full_like(queries.w, math.inf)  # no unlisted row has a lesser bound
         bounds, row = floor.new_empty(0, len(floor)), self.indices.new_empty(0, len(floor))
-        for tile, table in self.rows.lower(queries):
+        # Each tile costs a selection, so they are large.
+        for tile, table in self.rows.lower(queries, min(8 * most_elements(floor.device), 2**26)):
             weights = None if self.weights is None else self.weights[tile].to(table.dtype)
             least, at = _least(table, weights, self.listed, floor)
             bounds, best = _least(torch.cat([bounds, least]), None, self.listed, floor)
@@ -211,19 +209,20 @@ class _Search:
     def sweep(self, queries: Points, worst: Tensor) -> tuple[Tensor, Tensor]:
         """The k best of all rows that might cost no more than `worst`."""
         kept = self.indices[:0], self.indices[:0], worst[:0]
-        for tile, table in self.rows.lower(queries):
+        for tile, table in self.rows.lower(queries, most_elements(worst.device)):
             if self.weights is not None:
                 _lower_costs(table, self.weights[tile].to(table.dtype))
-            for row, query in _pairs(table <= self.bar(worst), places(table) + tile.start):
-                s = self.rows.direct(row, queries, query)
-                good = (self.costs(row, s) <= worst[query]).nonzero()[:, 0]
-                found = row[good], query[good], s[good]
-                row, query, s = map(torch.cat, zip(kept, found, strict=True))
-                costs = self.costs(row, s)
-                order = _sorted_by(query, costs, self.indices[row])
-                ranks = _ranks(query[order])
-                last, best = order[ranks == self.k - 1], order[ranks < self.k]
-                worst[query[last]], kept = costs[last], (row[best], query[best], s[best])
+            at, query = (table <= self.bar(worst)).nonzero(as_tuple=True)
+            s = self.rows.direct(row := at + tile.start, queries, query)
+            good = (self.costs(row, s) <= worst[query]).nonzero()[:, 0]
+            row, query, s = map(
+                torch.cat, zip(kept, (row[good], query[good], s[good]), strict=True)
+            )
+            costs = self.costs(row, s)
+            order = _sorted_by(query, costs, self.indices[row])
+            ranks = _ranks(query[order])
+            last, best = order[ranks == self.k - 1], order[ranks < self.k]
+            worst[query[last]], kept = costs[last], (row[best], query[best], s[best])
         return self.indices[kept[0]].view(-1, self.k), kept[2].view(-1, self.k)
 
     def costs(self, row: Tensor, s: Tensor) -> Tensor:
@@ -303,10 +302,7 @@ def rows_within(
     # A block has no more than the usual number of queries, nor many more pairs than a temporary.
     loads = counts[asking].clamp_min(_least_load(queries)).cumsum(0) // most_elements(counts.device)
     for block in asking.split(loads.unique_consecutive(return_counts=True)[1].tolist()):
-        pairs = [
-            (block[:0], block[:0], found[:0]),
-            *_pairs_within(prepared, queries.take(block), s),
-        ]
+        pairs = _pairs_within(prepared, queries.take(block), s)
         row, query, near = map(torch.cat, zip(*pairs, strict=True))
         pair = torch.repeat_interleave(copies[row])  # once for each copy of its row
         index, query, near = order[starts[row[pair]] + _ranks(pair)], query[pair], near[pair]
@@ -358,52 +354,43 @@ def _apart(rows: Points, s: float) -> Tensor:
 
 
 def _screen(
-    rows: Filter, queries: Points, s: float, start: int = 0
+    rows: Filter, queries: Points, s: float, start: int = 0, *, is_sharp: bool = False
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """By tiles: some rows [r], their pairs [r, m] that may be within `s`, and some that must be."""
-    bar, is_sharp = s * s, False
-    while start < len(rows.points):
-        tile, table = next(rows.lower(queries, start))
-        near = (table.amin(1) <= bar).nonzero()[:, 0]
-        may, near, few = table[near] <= bar, near + start, table.numel() / _PAIRS_PER_DIRECT
-        is_dense = bool(may.count_nonzero() > few)
-        must = rows.upper(queries, near) <= bar if is_dense else torch.zeros_like(may)
-        if is_dense and not is_sharp and (may ^ must).count_nonzero() > few:
-            rows.center_on(queries, queries.w.dtype)
-            is_sharp = True
-        else:
-            yield near, may, must
-            start = tile.stop
+    for tile, table in rows.lower(queries, most_elements(queries.w.device), start):
+        near = (table.amin(1) <= s * s).nonzero()[:, 0]
+        may, near = table.index_select(0, near) <= s * s, near + tile.start
+        must, few = torch.zeros_like(may), table.numel() / _PAIRS_PER_DIRECT
+        if may.count_nonzero() > few:
+            must = rows.upper(queries, near) <= s * s
+            if not is_sharp and (may ^ must).count_nonzero() > few:
+                rows.center_on(queries, queries.w.dtype)
+                yield from _screen(rows, queries, s, tile.start, is_sharp=True)
+                return
+        yield near, may, must
 
 
 def _within(rows: Filter, queries: Points, s: float) -> Iterator[tuple[Tensor, Tensor]]:
     """By tiles: some rows [r], and which of their pairs [r, m] are within `s`. No others are."""
     for near, may, must in _screen(rows, queries, s):
-        for at, query in _pairs(may ^ must, places(near)):
-            must[at, query] = rows.direct(near[at], queries, query) <= s
-        yield near, must
+        at, query = (may ^ must).nonzero(as_tuple=True)
+        yield near, must.index_put_((at, query), rows.direct(near[at], queries, query) <= s)
 
 
 def _pairs_within(
     rows: Filter, queries: Points, s: float, start: int = 0
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """By tiles: the rows, queries and s of the pairs that are within `s`."""
     for near, may, _ in _screen(rows, queries, s, start):
-        for row, query in _pairs(may, near):
-            found = rows.direct(row, queries, query)
-            good = (found <= s).nonzero()[:, 0]
-            yield row[good], query[good], found[good]
-
-
-def _pairs(table: Tensor, rows: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
-    """The rows and queries of the true entries, in lists of bounded length."""
-    for part in chunks(*table.shape, table.device):
-        at, query = table[part].nonzero(as_tuple=True)
-        yield rows[part][at], query
+        at, query = may.nonzero(as_tuple=True)
+        found = rows.direct(near[at], queries, query)
+        good = (found <= s).nonzero()[:, 0]
+        yield near[at[good]], query[good], found[good]
 
 
 def _least_load(queries: Points) -> int:
-    """The elements of a temporary that one query stands for: 256 make a block on the CPU."""
-    return max(4 * math.isqrt(most_elements(queries.z.device)), queries.z.shape[1])
+    """The elements of a temporary that one query stands for: 512 make a block on the CPU."""
+    return max(2 * math.isqrt(most_elements(queries.z.device)), queries.z.shape[1])
 
 
 def _blocks(chosen: Tensor, queries: Points, listed: int = 0) -> Iterator[Tensor]:
