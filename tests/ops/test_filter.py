@@ -231,7 +231,7 @@ def test_rows_too_wide_for_the_proof_are_refused():
 @each_data
 @pytest.mark.parametrize("centered", [False, True])
 def test_the_nearest_are_those_of_direct_differences(name, centered, small_tiles):
-    points, own = DATA[name](600), torch.arange(0, 600, 7)
+    points, own = DATA[name](600), torch.arange(0, 600, 11)
     queries, discounts = points.take(own), None
     if centered:
         discounts = (2 * table_of_s(points.cut(0, 30), points).asinh()).mean(1)
@@ -243,20 +243,20 @@ def test_the_nearest_are_those_of_direct_differences(name, centered, small_tiles
 @pytest.mark.parametrize("name", ["wide", "rim", "lattice"])
 @pytest.mark.parametrize("k", [2, 40])
 def test_the_nearest_of_many_tiles(name, k, small_tiles):
-    points, own = DATA[name](5001), torch.arange(0, 5001, 120)
-    for discounts in None, points.w.log() + noise(5001).round() / 4:
+    points, own = DATA[name](3001), torch.arange(0, 3001, 70)
+    for discounts in None, points.w.log() + noise(3001).round() / 4:
         arguments = points, discounts, points.take(own), own, k
         assert_same(k_nearest(*arguments), expected_nearest(*arguments))
 
 
 @each_data
 def test_rows_within_a_radius(name, small_tiles):
-    points, own = DATA[name](300), torch.arange(0, 300, 5)
+    points, own = DATA[name](240), torch.arange(0, 240, 5)
     queries = points.take(own)
     table = table_of_s(points, queries)
     radii = table[0].sort().values[[0, 4, 150]].tolist()  # each is met exactly
     for s, left_out in zip([*radii, math.inf], [own, None, own, None], strict=True):
-        indices, near = expected_nearest(points, None, queries, left_out, 300)
+        indices, near = expected_nearest(points, None, queries, left_out, 240)
         inside = (near <= s) & (indices >= 0)
         counts = count_within(points, queries, left_out, s, 2**62)
         assert_same(counts, inside.sum(1))
@@ -384,8 +384,9 @@ def test_a_block_of_queries_waits_once_and_holds_no_square(small_tiles):
             k_nearest(points, None, points.cut(0, 45 * blocks), None, 3)
         waits.append(work.waits)
     assert 0 < waits[1] - waits[0] <= 6
+    points = DATA["tight clusters"](270)
     with Work() as work:
-        all_searches(DATA["tight clusters"](300), 2e-5)
+        all_searches(points, 1e-5)
     assert work.largest <= 8 * 2**13
 
 

@@ -32,6 +32,12 @@ def grouped_copies(points: Points, column: Tensor | None = None) -> tuple[Tensor
     return order, first.cummax(0).values
 
 
+def leading_copies(points: Points, column: Tensor | None, count: int) -> Tensor:
+    """The indices, ascending, of the first `count` copies of each row."""
+    order, first = grouped_copies(points, column)
+    return order[places(first) - first < count].sort().values
+
+
 def originals(points: Points) -> Tensor:
     """For each row, the first of its copies."""
     order, first = grouped_copies(points)

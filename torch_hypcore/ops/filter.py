@@ -11,6 +11,7 @@ import math
 import os
 from collections.abc import Iterator
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,7 +19,7 @@ from .._util.devices import chunks, most_elements, send
 from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward, unit_roundoff
-from .copies import grouped_copies, originals, places
+from .copies import grouped_copies, leading_copies, originals, places
 
 DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
 _RUN = 8  # rows that one minimum stands for
@@ -134,15 +135,14 @@ def k_nearest(
     s = queries.w.new_full((len(queries), width), math.inf)
     indices = torch.full_like(s, -1, dtype=torch.int64)
     if len(points) and len(queries) and k:
-        order, first = grouped_copies(points, discounts)
-        rows = order[places(first) - first < width].sort().values  # later copies cannot win
+        rows = leading_copies(points, discounts, width)  # later ones cannot win
         search, original = _Search(points, discounts, rows, queries, width), originals(queries)
         for block, found in search.run((original == places(original)).nonzero()[:, 0]):
             indices[block, : search.k], s[block, : search.k] = found
-        for part in chunks(*s.shape, s.device):
+        for part in chunks(len(s), width, s.device):
             indices[part], s[part] = indices[original[part]], s[original[part]]
     if own is not None:
-        for part in chunks(*s.shape, s.device):
+        for part in chunks(len(s), width, s.device):
             is_past = (indices[part, :k] == own[part, None]).cumsum(1) > 0
             for table in indices[part], s[part]:
                 table[:, :k] = table[:, 1:].where(is_past, table[:, :k])
@@ -150,7 +150,7 @@ def k_nearest(
 
 
 class _Search:
-    """For each query's k best of the rows at `indices`. A row's *cost* is s, or d − discount."""
+    """For each query's k best of the rows at ascending `indices`. A *cost* is s, or d − discount."""
 
     def __init__(
         self, points: Points, discounts: Tensor | None, indices: Tensor, queries: Points, k: int
@@ -159,8 +159,10 @@ class _Search:
         if discounts is not None:
             discounts, order = discounts[indices].to(points.w.dtype).sort()
             indices, self.weights = indices[order], (discounts[0] - discounts).exp()
+        if discounts is not None or len(indices) < len(points):
+            points = points.take(indices)
         self.indices, self.discounts, self.queries = indices, discounts, queries
-        self.rows = Filter(points.take(indices), queries, self.weights)
+        self.rows = Filter(points, queries, self.weights)
         self.k, self.listed = min(k, len(indices)), k + max(2, k // 8)
 
     def run(self, chosen: Tensor) -> Iterator[tuple[Tensor, tuple[Tensor, Tensor]]]:
@@ -347,10 +349,10 @@ def _apart(rows: Points, s: float) -> Tensor:
         clashes[near] = is_within
     table = clashes.triu_(1).cpu().numpy()  # each step hangs on the last, so the host takes them
     is_dropped = table[:, 0].copy()
-    for row in table.any(1).nonzero()[0]:
+    for row in np.flatnonzero(table.any(1)):
         if not is_dropped[row]:
             is_dropped |= table[row]
-    return send(torch.from_numpy((~is_dropped).nonzero()[0]), rows.w.device)
+    return send(torch.from_numpy(np.flatnonzero(~is_dropped)), rows.w.device)
 
 
 def _screen(
