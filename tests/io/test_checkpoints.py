@@ -12,6 +12,7 @@ from pathlib import Path
 import geoopt
 import h5py
 import numpy as np
+import pandas as pd
 import pytest
 import safetensors.torch
 import scipy.io
@@ -28,7 +29,15 @@ NAMES = ["dog", "café", "cat", "bird", "fox", "ant", "beetle"]
 
 
 class Settings(dict):
-    pass
+    class Inner:
+        pass
+
+
+class OnDevice:
+    """As torch saves a tensor of XLA."""
+
+    def __reduce__(self):
+        return torch._utils._rebuild_device_tensor_from_numpy, (X.numpy(), X.dtype, "xla", False)
 
 
 class History(list):
@@ -48,9 +57,16 @@ def path(tmp_path):
     return tmp_path / "saved"
 
 
-@pytest.mark.parametrize("is_zip", [True, False])
-def test_other_objects_are_passed_over(path, is_zip):
+@pytest.mark.filterwarnings("ignore:ComplexHalf")
+@pytest.mark.parametrize(("is_zip", "protocol"), [(True, 2), (False, 2), (True, 5)])
+def test_other_objects_are_passed_over(path, is_zip, protocol):
     others = {
+        "inner": Settings.Inner(),
+        "permuted": np.zeros((2, 3, 4)).transpose(1, 0, 2),
+        "no text": np.str_(""),
+        "not in NumPy": torch.ones(1, dtype=torch.chalf),
+        "metrics": pd.DataFrame({"loss": [0.5, 0.25], "accuracy": [0.5, 0.75]}),
+        "not made": geoopt.ManifoldParameter(torch.ones(2, 2, device="meta")),
         "log": np.array([]),
         "recent": collections.deque([0.5, 0.25], maxlen=5),
         "settings": Settings(rate=0.1),
@@ -68,7 +84,8 @@ def test_other_objects_are_passed_over(path, is_zip):
         "random": np.random.default_rng(0),
         "day": datetime.date(2020, 1, 2),
     }
-    torch.save({"w": X, **others}, path, _use_new_zipfile_serialization=is_zip)
+    how = {"_use_new_zipfile_serialization": is_zip, "pickle_protocol": protocol}
+    torch.save({"w": X, **others}, path, **how)
     found = load(path)
     assert (found.rows.tolist(), found.labels) == (X.tolist(), NAMES)
 
@@ -106,12 +123,43 @@ def test_a_repacked_checkpoint_holds_the_same_rows(path, method):
         [part.numpy() for part in X.split(2)],
         {"batches": list(X.split(3)), "epoch": 3},
         [(part, torch.arange(len(part))) for part in X.split(4)],
+        [X[:3].numpy(), X[:0].numpy(), X[3:].numpy()],
+        [OnDevice()],
     ],
-    ids=range(6),
+    ids=range(8),
 )
 def test_a_list_of_batches_is_joined(path, value):
     torch.save(value, path)
     assert load(path).rows.tolist() == X.tolist()
+
+
+def test_no_part_of_a_list_is_lost(path):
+    torch.save([*X.tolist(), [0.5, None, 0.5]], path)
+    assert load(path).rows[7].isnan().tolist() == [False, True, False]
+    for value in ([X[:3], X[3:5], X[5:].to_sparse()], {"rows": list(X), "head": torch.eye(3)}):
+        torch.save(value, path)
+        with pytest.raises(FileError, match="pass --key"):
+            load(path)
+
+
+def test_a_data_frame_is_not_read_by_its_columns(path):
+    torch.save(pd.DataFrame(X.numpy()), path)
+    with pytest.raises(FileError, match="no floating-point array"):
+        load(path)
+
+
+def test_a_plain_copy_of_a_parameter_has_its_curvature(path):
+    parameter = geoopt.ManifoldParameter(X, manifold=geoopt.PoincareBall(0.5))
+    torch.save({"rows": parameter.detach(), "parameter": parameter}, path)
+    assert load(path).c == pytest.approx(0.5)
+
+
+def test_a_negative_k_is_a_curvature_and_zero_is_flat(path):
+    torch.save({"rows": X, "space": geoopt.Stereographic(-0.5), "search": {"k": -1}}, path)
+    assert load(path).c == 0.5
+    torch.save({"rows": X, "manifold": geoopt.Stereographic(0.0)}, path)
+    with pytest.raises(FileError, match="flat"):
+        load(path)
 
 
 def test_batches_bring_their_labels_and_one_can_be_named(path):
@@ -159,7 +207,9 @@ def test_a_curvature_may_be_a_whole_number(path, c):
 
 
 @pytest.mark.parametrize(
-    "other", [{"word2id": {"a": 1, "b": 2, "c": 3}}, {"c": 3, "h": 32, "w": 32}], ids=str
+    "other",
+    [{"word2id": {"a": 1, "b": 2, "c": 3}}, {"c": 3, "h": 32, "w": 32}, {"curv": -0.7}],
+    ids=str,
 )
 def test_a_c_that_may_be_a_count_is_not_taken_for_the_curvature(path, other):
     torch.save({"rows": X, **other}, path)
@@ -178,8 +228,10 @@ def test_a_positive_k_is_that_of_a_hyperboloid(path):
     assert load(path).space == {"c": 0.25, "coordinates": "hyperboloid"}
 
 
-def test_tangent_vectors_are_no_points(path):
-    torch.save(TangentTensor(X, manifold=PoincareBall(Curvature(1.0))), path)
+@pytest.mark.parametrize("batches", [1, 2])
+def test_tangent_vectors_are_no_points(path, batches):
+    ball = PoincareBall(Curvature(1.0))
+    torch.save([TangentTensor(part, manifold=ball) for part in X.chunk(batches)], path)
     with pytest.raises(FileError, match="tangent"):
         load(path)
 

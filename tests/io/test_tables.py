@@ -350,6 +350,23 @@ def test_a_bool_in_a_vector_of_json_is_no_number(path):
     path.write_text('{"v": [0.1, 0.2]}\n{"v": [0.3, 0.4]}\n{"v": [0.5, false]}\n')
     with pytest.raises(FileError, match="line 3"):
         load(path)
+    path.write_text('{"x": 0.1, "y": 0.2}\n{"x": true, "y": 0.4}\n')
+    with pytest.raises(FileError, match="line 2"):
+        load(path)
+
+
+def test_long_integers_within_json_are_not_rounded(path):
+    path.write_text(json.dumps({"v": [0.1, 0.2], "about": {"hashes": [2**64 - 1]}}))
+    assert str(2**64 - 1) in str(read(str(path)).records.take(slice(1))["about"].to_pylist())
+
+
+def test_json_that_is_read_by_line_has_a_lower_limit(path, monkeypatch):
+    monkeypatch.setattr(limits, "memory", lambda: 200)
+    path.write_text('{"v": [0.1, 0.2]}')
+    assert load(path).rows.tolist() == [[0.1, 0.2]]
+    path.write_text('[{"v": [0.1, 0.2]}]')
+    with pytest.raises(FileError, match="a twentieth of the memory"):
+        load(path)
 
 
 @pytest.mark.parametrize("place", [0, 1, 2])
@@ -433,6 +450,9 @@ def test_a_phrase_in_binary_word2vec_is_read_rightly_or_refused(path):
     records = (f"{word} ".encode() + row.tobytes() for word, row in zip(words, rows, strict=True))
     path.write_bytes(b"3 2\n" + b"".join(records))
     with pytest.raises(FileError, match="'route' of row 1 may go on after a space"):
+        load(path)
+    path.write_bytes(b"1000" + path.read_bytes()[1:] + (b"more " + rows[0].tobytes()) * 997)
+    with pytest.warns(UserWarning, match="'route' of row 1 may go on after a space"):
         load(path)
 
 

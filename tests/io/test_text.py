@@ -68,6 +68,7 @@ FORMS = {
     "padded title alone": ("Results,,\n,,\n" + LABELLED, NAMES),
     "totals": (LABELLED + "Total,0.3125,0.595\n", NAMES),
     "a word like totals": (lines("{name},{x},{y}", odd := [*"abc", "total"]), odd),
+    "labels in brackets": (lines("{name},{x},{y}", odd := ["[1] a", "[]b", "{}.", "d"]), odd),
     "pandas with tabs": ("\t0\t1\n" + lines("{i}\t{x}\t{y}"), COUNTED),
     "two headers": ("node,place,place\nname,x,y\n" + LABELLED, NAMES),
     "Excel's hint": ("sep=;\n" + lines("{name};{x};{y}"), NAMES),
@@ -250,6 +251,10 @@ def test_columns_go_by_name_or_number(read_text):
     for columns in ("z", "6", "3,3", "4-3"):
         with pytest.raises(FileError, match="--columns"):
             read_text(text, columns=columns)
+
+
+def test_a_word_like_totals_among_small_rows_is_kept(read_text):
+    assert len(read_text("a,0.0001,0.0002\nb,-0.0003,0.0002\nsum,0.0005,-0.0001\n")) == 3
 
 
 def test_rows_know_their_lines(read_text):

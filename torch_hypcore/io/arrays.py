@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import re
+import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -13,7 +14,7 @@ from torch import Tensor
 
 from .limits import FileError, check_loadable
 from .space import space_in_state
-from .table import Array, Blocks, File, ReadOptions, Table, as_numpy, as_text
+from .table import Array, Blocks, File, ReadOptions, Table, as_numpy, as_text, is_float
 
 Entries = Mapping[str, Array]
 
@@ -68,10 +69,6 @@ def matrices(entries: Entries) -> list[str]:
             place = (x.data_ptr(), x.shape, x.stride()) if isinstance(x, Tensor) else id(x)
             distinct.setdefault(place, name)
     return list(distinct.values())
-
-
-def is_float(value: Array) -> bool:
-    return value.is_floating_point() if isinstance(value, Tensor) else value.dtype.kind == "f"
 
 
 def _is_matrix(value: Array) -> bool:
@@ -272,8 +269,10 @@ def read_word2vec(file: File, options: ReadOptions) -> Table:
         options.on_progress(row / count)
     if data[position:].strip():
         raise FileError(f"{announced}, but {len(data) - position:,} more bytes follow them")
-    # Chance gives such a row once in 100,000, so in a large file without phrases it is none.
-    if doubts and (count < 1000 or any(" " in word for word in words)):
+    if doubts:
         fault = f"the word {words[doubts[0]]!r} of row {doubts[0]:,} may go on after a space"
-        raise FileError(f"{fault}; save words with spaces in the text form")
+        if count < 1000 or any(" " in word for word in words):
+            raise FileError(f"{fault}; save words with spaces in the text form")
+        # Chance gives such a row once in 100,000, so a large file without phrases is still read.
+        warnings.warn(f"{file.name}: {fault}, and then its vector is wrong", stacklevel=1)
     return Table(np.frombuffer(vectors, "<f4").reshape(count, width), "word2vec binary", words)

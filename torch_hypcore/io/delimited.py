@@ -60,7 +60,8 @@ class _Layout:
         sign, cut = re.escape(mark) or "(?!)", re.escape(self.delimiter)
         comment = re.compile(rf"[ \t]*(?!#N/A|#[A-Z/0]+[!?]){sign}")  # no spreadsheet's error
         remark = re.compile(rf'((?:^|{cut}) *{NUMBER})[ \t]+{sign}(?:[ \t][^"]*)?\s*$')
-        bare = re.compile(rf'(?:^|(?<={cut})) *(?:(?:"[^"]*(?:"|$))+|({_BARE_VECTOR}))')
+        vector = rf"({_BARE_VECTOR}) *(?={cut}|\s*$)"
+        bare = re.compile(rf'(?:^|(?<={cut})) *(?:(?:"[^"]*(?:"|$))+|{vector})')
         lone = re.compile(rf'^(?!"(?:[^"]|"")*"\s)"[^{cut}]*(?=(?:\s+{NUMBER})+\s*$)')
         starts, first = list[int](), self.first
 

@@ -9,6 +9,8 @@ from pathlib import Path
 
 _LARGEST_RATIO = 200  # of unpacked to packed size; embeddings stay under 10
 _ANY_RATIO_BELOW = 2**28  # bytes
+# Text takes up to six times its size while it is read, and JSON as Python's objects 14 times.
+_SHARES = {"half": 2, "a sixth": 6, "a twentieth": 20}
 _ASSUMED_MEMORY = 2**34  # bytes, where the system does not tell
 _CONTAINER_LIMIT = Path("/sys/fs/cgroup/memory.max")
 
@@ -49,10 +51,9 @@ def memory() -> int:
         return physical
 
 
-def check_loadable(size: int, *, is_text: bool = False) -> None:
-    """For content that has to be in memory at once. Text takes two to six times its size."""
-    share, limit = ("a sixth", memory() // 6) if is_text else ("half", memory() // 2)
-    if size > limit:
+def check_loadable(size: int, share: str = "half") -> None:
+    """For content that has to be in memory at once."""
+    if size > (limit := memory() // _SHARES[share]):
         raise FileError(
             f"{size / 2**20:,.1f} MiB is over the limit for this format, which is {share} of the "
             f"memory ({limit / 2**20:,.1f} MiB); save the rows as .npy or Parquet, which are read "

@@ -24,13 +24,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .arrays import choose, is_float, left_on_disk, matrices, read_npy, read_npz
+from .arrays import choose, left_on_disk, matrices, read_npy, read_npz
 from .limits import FileError, check_loadable
 from .space import space_of
-from .table import Array, File, ReadOptions, Table, as_tensor, as_text
+from .table import Array, File, ReadOptions, Table, as_tensor, as_text, is_float
 
 Keys = tuple[str | int, ...]  # the way to a value; a number is a place in a list
 
+_UNREAD = np.array(None)  # an array that is not dense, or holds neither numbers nor text
+_TANGENT = "tangent"  # in place of the manifold, for hypll's tangent vectors
 _MODULE_PARTS = ("_modules", "_parameters", "_buffers")  # left out of keys, as in a state_dict
 # By their own names and those of their storages. Quantised values are only passed over.
 _DTYPES = {n: one for n, one in vars(torch).items() if type(one) is torch.dtype and n[0] != "q"}
@@ -85,6 +87,8 @@ class _Inert(pickle.Unpickler):
             return OrderedDict
         if (module, name) == ("_codecs", "encode"):  # how protocol 2 writes bytes
             return lambda text, _: text.encode("latin-1")
+        if name == "getattr":  # and a class inside a class
+            return lambda _, inner: self.find_class("", inner)
         if module.startswith("numpy.") and name == "scalar":
             return lambda dtype, data: _numpy_array(data, dtype, ()).item()
         return type("StandIn", (StandIn,), {"name": f"{module}.{name}"})
@@ -102,11 +106,13 @@ def read_torch(file: File, options: ReadOptions) -> Table:
     with file.path.open("rb") as raw:
         root = _load_legacy(file, raw) if raw.peek(1).startswith(b"\x80") else _load_zip(file, raw)
     entries = _dotted(found := _walk(root))
-    is_settled = len(matrices(entries)) == 1 if options.key is None else options.key in entries
+    # A short list, such as one of losses, is no rival to the only matrix.
+    longest = max((key for keys in found for key in keys if type(key) is int), default=0)
+    is_alone = [len(entries[name]) > longest for name in matrices(entries)] == [True]
+    is_settled = is_alone if options.key is None else options.key in entries
     table = choose(entries if is_settled else _dotted(_join_batches(found)), "torch", options)
-    if isinstance(manifold := getattr(table.rows, "manifold", None), StandIn):
-        fault = {"fault": "it holds hypll's tangent vectors, which are no points"}
-        table = replace(table, space=fault if hasattr(table.rows, "tangent") else _space(manifold))
+    if manifold := getattr(table.rows, "manifold", None):
+        table = replace(table, space=_space(manifold))
     again = getattr(table.rows, "map_again", None)
     return table if again is None else left_on_disk(table, file, again)
 
@@ -162,7 +168,9 @@ def _mapper(file: File) -> Callable[[int, int], Callable[[], np.ndarray]]:
     return mapper
 
 
-def _space(manifold: StandIn) -> dict[str, Any]:
+def _space(manifold: Any) -> dict[str, Any]:
+    if manifold is _TANGENT:
+        return {"fault": "it holds hypll's tangent vectors, which are no points"}
     state, prefix = _dotted(_walk(manifold)), ""
     while manifold.name.endswith(".Scaled"):
         manifold, prefix = manifold.state["_modules"]["base"], f"{prefix}base."
@@ -187,6 +195,8 @@ def _walk(root: Any) -> dict[Keys, Array]:
         value = seen[id(original)][1]
         if isinstance(value, Array):
             found.setdefault(keys, value)
+            if hasattr(value, "manifold"):  # its curvature may be that of a plain copy too
+                queue.append(((*keys, "manifold"), value.manifold))
         elif isinstance(value, dict):
             for place, (key, item) in enumerate(value.items()):
                 name = str(place if isinstance(key, StandIn) else key)
@@ -211,6 +221,8 @@ def _plain(value: Any) -> Any:
     if isinstance(value, list | tuple) and (kinds := set(map(type, value))):
         if kinds <= {float, int, bool}:
             return np.array(value)
+        if float in kinds and kinds <= {float, int, type(None)}:
+            return np.array(value, float)
         if kinds <= {str, bytes, int}:
             return np.array(value, object)
     return value
@@ -224,37 +236,38 @@ def _contents(made: StandIn) -> Any:
         order = "F" if is_fortran else "C"
         return data if isinstance(data, list) else _numpy_array(data, dtype, shape, order)
     if module.startswith("numpy.") and name == "_frombuffer":
-        return _numpy_array(*arguments[:4])
+        return _numpy_array(*arguments[:4]) if len(arguments[2]) < 3 else _UNREAD
     if name.startswith("_rebuild_") or (name == "partial" and len(arguments) > 4):
         return _tensor(name, arguments)
     if isinstance(state, tuple) and len(state) == 2 and isinstance(state[1], dict):  # with slots
         return {**(state[0] or {}), **state[1]}
     if isinstance(state, dict) and module.startswith("hypll.") and "man_dim" in state:
         return {"tensor": _points(state)}
-    if name in ("set", "frozenset"):  # their order is not that of the rows
-        return None
+    # The order of a set is not that of the rows, and pandas keeps its columns as rows.
+    if name in ("set", "frozenset") or module.partition(".")[0] == "pandas":
+        return _UNREAD
     return made.items or (state if isinstance(state, dict) else arguments)
 
 
 def _numpy_array(data: Any, dtype: StandIn, shape: Any, order: Any = "C") -> np.ndarray:
     """Of numbers or text. NumPy's own way to rebuild an array trusts the file."""
-    if dtype.arguments[0][0] not in "biufUS" or isinstance(data, StandIn) or not data:
-        return np.array(None)
-    data = data.encode("latin-1") if isinstance(data, str) else data
+    if not re.fullmatch(r"[biufUS][1-9]\d*", str(dtype.arguments[0])):
+        return _UNREAD
+    data = data.encode("latin-1") if isinstance(data, str) else b"" if 0 in shape else data
     return np.frombuffer(data, dtype.state[1] + dtype.arguments[0]).reshape(shape, order=order)
 
 
 def _tensor(function: str, arguments: tuple[Any, ...]) -> Any:
-    """What one of torch's `_rebuild_` functions gives. None for a tensor that is not dense."""
+    """What one of torch's `_rebuild_` functions gives."""
     if function == "partial":  # geoopt's: the arguments of a parameter or a subclass, and four more
         data = arguments[0] if isinstance(arguments[0], StandIn) else arguments[0](*arguments[2])
         return _points({"tensor": data, "manifold": arguments[-2]})
-    if function.startswith(("_rebuild_parameter", "_rebuild_from_type")):
+    if function.startswith(("_rebuild_parameter", "_rebuild_from_type", "_rebuild_device")):
         if isinstance(state := arguments[-1], dict) and "man_dim" in state:  # hypll's
             return _points(state)
-        return _plain(arguments[0] if "parameter" in function else arguments[0](*arguments[2]))
+        return _plain(arguments[0](*arguments[2]) if "from_type" in function else arguments[0])
     if not function.startswith("_rebuild_tensor"):
-        return None
+        return _UNREAD
     storage, offset, shape, strides = arguments[:4]
     dtype = _DTYPES[arguments[6].name.split(".")[-1]] if "v3" in function else storage.dtype
 
@@ -272,12 +285,12 @@ def _tensor(function: str, arguments: tuple[Any, ...]) -> Any:
 
 def _points(parts: dict[str, Any]) -> Any:
     """A tensor with a point in each row, which carries the manifold."""
-    points = _plain(parts["tensor"])
+    points: Any = _plain(parts["tensor"])
+    if points is _UNREAD:
+        return points
     if parts.get("man_dim", -1) not in (-1, points.ndim - 1):
         points = points.movedim(parts["man_dim"], -1)
-    points.manifold = parts["manifold"]
-    if "manifold_points" in parts:
-        points.tangent = True
+    points.manifold = _TANGENT if "manifold_points" in parts else parts["manifold"]
     return points
 
 

@@ -237,7 +237,7 @@ def _read_file(file: File, options: ReadOptions) -> Table:
 
     if form in ("Parquet", "Arrow"):
         return columns.read_by_parts(file, form, options)
-    check_loadable(file.size, is_text=True)
+    check_loadable(file.size, "a sixth")
     reader = text.read_json if form == "JSON Lines" else delimited.read
     return reader(file, replace(options, encoding=encoding))
 

@@ -12,13 +12,11 @@ from torch.nn.functional import softplus
 
 from ..geometry.space import check_curvature_value
 from .limits import FileError
-from .table import Array, Table, as_numpy, as_tensor
+from .table import Array, Table, as_tensor, is_float
 
 # The keys under which geoopt, hypll and training scripts keep a curvature.
-_CURVATURE_KEY = re.compile(
-    r"(?:.*\.)?(?:isp_[ck]|c\.value|_?c|(?i:curvature)|log_c)"
-    r"|(?:.*(?i:manifold|ball|lorentz|hyperboloid)\w*\.(?:base\.)*)(?P<k>k)"
-)
+_CURVATURE_KEY = re.compile(r"(?:.*\.)?(isp_[ck]|c\.value|_?c|k|log_c|(?i:curvature)|curv)")
+_MANIFOLD = re.compile(r".*(?:manifold|ball|lorentz|hyperboloid)\w*(?:\.base)*", re.I)
 _SETTINGS = re.compile(r"|.*(?:conf|cfg|arg|param|opt|setting|meta).*", re.I)
 _MOST_SETTINGS = 256  # more numbers in one dict belong to the words of a vocabulary
 _ANGLE = re.compile(r"(?:.*[._ ])?(?:theta|phi|angle|θ|φ)", re.I)
@@ -28,27 +26,30 @@ _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
 
 def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
     """The space that a file's named numbers agree on, if any, and each curvature among them."""
-    numbers = {
-        key: as_numpy(value).dtype.kind
+    is_whole = {
+        key: not is_float(value)
         for key, value in entries.items()
-        if value.shape in ((), (1,)) and as_numpy(value).dtype.kind in "iuf"
+        if value.shape in ((), (1,)) and (torch.is_tensor(value) or value.dtype.kind in "iuf")
     }
     curvatures, spaces = {}, list[dict[str, Any]]()
-    for match in filter(None, map(_CURVATURE_KEY.fullmatch, numbers)):
-        key, parent = match[0], match[0].rpartition(".")[0]
-        beside = [kind for other, kind in numbers.items() if other.rpartition(".")[0] == parent]
-        # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
-        is_lorentz = bool(match["k"]) and _number(key, entries[key]) > 0
-        c = abs(_number(key, entries[key])) ** (-1 if is_lorentz else 1)
-        if not 0 < c < math.inf or len(beside) > _MOST_SETTINGS:
+    for match in filter(None, map(_CURVATURE_KEY.fullmatch, is_whole)):
+        key, name, parent = match[0], match[1], match[0].rpartition(".")[0]
+        beside = [whole for other, whole in is_whole.items() if other.rpartition(".")[0] == parent]
+        value = _number(key, entries[key])
+        is_other = name == "k" and (value >= 0 or is_whole[key]) and not _MANIFOLD.fullmatch(parent)
+        is_unset = not math.isfinite(value) or (value == 0 and is_whole[key])
+        if is_other or is_unset or len(beside) > _MOST_SETTINGS:
             continue
+        # geoopt's Lorentz has k = 1 / c, and its Stereographic has k = −c.
+        c = 1 / value if (is_lorentz := name == "k" and value > 0) else abs(value)
         curvatures[key] = c = -c if key.endswith("isp_k") else c
         spaces.append({"c": c, **_scale(key, entries)})
         if is_lorentz:
             spaces[-1]["coordinates"] = "hyperboloid"
         # Among whole numbers alone, or beside a height, `c` may be a count or the channels.
-        is_count = len(beside) > 1 and "f" not in beside and not _SETTINGS.fullmatch(parent)
-        if numbers[key] != "f" and key.endswith("c") and (is_count or f"{key[:-1]}h" in numbers):
+        is_count = len(beside) > 1 and all(beside) and not _SETTINGS.fullmatch(parent)
+        is_count = is_whole[key] and key.endswith("c") and (is_count or f"{key[:-1]}h" in is_whole)
+        if is_count or name == "curv":  # which some models keep as a logarithm
             spaces[-1]["is_doubtful"] = True
     first = spaces[0] if spaces else {}
     agree = all(s.keys() == first.keys() and _is_same(s["c"], first["c"]) for s in spaces)

@@ -156,6 +156,10 @@ class Table:
         return rows.bfloat16() if self.rows.dtype is torch.bfloat16 else rows
 
 
+def is_float(value: Array) -> bool:
+    return value.is_floating_point() if isinstance(value, Tensor) else value.dtype.kind == "f"
+
+
 def as_numpy(array: Array) -> np.ndarray:
     """The floats that NumPy lacks become float32, which holds them exactly."""
     if not isinstance(array, Tensor):

@@ -17,7 +17,7 @@ import pyarrow.compute as pc
 import pyarrow.json
 
 from .columns import FAMILIAR, KEEP_ROW, LABEL, OwnRows, as_table, choose, kind_of, texts
-from .limits import FileError
+from .limits import FileError, check_loadable
 from .table import File, ReadOptions, Table
 
 Line = tuple[int, str]
@@ -106,11 +106,18 @@ def _plain_json(file: File, options: ReadOptions) -> pa.Table | None:
             names = whole.column_names
             whole = pa.json.read_json(pa.BufferReader(data), reading, parsing).select(names)
         whole.validate(full=True)
-        floats = (column for column in whole.columns if column.type == pa.float64())
-        is_exact = all(pc.max(pc.abs(column)).as_py() < 2**53 for column in floats)
-        is_faithful = is_exact and not any(map(_needs_cells, whole.columns))
+        is_faithful = not any(_may_be_rounded(one) or _needs_cells(one) for one in whole.columns)
         return whole if is_faithful and len(whole) == lines else None
     return None
+
+
+def _may_be_rounded(column: pa.ChunkedArray) -> bool:
+    if pa.types.is_struct(column.type):
+        return any(map(_may_be_rounded, column.flatten()))
+    if pa.types.is_list(column.type):
+        return _may_be_rounded(pc.list_flatten(column))
+    ends = pc.min_max(column).as_py().values() if column.type == pa.float64() else ()
+    return any(abs(end) >= 2**53 for end in ends)
 
 
 def _needs_cells(column: pa.ChunkedArray) -> bool:
@@ -123,6 +130,7 @@ def _needs_cells(column: pa.ChunkedArray) -> bool:
 
 def _any_json(file: File, options: ReadOptions) -> tuple[dict[str, Any], list[int] | None]:
     """The columns and each row's line. A column of mixed types comes as a list of its cells."""
+    check_loadable(file.size, "a twentieth")
     rows, numbers, lines = list[Any](), [], read_lines(file, options)
     for number, line in lines:
         if not line.strip() or line.lstrip().startswith(("#", "//", "```")):
@@ -150,8 +158,9 @@ def _any_json(file: File, options: ReadOptions) -> tuple[dict[str, Any], list[in
 def _json_column(values: list[Any]) -> pa.ChunkedArray | list[str]:
     with suppress(pa.ArrowException, OverflowError, UnicodeEncodeError):
         column = pa.chunked_array([pa.array(values)])
-        is_vectors = kind_of(column.type) == "lists of floats"  # in which pyarrow takes true for 1
-        has_bools = is_vectors and bool in map(type, chain.from_iterable(filter(None, values)))
+        kind = kind_of(column.type)
+        cells = chain.from_iterable(filter(None, values)) if "lists" in kind else values
+        has_bools = "floats" in kind and bool in map(type, cells)  # pyarrow takes true for 1
         if not (has_bools or _needs_cells(column)):
             return column
     return [v if isinstance(v, str) else "" if v is None else json.dumps(v) for v in values]
@@ -177,7 +186,8 @@ def from_columns(
         pa.default_memory_pool().release_unused()
     if has_total and all(columns[name].type == pa.float64() for name in choice.coordinates):
         values = np.stack([columns[name].to_numpy() for name in choice.coordinates], 1)
-        rows -= np.allclose(values[:-1].sum(0), values[-1], 1e-3, 1e-3)  # "total" is also a word
+        rounding = min(1e-3, 1e-2 * abs(values[:-1]).max())  # "total" is also a word
+        rows -= np.allclose(values[:-1].sum(0), values[-1], 1e-3, rounding)
     named = {
         what: [cell.strip(" \t\0") for cell in texts(columns[name][:rows])]
         for what, name in (("labels", choice.labels), ("groups", choice.groups))
