@@ -236,6 +236,13 @@ def test_tangent_vectors_are_no_points(path, batches):
         load(path)
 
 
+def test_the_curvature_of_one_shard_is_not_hidden_by_the_next(tmp_path):
+    for place, c in enumerate([0.5, 1.0]):
+        torch.save({"w": X, "v": X.T, "c": c}, tmp_path / f"{place}.pt")
+    with pytest.raises(FileError, match="which curvature"):
+        load(tmp_path, key="w")
+
+
 def test_the_usual_curvature_is_no_obstacle(path):
     torch.save({"w": X, "v": X.T, **geoopt.PoincareBall().state_dict(), "k": 5.0}, path)
     assert load(path, key="w").space == {"c": 1.0, "coordinates": "ball"}
@@ -291,6 +298,17 @@ def test_whole_gensim_models(path, largest):
             vectors.vectors.tolist(),
             vectors.index_to_key,
         )
+
+
+def test_the_words_of_doc2vec_are_not_taken_for_its_documents(path):
+    from gensim.models.doc2vec import Doc2Vec, TaggedDocument
+
+    model = Doc2Vec([TaggedDocument(NAMES, ["pets"])], vector_size=3, min_count=1, workers=1)
+    model.save(str(path))
+    with pytest.raises(FileError, match=r"save model\.dv"):
+        load(path)
+    model.dv.save(str(path))
+    assert load(path).labels == ["pets"]
 
 
 @pytest.mark.parametrize("names", [NAMES, np.array(NAMES, object)], ids=["chars", "cells"])

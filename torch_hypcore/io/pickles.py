@@ -31,6 +31,7 @@ from .table import Array, File, ReadOptions, Table, as_tensor, as_text, is_float
 
 Keys = tuple[str | int, ...]  # the way to a value; a number is a place in a list
 
+_MAPPINGS = weakref.WeakValueDictionary[File, np.memmap]()
 _UNREAD = np.array(None)  # an array that is not dense, or holds neither numbers nor text
 _TANGENT = "tangent"  # in place of the manifold, for hypll's tangent vectors
 _MODULE_PARTS = ("_modules", "_parameters", "_buffers")  # left out of keys, as in a state_dict
@@ -121,14 +122,15 @@ def _load_legacy(file: File, raw: IO[bytes]) -> Any:
     """Three pickles of header, the content, the storages' keys, and then each after its length."""
     for _ in range(4):
         root = (reader := _Inert(raw)).load()
-    keys, start, mapper = _Inert(raw).load(), raw.tell(), _mapper(file)
+    keys, start = _Inert(raw).load(), raw.tell()
     for storage in map(reader.storages.__getitem__, keys):
-        storage.content, start = mapper(start + 8, storage.size), start + 8 + storage.size
+        storage.content = partial(_mapped, file, start + 8, storage.size)
+        start += 8 + storage.size
     return root
 
 
 def _load_zip(file: File, raw: IO[bytes]) -> Any:
-    archive, mapper = zipfile.ZipFile(raw), _mapper(file)
+    archive = zipfile.ZipFile(raw)
     members = {member.filename.partition("/")[2]: member for member in archive.infolist()}
     if "constants.pkl" in members:
         raise FileError("it is a TorchScript program; save its state_dict() with torch.save")
@@ -145,27 +147,19 @@ def _load_zip(file: File, raw: IO[bytes]) -> Any:
             # A member's own header has 30 bytes, and ends with the lengths of two more fields.
             raw.seek(member.header_offset)
             start = member.header_offset + 30 + sum(struct.unpack("<26xHH", raw.read(30)))
-            storage.content = mapper(start, member.file_size)
+            storage.content = partial(_mapped, file, start, member.file_size)
         else:
             storage.content = np.frombuffer(archive.read(member), np.uint8).view
     return root
 
 
-def _mapper(file: File) -> Callable[[int, int], Callable[[], np.ndarray]]:
-    """Gives, for a part of the file, what maps it. All parts that are in use share one mapping."""
-    mappings = weakref.WeakValueDictionary[Path, np.memmap]()
-
-    def part(start: int, size: int) -> np.ndarray:
-        if (whole := mappings.get(file.path)) is None:
-            whole = mappings[file.path] = np.memmap(file.path, mode="r")
-        return whole[start : start + size]
-
-    def mapper(start: int, size: int) -> Callable[[], np.ndarray]:
-        if start + size > file.size:
-            raise FileError("it is cut short")
-        return partial(part, start, size)
-
-    return mapper
+def _mapped(file: File, start: int, size: int) -> np.ndarray:
+    """All parts of a file that are in use share one mapping."""
+    if start + size > file.size:
+        raise FileError("it is cut short")
+    if (whole := _MAPPINGS.get(file)) is None:
+        whole = _MAPPINGS[file] = np.memmap(file.path, mode="r")
+    return whole[start : start + size]
 
 
 def _space(manifold: Any) -> dict[str, Any]:
@@ -337,6 +331,8 @@ def read_gensim(file: File, options: ReadOptions) -> Table:
     with file.path.open("rb") as raw:
         model, parts = _Inert(raw).load(), ""
     space = {"c": 1.0, "coordinates": "ball"} if "poincare" in model.name else {}
+    if "Doc2Vec" in model.name:
+        raise FileError("it holds vectors of documents and of words; save model.dv or model.wv")
     for part in ("kv", "wv"):  # where a whole model keeps its vectors
         if isinstance(model.state.get(part), StandIn):
             model, parts = model.state[part], f".{part}"

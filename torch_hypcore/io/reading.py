@@ -287,6 +287,7 @@ def _join(tables: dict[str, Table], files: int) -> Table:
                 )
     is_double = any(part.take(slice(0)).dtype == torch.float64 for part in parts)
     records = [part.records for part in parts]
+    held = [one for part in parts for one in part.curvatures.items()]
     return replace(
         first,
         rows=_chain([part.rows for part in parts], "f8" if is_double else "f4", first.width),
@@ -294,7 +295,7 @@ def _join(tables: dict[str, Table], files: int) -> Table:
         groups=_chain([part.groups for part in parts], "O"),
         records=first.records.joined(records) if all(records) else None,
         lines=None,
-        curvatures={key: c for part in parts for key, c in part.curvatures.items()},
+        curvatures=dict(sorted(held, key=lambda one: abs(one[1] - 1))),  # a 1 hides no other
         choices={"files": str(files), **first.choices},
     )
 
