@@ -150,7 +150,7 @@ def k_nearest(
 
 
 class _Search:
-    """For each query's k best of the rows at ascending `indices`. A *cost* is s, or d − discount."""
+    """For the k best of the rows at ascending `indices`. A *cost* is s, or d − discount."""
 
     def __init__(
         self, points: Points, discounts: Tensor | None, indices: Tensor, queries: Points, k: int
