@@ -133,5 +133,7 @@ def _pooling() -> Iterator[list[str]]:
         "the same with a loss on the distances too": partial(layer, centroid, distances=True),
         "the same with `frechet_mean`": partial(layer, frechet_mean),
         "`kmeans` from those picks": partial(kmeans, x, batch=graph, **start),
+        "`kmeans`, k = 8": partial(kmeans, x, 8, batch=graph),
+        "`kmeans`, k = 4, on 100 sets of 32 rows": partial(kmeans, x[:3200].view(100, 32, 16), 4),
     }
     yield from ([name, duration(took)] for name, took in race(runs).items())

@@ -101,7 +101,10 @@ class Ragged:
 
     def _lay_out(self, present: Tensor | None) -> None:
         batch, self.present = self.batch, present
-        ids, self.order = batch.sort(stable=True)  # the row of `x` at each position
+        places = torch.arange(len(batch), device=batch.device)
+        self._is_in_order = present is None and bool((batch[1:] >= batch[:-1]).all())
+        # `order` is the row of `x` at each position.
+        ids, self.order = (batch, places) if self._is_in_order else batch.sort(stable=True)
         if present is not None:
             ids, self.order = ids[present[self.order]], self.order[present[self.order]]
         if len(ids) and ids[0] < 0:
@@ -115,7 +118,7 @@ class Ragged:
         )
         self.batch_shape, self.offsets = self.ids.shape, offsets_of(self.lengths)
         self.position = torch.full_like(batch, -1)  # of each row of `x`
-        self.position[self.order] = torch.arange(len(ids), device=batch.device)
+        self.position[self.order] = places[: len(ids)]
 
     def admit(self, rows: Tensor) -> None:
         """Makes those rows of `x` present, which changes the positions."""
@@ -136,8 +139,8 @@ class Ragged:
         return self.count(self.mask[self.order])
 
     def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
-        groups = torch.zeros_like(self.position).index_copy(0, self.order, self.group)
-        return converter.convert(x, mask=self.present, groups=groups, name=name).take(self.order)
+        groups = self.column_in_x(self.group)
+        return converter.convert(x, mask=self.present, groups=groups, name=name).map(self.column_of)
 
     def flat(self, column: Tensor) -> Tensor:
         return column
@@ -168,10 +171,12 @@ class Ragged:
 
     def column_of(self, in_x: Tensor) -> Tensor:
         """From one value for each row of `x`."""
-        return in_x.index_select(0, self.order)
+        return in_x if self._is_in_order else in_x.index_select(0, self.order)
 
     def column_in_x(self, column: Tensor) -> Tensor:
         """One value for each row of `x`, which is 0 if the row is masked."""
+        if self._is_in_order:
+            return column
         return column.new_zeros(len(self.position)).index_copy(0, self.order, column)
 
     def by_id(self, values: Tensor) -> Tensor:
