@@ -44,7 +44,7 @@ class Groups:
     def __len__(self) -> int:
         return self._count
 
-    @cached_property
+    @property  # compiled graphs read it, and cannot hold the lock that a cache takes in Python 3.11
     def starts(self) -> Tensor:
         return self.offsets[:-1]
 
