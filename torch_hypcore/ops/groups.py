@@ -22,8 +22,8 @@ def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> None:
     """Each pair is offsets, and where they must end. All are for the same number of groups."""
     for offsets, end in pairs:
         check_tensors((max(1, pairs[0][0].numel()),), torch.int64, device, offsets=offsets)
-        ends = offsets.tolist()
-        if ends[0] != 0 or ends[-1] != end or ends != sorted(ends):
+        ends = offsets.numpy(force=True)  # a list would be slow, for each block of many groups
+        if ends[0] != 0 or ends[-1] != end or (ends[1:] < ends[:-1]).any():
             raise ValueError(f"offsets must rise from 0 to {end}")
 
 

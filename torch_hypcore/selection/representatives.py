@@ -87,7 +87,8 @@ class References:
 
     def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
         sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
-        for place, own in groups.runs(max(1, most_elements(rows.device) // REFERENCES)):
+        width = int(pad(self.groups.lengths, (0, 1), value=1).max())
+        for place, own in groups.runs(max(1, most_elements(rows.device) // width)):
             points = rows.points.cut(place.start, place.stop)
             offsets = own.offsets, self.groups.offsets
             sums[place] = ops.distance_table(points, anchors, rows.backend, offsets).sum(1)
