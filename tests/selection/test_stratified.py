@@ -60,7 +60,7 @@ def test_over_all_starts_the_chances_are_exact(size):
     count = max(1, int(one))
     source, starts = at_the_origin([10] * count), torch.arange(count)
     labels = torch.arange(10) % 3 + 3 * starts[:, None]
-    strata = sampling.Strata(labels.flatten().int(), Groups.of(torch.full((count,), 3)))
+    strata = sampling.Strata(labels.flatten().int(), 3 * count)
     dice = SimpleNamespace(roll_each=lambda _: (starts, *torch.full((2, count), 3**39)))
     sizes = torch.full((count,), size)
     draw = sampling.draw_systematically(source, measures.repeat(count), strata, sizes, dice)

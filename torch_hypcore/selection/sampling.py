@@ -23,7 +23,7 @@ class Strata(NamedTuple):
     """Kinds of rows within each group, numbered across all groups."""
 
     labels: Tensor  # of this process's rows
-    groups: Groups  # of those numbers
+    total: int  # of those numbers
 
 
 class Draw(NamedTuple):
@@ -109,7 +109,7 @@ def draw_systematically(
             is_certain = measures[place] >= groups.spread(certain_from)
             yield place, groups, keys, measures[place].masked_fill(is_certain, 0)
 
-    totals = line.new_zeros((len(sizes) if strata is None else strata.groups.total) << _PART_BITS)
+    totals = line.new_zeros((len(sizes) if strata is None else strata.total) << _PART_BITS)
     for _, _, keys, lengths in runs():
         totals.index_add_(0, keys, lengths)
     everyone = source.ranks.decide(totals, torch.stack)

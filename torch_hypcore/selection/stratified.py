@@ -65,9 +65,8 @@ class _FromStrata(Weighted):
         order = torch.randperm(groups.total, generator=request.generator, device="cpu")
         leaves, by_leaf = leaves[order].sort(stable=True)
         order, (leaves, labels) = order[by_leaf], leaves.unique_consecutive(return_inverse=True)
-        strata = Strata(labels.int(), groups.among(groups.starts[leaves.long() // MOST_LEAVES]))
         measures = size_measures(source, source.columns.get("scores"), sizes)[order]
-        draw = draw_systematically(source, measures, strata, sizes, dice)
+        draw = draw_systematically(source, measures, Strata(labels.int(), len(leaves)), sizes, dice)
         return order[draw.ordinals], draw.weights
 
 
@@ -79,7 +78,7 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
     leaves = powers[torch.bucketize(2 * lengths // _LEAF_ROWS, powers[1:], right=True) * has_tree]
     leaf_groups = Groups.of(leaves)
     if not has_tree.any():
-        return Strata(source.own_groups.owners.int(), leaf_groups)
+        return Strata(source.own_groups.owners.int(), leaf_groups.total)
 
     chosen, landmark_groups = source.sample(LANDMARKS * has_tree, dice)
     landmarks = source.gather(chosen).points
@@ -102,7 +101,7 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
         labels[place] = ops.descend_tree(
             profiles(rows.points, groups), forest, groups.offsets, backend
         )
-    return Strata(labels, leaf_groups)
+    return Strata(labels, leaf_groups.total)
 
 
 def spanning_order(count: int, generator: torch.Generator) -> Tensor:
