@@ -504,3 +504,29 @@ def test_groups_are_a_named_array(path):
     torch.save({"x": X, "names": NAMES, "kind": torch.arange(7) % 2}, path)
     table = read(str(path), ReadOptions(groups_from="kind"))
     assert (table.labels, table.groups) == (NAMES, list("0101010"))
+
+
+@pytest.mark.parametrize(
+    "saved",
+    [{"c": [0.5, 0.7]}, {"curvatures": [torch.tensor(0.5)] * 2}, {"c": torch.tensor([1, 0.7])}],
+    ids=["floats", "parameters", "a tensor"],
+)
+def test_a_list_of_curvatures_is_not_passed_over(saved, tmp_path):
+    torch.save({"x": X, **saved}, path := tmp_path / "x.pt")
+    with pytest.raises(FileError, match="pass --c"):
+        load(path)
+    assert load(path, c=0.7).rows.equal(X)
+
+
+@pytest.mark.parametrize("owner", ["/", "x"])
+def test_a_curvature_among_the_attributes_of_hdf5_counts(owner, tmp_path):
+    with h5py.File(path := tmp_path / "x.h5", "w") as file:
+        file["x"] = X.numpy()
+        file[owner].attrs["curvature"] = 0.5
+    assert load(path).c == 0.5
+
+
+def test_a_squeezed_last_batch_is_a_row_and_a_value_for_each_row_is_not(tmp_path):
+    for saved, expected in (([X[:6], X[6]], X), ([X, X[:, 0]], X), ([X[:3], X[:3, 0]], X[:3])):
+        torch.save(saved, path := tmp_path / "x.pt")
+        assert load(path).rows.equal(expected)

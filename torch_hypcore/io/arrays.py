@@ -220,6 +220,12 @@ def read_hdf5(file: File, options: ReadOptions) -> Table:
         items = {name.replace("/", "."): root[name] for name in names if is_plain(root[name])}
         check_loadable(sum(item.nbytes for item in items.values()))
         entries = {name: values(item) for name, item in items.items() if not name.startswith("#")}
+        for item in (root, *items.values()):  # a curvature is often an attribute
+            for name, value in item.attrs.items():
+                if isinstance(value, np.number):
+                    entries.setdefault(
+                        f"{item.name}/{name}".strip("/").replace("/", "."), np.array(value)
+                    )
     return choose(entries, "HDF5", options)
 
 

@@ -110,6 +110,7 @@ def read_torch(file: File, options: ReadOptions) -> Table:
     # A short list, such as one of losses, is no rival to the only matrix.
     longest = max((key for keys in found for key in keys if type(key) is int), default=0)
     is_alone = [len(entries[name]) > longest for name in matrices(entries)] == [True]
+    is_alone &= not any(type(keys[-1]) is int and found[keys].ndim == 2 for keys in found if keys)
     is_settled = is_alone if options.key is None else options.key in entries
     table = choose(entries if is_settled else _dotted(_join_batches(found)), "torch", options)
     if manifold := getattr(table.rows, "manifold", None):
@@ -316,6 +317,10 @@ def _join(parts: list[Array]) -> Any:
         return _plain([label for part in parts for label in part.tolist()]) if are_labels else None
     manifolds = [getattr(part, "manifold", None) for part in parts]
     spaces = {str(one and _space(one)) for one in set(manifolds)}
+    # A last batch of one row may have been squeezed, unless it could be a value for each row.
+    first, last = parts[0], parts[-1]
+    if first.ndim == 2 and last.shape == first.shape[1:] != first.shape[:1]:
+        parts = [*parts[:-1], last[None]]
     kinds = {(part.ndim, *part.shape[-1:]) for part in parts}
     if len(kinds) > 1 or len(spaces) > 1 or parts[0].ndim not in (1, 2):
         return None

@@ -15,7 +15,10 @@ from .limits import FileError
 from .table import Array, Table, as_tensor, is_float
 
 # The keys under which geoopt, hypll and training scripts keep a curvature.
-_CURVATURE_KEY = re.compile(r"(?:.*\.)?(isp_[ck]|c\.value|_?c|k|log_c|(?i:curvature)|curv)")
+_CURVATURE_KEY = re.compile(
+    r"(?:.*\.)?(isp_[ck]|c\.value|_?c|k|log_c|curv|(?i:curvatures?)|(?:c|(?i:curvatures?))\.\d+)"
+)
+_MOST_LAYERS = 8  # that each have a curvature in one list
 _MANIFOLD = re.compile(r".*(?:manifold|ball|lorentz|hyperboloid)\w*(?:\.base)*", re.I)
 _SETTINGS = re.compile(r"|.*(?:conf|cfg|arg|param|opt|setting|meta).*", re.I)
 _MOST_SETTINGS = 256  # more numbers in one dict belong to the words of a vocabulary
@@ -26,6 +29,11 @@ _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
 
 def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
     """The space that a file's named numbers agree on, if any, and each curvature among them."""
+    entries = dict(entries)
+    for key, value in list(entries.items()):
+        is_short = value.ndim == 1 and 1 < len(value) <= _MOST_LAYERS and is_float(value)
+        if is_short and _CURVATURE_KEY.fullmatch(key):
+            entries |= {f"{key}.{place}": value[place : place + 1] for place in range(len(value))}
     is_whole = {
         key: not is_float(value)
         for key, value in entries.items()
@@ -49,7 +57,8 @@ def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[s
         # Among whole numbers alone, or beside a height, `c` may be a count or the channels.
         is_count = len(beside) > 1 and all(beside) and not _SETTINGS.fullmatch(parent)
         is_count = is_whole[key] and key.endswith("c") and (is_count or f"{key[:-1]}h" in is_whole)
-        if is_count or name == "curv":  # which some models keep as a logarithm
+        # Some models keep `curv` as a logarithm, and a list may hold anything.
+        if is_count or name == "curv" or name[-1].isdigit():
             spaces[-1]["is_doubtful"] = True
     first = spaces[0] if spaces else {}
     agree = all(s.keys() == first.keys() and _is_same(s["c"], first["c"]) for s in spaces)
