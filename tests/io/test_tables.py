@@ -486,3 +486,9 @@ def test_word2vec_as_gensim_writes_it(path, binary):
     vectors.add_vectors(words, rows)
     vectors.save_word2vec_format(str(path), binary=binary)
     assert (load(path).rows.float().tolist(), load(path).labels) == (rows.tolist(), words)
+
+
+def test_indented_objects_are_refused_even_if_rows_may_be_missing(tmp_path):
+    (path := tmp_path / "x.jsonl").write_text('{"v": [0.1, 0.2]}\n{\n  "v": [0.3, 0.4]\n}\n')
+    with pytest.raises(FileError, match="line 2 starts an object of several lines"):
+        load(path, allow_missing=True)

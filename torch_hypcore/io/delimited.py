@@ -91,7 +91,10 @@ class _Layout:
                 yield starts[0], cells
                 starts.clear()
         except csv.Error as error:
-            raise FileError(f"line {starts[0]} opens a quote that no cell closes") from error
+            raise FileError(
+                f"line {starts[0]} opens a quote that no cell closes; put that cell in quotes, and "
+                "double those inside it"
+            ) from error
         finally:
             csv.field_size_limit(limit)
 

@@ -142,6 +142,10 @@ def _any_json(file: File, options: ReadOptions) -> tuple[dict[str, Any], list[in
                 raise json.JSONDecodeError("Expecting an object", text, 0)
             rows += value if is_array else [value]
         except json.JSONDecodeError as error:
+            if text.strip() == "{":  # each of its lines would count as a damaged row
+                raise FileError(
+                    f"line {number} starts an object of several lines; write one object a line"
+                ) from None
             if is_array or not options.allow_missing:
                 fault = f"line {number + error.lineno - 1} is no row of JSON ({error.msg})"
                 raise FileError(fault if is_array else f"{fault}; {KEEP_ROW}") from None
