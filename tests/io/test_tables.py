@@ -146,7 +146,7 @@ def test_bare_vectors_and_labels_that_look_like_vectors(path):
         ('a,"[0.1 0.2 ... 0.3]"', "line 1.*not a whole vector"),
         ('a,"[0.1, 0.2]"\nb,c,"[0.1, 0.2]"', "line 2 has 3 cells"),
         ('{"v": [0.1, 0.2]}\n{"v": [0.1, 0.', "line 2 is no row of JSON"),
-        ('{\n"v": [0.1, 0.2]\n}', "line 1 is no row of JSON"),
+        ('{\n"v": [0.1, 0.2]\n}', "line 1 starts an object"),
         ('{"v": [0.1, 0.2]}\n\n{"v": [0.1, "x"]}', "line 3.*not a whole vector"),
         ('{"v": [0.1, 0.2]}\n\n{"v": [0.1]}', "line 3.*another length"),
         ('{"v": [[0.1, 0.2]]}', "none holds vectors of floats"),
