@@ -6,11 +6,13 @@ import geoopt
 import pytest
 import torch
 
+from tests.support.disk import from_disk
 from tests.support.points import cloud, line, seeded
 from torch_hypcore import (
     CoresetStream,
     HyperbolicKCenter,
     HyperbolicKCenterCoreset,
+    HyperbolicRepresentatives,
     geometry,
     kcenter,
 )
@@ -206,3 +208,12 @@ def test_a_saved_stream_is_not_held_to_its_time_column():
     stream.load_state_dict(state)
     stream.update(sheet(1.0, 0, 1))
     assert stream.result().indices.equal(state["indices"])
+
+
+@pytest.mark.parametrize("kind", [HyperbolicKCenterCoreset, HyperbolicRepresentatives])
+def test_rows_on_disk_warn_once_and_name_the_row_of_the_file(kind):
+    x = cloud(40, 2, coordinates="hyperboloid")
+    x[[13, 27], 0] += 1
+    with pytest.warns(UserWarning, match="time column: row 13 is off") as caught:
+        from_disk(kind(size=2, on_invalid="clip", **SHEET), x, chunk_size=10)
+    assert len(caught) == 1

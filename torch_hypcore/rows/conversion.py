@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple, get_args
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from .. import ops
 from .._util.checks import check_choice, check_column
 from .._util.devices import can_read, send
-from .._util.errors import InvalidRowError, Message, warn
+from .._util.errors import InvalidRowError, Message, WordedError, warn
 from .._util.interop import to_tensor
 from ..geometry.points import OUTSIDE, Points, check_width, direction, hemisphere
 from ..geometry.precision import working_dtype
@@ -71,6 +72,10 @@ class Options(NamedTuple):
         )
 
 
+def warn_of_time(error: WordedError) -> None:
+    warn(Message("{on_invalid} ignores the time column: {}", error.message, on_invalid="clip"))
+
+
 class Converter(NamedTuple):
     space: Space
     on_invalid: str
@@ -84,11 +89,13 @@ class Converter(NamedTuple):
         groups: Tensor | None = None,
         name: str = "x",
         is_stored: bool = False,
+        on_misfit: Callable[[InvalidRowError], None] = warn_of_time,
     ) -> PointSet:
         """`x` is [..., n, D]. Rows where `mask` is False may hold anything.
 
         `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set. Rows
-        that are stored had their time column checked when they arrived.
+        that are stored had their time column checked when they arrived. Under "clip", a time that
+        does not fit goes to `on_misfit`.
         """
         space, given, status, outside = self.space, x.detach(), None, None
         check_width(name, x, space.coordinates)
@@ -107,16 +114,13 @@ class Converter(NamedTuple):
             w = ops.checked_factors(w, given, space, name, has_time=has_time)
         elif x.shape[-2] > 0:
             if has_time and can_read(w):
-                _warn_of_time(name, given, w, space)
+                error = misfit(name, given, w, space.c, space.is_learned)
+                if error is not None:
+                    on_misfit(error)
             status, outside = (~w.isnan()).to(torch.int8), w == OUTSIDE  # VALID or NOT_FINITE
             z, w, depth = _clip(x, Points(z, w), depth, outside, space, groups)
         rows = PointSet(x, z, w, depth, status, space, self.backend, outside)
         return rows if mask is None else rows.masked(~mask)
-
-
-def _warn_of_time(name: str, x: Tensor, w: Tensor, space: Space) -> None:
-    if (error := misfit(name, x, w, space.c, space.is_learned)) is not None:
-        warn(Message("{on_invalid} ignores the time column: {}", error.message, on_invalid="clip"))
 
 
 def _clip(

@@ -25,7 +25,7 @@ from .._util.errors import InvalidRowError, Keyword, Message, WordedError, warn
 from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
 from ..geometry.precision import working_dtype
-from .conversion import Converter, Options
+from .conversion import Converter, Options, warn_of_time
 from .groups import Dice, Groups, Reduction, skipping
 from .layouts import Layout, Padded, Ragged, read_beginning
 from .point_set import MASKED, NOT_FINITE, PointSet, Repairs, joined
@@ -351,6 +351,7 @@ class Chunked:
         self.dtype = dtype  # to widen the rows to
         self.storage, self.options, self.device, self.progress = storage, options, device, progress
         self.chunk_size = chunk_size or max(1, _VALUES_EACH_CHUNK // storage.width)
+        self._has_warned = False
 
     def __len__(self) -> int:
         return len(self.storage)
@@ -366,8 +367,14 @@ class Chunked:
         return read_rows(self.storage, index, self.device).to(self.dtype)
 
     def convert(self, part: slice) -> PointSet:
+        def warn_once(error: InvalidRowError) -> None:
+            if not self._has_warned:
+                self._has_warned, row = True, part.start + error.index[0]
+                warn_of_time(WordedError("row {} {}; {}", row, error.fault, error.cure))
+
+        rows = self.read(part)
         try:
-            return self.options.convert(self.read(part))
+            return self.options.converter(rows).convert(rows, on_misfit=warn_once)
         except InvalidRowError as error:
             error.offset = part.start
             raise
@@ -510,7 +517,9 @@ class OnRanks(Source):
                 )
         rims = torch.cat([one.rim for one in with_rows])
         repairs = Repairs.total(one.repairs for one in everyone)
-        rim = find_outside(self.converter, rims, "x")[1] if repairs.clipped else None
+        rim = (
+            find_outside(self.converter, rims, "x", is_stored=True)[1] if repairs.clipped else None
+        )
         dtype = functools.reduce(torch.promote_types, (one.rim.dtype for one in with_rows))
         return [one.length for one in everyone], with_rows[0].columns, dtype, rim, repairs
 

@@ -67,9 +67,11 @@ def join(parts: Sequence[StoredRows]) -> StoredRows:
     )
 
 
-def find_outside(converter: Converter, x: Tensor, name: str) -> tuple[Tensor, Tensor, Repairs]:
+def find_outside(
+    converter: Converter, x: Tensor, name: str, *, is_stored: bool = False
+) -> tuple[Tensor, Tensor, Repairs]:
     """Checks `x` [n, D]. Gives the indices of the rows to clip, its rim, and the counts."""
-    rows = converter.convert(x, name=name)
+    rows = converter.convert(x, name=name, is_stored=is_stored)
     depth, repairs = rows.depth, Repairs.of(rows)
     if converter.on_invalid == "raise" or len(x) == 0:
         return torch.empty(0, dtype=torch.int64, device=x.device), x[:0].clone(), repairs

@@ -57,8 +57,14 @@ def initial_state(objective: Streaming) -> StreamState:
 
 
 def update(
-    objective: Streaming, options: Options, state: StreamState, chunk: Tensor
+    objective: Streaming,
+    options: Options,
+    state: StreamState,
+    chunk: Tensor,
+    *,
+    is_stored: bool = False,
 ) -> tuple[StreamState, Repairs]:
+    """A chunk that `is_stored` had its time column checked before."""
     check_matrix("chunk", chunk)
     converter, chunk = options.converter(chunk), chunk.detach()
     space = converter.space.describe()
@@ -68,7 +74,7 @@ def update(
             f"chunk has {chunk.shape[1]} columns and the earlier rows have "
             f"{state.kept.rows.shape[1]}; pass all chunks in the same coordinates"
         )
-    outside, rim, repairs = find_outside(converter, chunk, "chunk")
+    outside, rim, repairs = find_outside(converter, chunk, "chunk", is_stored=is_stored)
     if len(chunk) == 0:
         return state, repairs
     seen = state.seen + len(chunk)
@@ -135,7 +141,7 @@ def select_in_a_stream(
     state = initial_state(objective)
     for chunk in _leaders_first(rows, leaders, skipped):
         with share_of_work(state.seen, state.seen + len(chunk), len(rows)):
-            state, _ = update(objective, rows.options, state, chunk)
+            state, _ = update(objective, rows.options, state, chunk, is_stored=True)
     selection = result(objective, settle(objective, rows.options, state))
     arrival = selection.indices.cpu()  # in the order: the leaders, then all rows not skipped
     indices, is_leader = skipping(arrival - len(leaders), skipped), arrival < len(leaders)
