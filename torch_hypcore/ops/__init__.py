@@ -8,7 +8,8 @@ from .anchors import cheapest, distance_table, nearest, neighbor_distances
 from .centers import Centroids, ball_duals, centroids
 from .facilities import exchange, facility_location
 from .factors import checked_factors, conformal_factors
-from .search import Index, build_index, count_within, k_nearest, net, rows_within
+from .search import build_index, count_within, k_nearest, net, rows_within
+from .search_tree import Index
 from .traversal import Traversal, farthest_first, farthest_first_ragged
 from .trees import LANDMARKS, Forest, descend_tree, split_tree
 from .witnesses import LARGEST_GROUP, Witnesses, find_witnesses, thin_sets, verify_witnesses

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..geometry.points import Points
 
-ABI_VERSION = 6
+ABI_VERSION = 7
 LIBRARY_FOLDER = Path(__file__).parent / "lib"
 _LEVELS = ("avx512", "avx2", "default")
 
@@ -66,7 +66,7 @@ def _build_failure(name: str) -> str:
         return "the package was not installed with pip"
 
 
-# The structures of csrc/abi.h and csrc/cuda.
+# The structures of csrc/abi.h, csrc/cpu and csrc/cuda.
 
 
 def _fields(kind: type, names: str) -> tuple[tuple[str, Any], ...]:
@@ -93,6 +93,23 @@ class CTraversals(Structure):
 
 class CWitnesses(Structure):
     _fields_ = (("rows", CRows), *_fields(c_double, "lambda_squared slack"))
+
+
+class CSearchTree(Structure):
+    _fields_ = (
+        ("rows", CRows),
+        ("discounts", c_void_p),
+        *_fields(c_int64, "groups count"),
+        *_fields(c_void_p, "order boxes coordinates corners row_terms box_terms"),
+    )
+
+
+class CQueries(Structure):
+    _fields_ = (
+        ("rows", CRows),
+        *_fields(c_void_p, "offsets own turns evaluations"),
+        ("count", c_int64),
+    )
 
 
 class CInterpreter(Structure):

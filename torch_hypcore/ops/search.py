@@ -2,39 +2,49 @@
 
 Indices are positions among all rows, and ties go to the lower one. `own` is None, or int64 [m]:
 the row that each query is, which is left out. All rows and queries must be valid.
+
+| route  | serves                                                              |
+|--------|---------------------------------------------------------------------|
+| tree   | the native backend                                                  |
+| filter | large groups in torch ops, and those where a tree prunes too little |
+| tables | small groups in torch ops, many at once                             |
+
+All rank by s from direct differences. They add its terms in other orders, so its last bits differ.
 """
 
 from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from ctypes import c_double
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from .._util.devices import chunks
+from .._util.progress import reach, share_of_work
 from ..geometry.points import Points, chords
+from . import filter, native
 from .backend import Kernel, choose_kernel
 from .groups import Slots, check_offsets, largest, like_sized, like_sized_tables
-from .operator import MOST_PICKS, check_counts, check_points, check_tensors, operator
+from .operator import check_counts, check_points, check_tensors, operator
+from .search_tree import Index, Walk, check_tree, with_tree, without_tree
 
-
-class Index(NamedTuple):
-    """Rows in groups, ready to be searched."""
-
-    points: Points
-    discounts: Tensor | None  # [n]. With them, `k_nearest` ranks by d − discount
-    offsets: Tensor
+MOST_ROWS = 2**30  # the tree counts its boxes, up to two a row, in 32 bits
+_MOST_TABLED_ROWS = 128
+_ALL = 2**62
+_MISCOUNTED = "counts must be those of count_within"
 
 
 def build_index(points: Points, discounts: Tensor | None, offsets: Tensor, backend: str) -> Index:
-    """An index that serves either backend. `discounts` are at curvature 1."""
+    """An index that serves either backend. `discounts` are finite, and at curvature 1."""
     points = Points(points.z.detach().contiguous(), points.w.detach().contiguous())
     discounts = None if discounts is None else discounts.detach().to(points.w.dtype).contiguous()
-    index = Index(points, discounts, offsets.contiguous())
-    _plan(index, points, index.offsets, None, backend)
-    return index
+    offsets = offsets.contiguous()
+    _check_rows(points, offsets, discounts=discounts)
+    build = with_tree if choose_kernel(backend, points.z.device) == "cpu" else without_tree
+    return build(points, discounts, offsets)
 
 
 def _examples(p: Points, *rest: Any, centered: bool = False) -> list[tuple[Any, ...]]:
@@ -52,19 +62,25 @@ def k_nearest(
     index: Index, queries: Points, query_offsets: Tensor, own: Tensor | None, k: int, backend: str
 ) -> tuple[Tensor, Tensor]:
     """Each query's best rows [m, k], best first, and their s. Padding is −1 and infinity."""
-    kernel = _plan(index, queries, query_offsets, own, backend)
-    if kernel != "fake":
-        check_counts(0, MOST_PICKS, k=k)
+    walk = Walk(index, queries, query_offsets, own)
+    kernel = _plan(walk, backend, k=k)
     s = queries.w.new_full((queries.w.shape[0], k), math.inf)
     indices = torch.full_like(s, -1, dtype=torch.int64)
-    if kernel == "fake":
+    if kernel == "fake" or k == 0:
         return indices, s
-    for asking, rows, table in _tables(index, queries, query_offsets, own):
+    is_filtered = _route(walk, kernel, "k_nearest", k, indices, s)
+    if kernel == "cpu":
+        walk.run_all("k_nearest", is_filtered, k, indices, s)
+    for asking, rows, table in _tables(walk, kernel):
         costs = table if index.discounts is None else 2 * table.asinh() - index.discounts[rows]
         best = costs.argsort(dim=1, stable=True)[:, :k]
         least = table.gather(1, best)
         indices[asking, : best.shape[1]] = rows.gather(1, best).masked_fill_(least.isnan(), -1)
         s[asking, : best.shape[1]] = least.nan_to_num_(math.inf, math.inf)
+    for one in _one_by_one(walk, is_filtered):
+        discounts = None if index.discounts is None else index.discounts[one.rows]
+        found, s[one.asking] = filter.k_nearest(one.points, discounts, one.queries, one.own, k)
+        indices[one.asking] = found.add_(found >= 0, alpha=one.rows.start)
     return indices, s
 
 
@@ -79,14 +95,27 @@ def count_within(
     backend: str,
 ) -> Tensor:
     """How many rows [m] are at most `s` away. It may stop once their total is over `most`."""
-    kernel = _plan(index, queries, query_offsets, own, backend)
+    walk = Walk(index, queries, query_offsets, own)
+    kernel = _plan(walk, backend, s=s)
     counts = torch.zeros_like(queries.w, dtype=torch.int64)
     if kernel == "fake":
         return counts
-    for asking, _, table in _tables(index, queries, query_offsets, own):
-        counts[asking] = found = (table <= s).sum(1)
-        if (most := most - int(found.sum())) < 0:
+    is_filtered, most = _route_within(walk, kernel, s), min(most, _ALL)
+
+    def is_over(done: Tensor | slice) -> bool:
+        nonlocal most
+        return (most := most - int(counts[done].sum())) < 0
+
+    if kernel == "cpu":
+        walk.run_all("count_within", is_filtered, c_double(s), _ALL, most, counts, stop=is_over)
+    for asking, _, table in _tables(walk, kernel):
+        counts[asking] = (table <= s).sum(1)
+        if is_over(asking):
             break
+    for one in _one_by_one(walk, is_filtered):
+        if most >= 0:
+            counts[one.asking] = filter.count_within(one.points, one.queries, one.own, s, most)
+            is_over(one.asking)
     return counts
 
 
@@ -100,20 +129,38 @@ def rows_within(
     counts: Tensor,
     backend: str,
 ) -> tuple[Tensor, Tensor]:
-    """The rows [E] that `count_within` has counted and their s, by query and nearest first."""
-    kernel = _plan(index, queries, query_offsets, own, backend)
+    """The rows [E] at most `s` away and their s, by query and nearest first.
+
+    `counts` are all those of `count_within` for the same arguments, which took the same routes.
+    """
+    walk = Walk(index, queries, query_offsets, own)
+    kernel = _plan(walk, backend, s=s)
     if kernel != "fake":
         check_tensors(queries.w.shape, torch.int64, queries.w.device, counts=counts)
+        if ((counts < 0) | (counts > len(index.points))).any():
+            raise ValueError(_MISCOUNTED)
     total = largest(counts.sum(), kernel)
     indices, found = counts.new_empty(total), queries.w.new_empty(total)
     if kernel == "fake":
         return indices, found
-    starts = counts.cumsum(0) - counts
-    for asking, rows, table in _tables(index, queries, query_offsets, own):
+    starts = torch.cat([counts.new_zeros(1), counts.cumsum(0)])
+    is_filtered = _route_within(walk, kernel, s)
+    if kernel == "cpu":
+        needed = counts.clone()
+        walk.run_all("rows_within", is_filtered, c_double(s), starts, needed, indices, found)
+        if not torch.equal(needed, counts):
+            raise ValueError(_MISCOUNTED)
+    for asking, rows, table in _tables(walk, kernel):
         table, best = table.sort(dim=1, stable=True)
         query, rank = (table <= s).nonzero(as_tuple=True)
         places = starts[asking[query]] + rank
         indices[places], found[places] = rows[query, best[query, rank]], table[query, rank]
+    for one in _one_by_one(walk, is_filtered):
+        part = slice(int(starts[one.asking.start]), int(starts[one.asking.stop]))
+        rows, found[part] = filter.rows_within(
+            one.points, one.queries, one.own, s, counts[one.asking]
+        )
+        indices[part] = rows.add_(one.rows.start)
     return indices, found
 
 
@@ -124,64 +171,132 @@ def net(index: Index, order: Tensor, s: float, backend: str) -> tuple[Tensor, Te
     `order` [n] lists the rows of each group in turn. A row represents itself if it is over `s`
     from all that did so before it. Otherwise the nearest of those represents it.
     """
-    points, offsets = index.points, index.offsets
-    kernel = _plan(index, points, offsets, None, backend)
-    representatives = torch.empty_like(points.w, dtype=torch.int64)
-    found = torch.empty_like(points.w)
+    points = index.points
+    walk = Walk(index, points, index.offsets, None)
+    kernel = _plan(walk, backend, s=s)
+    chosen, found = torch.full_like(points.w, -1, dtype=torch.int64), torch.zeros_like(points.w)
     if kernel == "fake":
-        return representatives, found
+        return chosen, found
     check_tensors(points.w.shape, torch.int64, points.w.device, order=order)
-    for batch in like_sized_tables(offsets.diff(), longest=256):
-        rows = Slots.of(offsets, batch)
-        z, root = points.z[rows.places].to(points.w.dtype), points.w[rows.places].sqrt()
-        turns, each = order[rows.places] - rows.places[:, :1], torch.arange(len(batch))
-        is_kept = torch.zeros_like(rows.is_real)
-        chosen, least = torch.zeros_like(turns), torch.zeros_like(root)
-        for row, is_real in zip(turns.T, rows.is_real.T, strict=True):
-            at = each, row
-            table = chords(z[at][:, None], z)[:, 0] * root * root[at][:, None]
-            nearest, which = table.masked_fill_(~is_kept, math.inf).min(1)
-            keep = ~is_kept.any(1) | (nearest > s)
-            chosen[at] = row.where(keep, which).where(is_real, chosen[at])
-            least[at] = nearest.masked_fill(keep, 0).where(is_real, least[at])
-            is_kept[at] |= keep & is_real
-        rows.put(representatives, chosen + rows.places[:, :1]), rows.put(found, least)
-    return representatives, found
+    if ((order < 0) | (order >= len(order))).any():
+        raise ValueError("order must list the rows")
+    is_filtered = _route_within(walk, kernel, s)
+    if kernel == "cpu":
+        _net_by_tree(walk, is_filtered, order, s, chosen, found)
+    else:
+        sizes = index.offsets.diff().masked_fill_(is_filtered, 0)
+        for batch in like_sized_tables(sizes, longest=_MOST_TABLED_ROWS):
+            _net_by_table(points, Slots.of(index.offsets, batch), order, s, chosen, found)
+    for one in _one_by_one(walk, is_filtered):
+        rows, found[one.rows] = filter.net(one.points, order[one.rows] - one.rows.start, s)
+        chosen[one.rows] = rows.add_(one.rows.start)
+    return chosen, found
 
 
-def _plan(
-    index: Index, queries: Points, query_offsets: Tensor, own: Tensor | None, backend: str
-) -> Kernel:
+def _net_by_tree(
+    walk: Walk, skipped: Tensor, order: Tensor, s: float, chosen: Tensor, found: Tensor
+) -> None:
+    """The turns of a group cannot share threads. Finding the rows that are alone can."""
+    counts, is_done = torch.zeros_like(order), torch.zeros_like(order, dtype=torch.bool)
+    with share_of_work(0, 1, 2):
+        walk.run_all("count_within", skipped, c_double(s), 2, _ALL, counts)
+    firsts, sizes = walk.offsets[:-1], walk.offsets.diff().masked_fill_(skipped, 0)
+    steps = min(32, 1 + len(order) // 2**15)
+    for step in range(steps):
+        begins, ends = (firsts + sizes * part // steps for part in (step, step + 1))
+        terms = order, begins, ends, c_double(s), counts, is_done
+        native.run("cpu", order.device, "net", walk.within.as_structure(), *terms, chosen, found)
+        reach((steps + step + 1) / (2 * steps))
+
+
+def _net_by_table(
+    points: Points, rows: Slots, order: Tensor, s: float, chosen: Tensor, found: Tensor
+) -> None:
+    turns = order[rows.places]
+    z, root = points.z[turns].to(found.dtype), points.w[turns].sqrt()
+    table = chords(z, z).mul_(root[:, None] * root[..., None])
+    is_near, is_kept = (table <= s).triu_(1), rows.is_real.clone()
+    for turn in range(turns.shape[1]):
+        is_kept &= ~(is_near[:, turn] & is_kept[:, turn, None])
+    table.masked_fill_(~(is_near & is_kept[..., None]), math.inf).diagonal(0, 1, 2)[is_kept] = 0
+    least = table.amin(1)
+    lowest = turns[..., None].where(table == least[:, None], len(order)).amin(1)
+    real = turns[rows.is_real]
+    chosen[real], found[real] = lowest[rows.is_real], least[rows.is_real]
+
+
+def _check_rows(points: Points, offsets: Tensor, **columns: Tensor | None) -> None:
+    check_points(points, **columns)
+    check_counts(0, MOST_ROWS, rows=len(points))
+    check_offsets(points.z.device, (offsets, len(points)))
+
+
+def _plan(walk: Walk, backend: str, *, k: int = 0, s: float = 0) -> Kernel:
     """The kernel for these checked arguments."""
+    index, queries, offsets, own = walk
     z = index.points.z
     kernel = choose_kernel(backend, z.device)
     if kernel == "fake":
         return kernel
-    check_points(index.points, discounts=index.discounts)
-    check_points(queries)
-    check_counts(0, MOST_PICKS, rows=len(z), queries=len(queries))
+    _check_rows(index.points, index.offsets, discounts=index.discounts)
+    check_tree(index)
+    _check_rows(queries, offsets)
     check_tensors((len(queries), z.shape[1]), queries.z.dtype, z.device, queries=queries.z)
-    check_offsets(z.device, (index.offsets, len(z)), (query_offsets, len(queries)))
+    check_tensors(index.offsets.shape, torch.int64, z.device, query_offsets=offsets)
     if own is not None:
         check_tensors(queries.w.shape, torch.int64, z.device, own=own)
-    return kernel
+    check_counts(0, MOST_ROWS, k=k)
+    if not s >= 0:
+        raise ValueError(f"s is {s}; pass 0 or more")
+    return "cpu" if kernel == "cpu" and index.has_tree else "torch"
 
 
-def _tables(
-    index: Index, queries: Points, query_offsets: Tensor, own: Tensor | None
-) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-    """Some queries [r], the rows of each [r, n], and s to those: NaN where there is none."""
-    points = index.points
-    for batch in like_sized(index.offsets.diff(), query_offsets.diff()):
-        rows, asking = Slots.of(index.offsets, batch), Slots.of(query_offsets, batch)
+def _route(walk: Walk, kernel: Kernel, name: str, *rest: Any) -> Tensor:
+    """Which groups [G] go to the filter. The rest is the native call that would serve them."""
+    if kernel == "cpu":
+        return walk.prunes_too_little(name, *rest)
+    return walk.within.offsets.diff() > _MOST_TABLED_ROWS
+
+
+def _route_within(walk: Walk, kernel: Kernel, s: float) -> Tensor:
+    counts = torch.empty_like(walk.queries.w, dtype=torch.int64)
+    return _route(walk, kernel, "count_within", c_double(s), _ALL, _ALL, counts)
+
+
+class _Group(NamedTuple):
+    rows: slice
+    asking: slice
+    points: Points
+    queries: Points
+    own: Tensor | None  # within the group
+
+
+def _one_by_one(walk: Walk, is_wanted: Tensor) -> Iterator[_Group]:
+    index, queries, offsets, own = walk
+    ends = torch.stack([index.offsets[:-1], index.offsets[1:], offsets[:-1], offsets[1:]], 1)
+    for first, end, start, stop in ends[is_wanted].tolist():
+        parts = index.points.cut(first, end), queries.cut(start, stop)
+        within = None if own is None else own[start:stop] - first
+        with share_of_work(start, stop, len(queries)):
+            yield _Group(slice(first, end), slice(start, stop), *parts, within)
+
+
+def _tables(walk: Walk, kernel: Kernel) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    """Queries of small groups [r], the rows of each [r, n], and s to those, or NaN for none."""
+    if kernel != "torch":
+        return
+    index, queries, offsets, own = walk
+    points, sizes = index.points, index.offsets.diff()
+    for batch in like_sized(sizes.where(sizes <= _MOST_TABLED_ROWS, 0), offsets.diff()):
+        rows, asking = Slots.of(index.offsets, batch), Slots.of(offsets, batch)
         z, root = points.z[rows.places].to(points.w.dtype), points.w[rows.places].sqrt()
         root.masked_fill_(~rows.is_real, math.nan)
-        for part in chunks(asking.places.shape[1], root.numel(), z.device):
+        for part in chunks(asking.places.shape[1], root.numel() + z[:, 0].numel(), z.device):
             places = asking.places[:, part]
-            table = chords(queries.z[places].to(z.dtype), z).mul_(root[:, None])
+            table = chords(queries.z[places].to(z.dtype), z)
+            table *= root[:, None] * queries.w[places, None].sqrt()
             group, _ = real = asking.is_real[:, part].nonzero(as_tuple=True)
-            places, seen = places[real], rows.places[group]
-            table = table[real].mul_(queries.w[places, None].sqrt())
+            places, seen, table = places[real], rows.places[group], table[real]
             if own is not None:
                 table.masked_fill_(seen == own[places, None], math.nan)
             yield places, seen, table
