@@ -26,7 +26,7 @@ docs: install
 	$(BIN)/python -m zensical build --clean --strict
 
 bench: install
-	$(PIP) torch-fps torch-quickfps fpsample apricot-select scikit-learn
+	$(PIP) torch-fps torch-quickfps fpsample apricot-select scikit-learn faiss-cpu
 	$(BIN)/python -m benchmarks $(PARTS)
 
 install: $(VENV)/installed

@@ -17,6 +17,7 @@ PARTS = (
     "guarantee",
     "cliffs",
     "clustering",
+    "neighbors",
     "devices",
     "scaling",
     "streams",
