@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from tests.support.native import require_native
+from tests.support.native import BUILDS, require_native, use_build
 from torch_hypcore import datasets, ops
 from torch_hypcore.geometry.points import Points, conformal_factors
 from torch_hypcore.ops import search_tree
@@ -137,6 +137,15 @@ def test_a_net_is_that_of_a_plain_loop(route, name):
     np.testing.assert_allclose(found, s[np.arange(750), expected], rtol=1e-14)
 
 
+@pytest.mark.parametrize("level", BUILDS)
+@pytest.mark.parametrize("name", ["hierarchy", "one far cluster", "lattice"])
+def test_each_instruction_set_agrees_with_the_table(level, name, monkeypatch):
+    use_build(level, monkeypatch)
+    test_the_nearest_are_those_of_the_table("native", name, 10, False, True)
+    test_the_nearest_are_those_of_the_table("native", name, 5, True, True)
+    test_the_rows_within_are_those_of_the_table("native", name, None, True)
+
+
 def whole(points, discounts=None, backend="native"):
     """The arguments that ask for the neighbours of every row."""
     ends = torch.tensor([0, len(points)])
@@ -221,8 +230,8 @@ def test_an_index_serves_the_other_backend(native):
 def test_a_damaged_tree_gives_only_rows_that_exist(native, column, value):
     asked = whole(SETS["hierarchy"](900))
     asked[0].tree.order[::5], asked[0].tree.boxes[1::3, column] = value, value
-    indices = ops.k_nearest(*asked, 3, native)[0]
-    assert ((indices >= -1) & (indices < 900)).all()
+    for indices, _ in ops.k_nearest(*asked, 3, native), ops.net(asked[0], asked[3], 0.5, native):
+        assert ((indices >= -1) & (indices < 900)).all()
 
 
 def test_wrong_counts_orders_and_radii_are_refused(native):

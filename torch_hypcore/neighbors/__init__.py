@@ -283,6 +283,8 @@ def _knn(
             k=k,
         )
     with Progress("searching", wanted=progress):
+        if not centered and (tables := search.plain_tables(asked, k, space)):
+            return Neighbors(*tables)
         search, discounts = search.centered(asked) if centered else (search, None)
         pairs = search.nearest(asked, k)
     is_laid_out = len(pairs.s) == size and asked.keys is None

@@ -122,11 +122,14 @@ class Side:
     def widened(self, dtype: torch.dtype) -> Side:
         return replace(self, rows=replace(self.rows, z=self.rows.z.to(dtype)))
 
+    @property
+    def is_plain(self) -> bool:
+        """Whether its ordinals are the indices of the caller's x."""
+        return self.keys is None and self.x.shape[:-1] == (len(self),)
+
     def indices(self, ordinals: Tensor) -> Tensor:
         """Into the caller's x, or into their own set of it."""
-        if self.keys is None and self.x.shape[:-1] == (len(self),):
-            return ordinals
-        return (self.places % self.x.shape[-2])[ordinals]
+        return ordinals if self.is_plain else (self.places % self.x.shape[-2])[ordinals]
 
     def in_x(self, values: Tensor, padding: float) -> Tensor:
         """With an entry for each row of the caller's x."""
@@ -247,6 +250,15 @@ class Search:
             if seen.sum() > _MOST_IN_DOUBT + 4 * len(asked) * (k + 2):
                 raise unresolved("the neighbours")
 
+    def plain_tables(self, asked: Side, k: int, space: Space) -> tuple[Tensor, Tensor] | None:
+        """Indices and distances, if the operator's own tables serve. `Pairs` take twice as much."""
+        is_plain = self.held.is_plain and asked.is_plain and len(asked) > 0
+        if not is_plain or is_rounded(self.rows) or self._takes_gradients(asked, space):
+            return None
+        question = self.index, asked.rows.points, asked.groups.offsets, asked.own
+        indices, s = ops.k_nearest(*question, k, self.backend)
+        return indices, s.asinh_().mul_(2 * self.rows.space.unit)
+
     def _nearest_by_z(self, asked: Side, own: Tensor | None, k: int) -> Pairs:
         points, offsets = asked.rows.points, asked.groups.offsets
         indices, s = ops.k_nearest(self.index, points, offsets, own, k, self.backend)
@@ -344,13 +356,16 @@ class Search:
     def distances(self, asked: Side, pairs: Pairs, space: Space) -> Tensor:
         """In the units of `space`, with gradients if that or the caller's rows take any."""
         lengths = self.rows.space.length(pairs.s)
-        inputs = self.held.x, asked.x, space.unit
-        if not (torch.is_grad_enabled() and any(part.requires_grad for part in inputs)):
+        if not self._takes_gradients(asked, space):
             return lengths
         rows = self.held.tracked(space)
         queries = rows if asked.own is not None else asked.tracked(space)
         again = space.length(paired_s(rows, pairs.indices, queries, pairs.queries))
         return lengths + (again - again.detach())
+
+    def _takes_gradients(self, asked: Side, space: Space) -> bool:
+        inputs = self.held.x, asked.x, space.unit
+        return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
 
 
 def open_space(options: Options, x: Tensor, other: Tensor | None) -> tuple[Space, Converter]:

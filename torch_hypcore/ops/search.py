@@ -32,7 +32,7 @@ from .operator import check_counts, check_points, check_tensors, operator
 from .search_tree import Index, Walk, check_tree, with_tree, without_tree
 
 MOST_ROWS = 2**30  # the tree counts its boxes, up to two a row, in 32 bits
-_MOST_TABLED_ROWS = 128
+_MOST_TABLED_ROWS = 256
 _ALL = 2**62
 _MISCOUNTED = "counts must be those of count_within"
 
@@ -54,7 +54,8 @@ def _examples(p: Points, *rest: Any, centered: bool = False) -> list[tuple[Any, 
 
 
 def _counted_examples(p: Points) -> list[tuple[Any, ...]]:
-    return [(*each, count_within(*each, 2**40, "torch")) for each in _examples(p, 2.0)]
+    index, rows, ends, own = _examples(p)[0]
+    return [(index, rows, ends, own, 2.0, count_within(index, rows, ends, own, 2.0, _ALL, "torch"))]
 
 
 @operator(lambda p: _examples(p, 10) + _examples(p, 3, centered=True), waits=True)
