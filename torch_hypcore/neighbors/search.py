@@ -149,14 +149,20 @@ class Pairs(NamedTuple):
     s: Tensor
 
     def take(self, index: Tensor) -> Pairs:
-        return Pairs(*(column[index] for column in self))
+        """At those places, or where a mask is True."""
+        index = index.nonzero()[:, 0] if index.dtype == torch.bool else index
+        return Pairs(*(column.index_select(0, index) for column in self))
 
     def ranked(self, costs: Tensor) -> Pairs:
-        """In order again, by these costs and then by index."""
-        order = self.indices.argsort(stable=True)
-        for column in (costs, self.queries):
+        """In order again, by these costs and then by index. Few queries need sorting."""
+        rise, queries = costs.diff(), self.queries
+        falls = (queries.diff() == 0) & ((rise < 0) | ((rise == 0) & (self.indices.diff() < 0)))
+        if not falls.any():
+            return self
+        order = places = torch.isin(queries, queries[1:][falls].unique()).nonzero()[:, 0]
+        for column in (self.indices, costs, queries):
             order = order[column[order].argsort(stable=True)]
-        return self.take(order)
+        return self.take(torch.arange(len(costs), device=costs.device).index_put_((places,), order))
 
     def ranks(self) -> Tensor:
         """Of each, among those of its query."""
@@ -241,7 +247,7 @@ class Search:
             unsure, width = unsure[is_unsure], 4 * width
             if len(unsure) == 0:
                 pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
-                return pairs.take(pairs.queries.argsort(stable=True))
+                return pairs if search is self else pairs.take(pairs.queries.argsort(stable=True))
             if search is self:  # no query needs more copies of a row, and they would fill any width
                 stays = (~is_repeat(self._identities, k + 1)).nonzero()[:, 0]
                 discounts = None if self.discounts is None else self.discounts[stays]
@@ -298,6 +304,8 @@ class Search:
     def _measured(self, asked: Side, pairs: Pairs) -> Pairs:
         """With s from the caller's rows. Copies of a row share one, so that they tie."""
         rows = len(self.held)
+        if self._originals is None:
+            return pairs._replace(s=paired_s(self.rows, pairs.indices, asked.rows, pairs.queries))
         codes, back = (pairs.queries * rows + self._originals[pairs.indices]).unique(False, True)
         return pairs._replace(s=paired_s(self.rows, codes % rows, asked.rows, codes // rows)[back])
 
@@ -308,8 +316,10 @@ class Search:
         return torch.cat([column.to(self.rows.w.dtype) for column in columns], 1)
 
     @cached_property
-    def _originals(self) -> Tensor:
-        return first_copies(self._identities)
+    def _originals(self) -> Tensor | None:
+        """The first copy of each row, or None if there are no copies."""
+        first = first_copies(self._identities)
+        return None if (first.diff() == 1).all() else first
 
     def all_within(self, asked: Side, s: float, most: int) -> Pairs | None:
         """The pairs at most `s` apart, or None if it would take over `most` pairs to find them."""
@@ -354,8 +364,11 @@ class Search:
         )
 
     def distances(self, asked: Side, pairs: Pairs, space: Space) -> Tensor:
-        """In the units of `space`, with gradients if that or the caller's rows take any."""
-        lengths = self.rows.space.length(pairs.s)
+        """In the units of `space`, with gradients if that or the caller's rows take any.
+
+        They take the memory of `pairs.s`.
+        """
+        lengths = pairs.s.asinh_().mul_(2 * self.rows.space.unit)
         if not self._takes_gradients(asked, space):
             return lengths
         rows = self.held.tracked(space)
