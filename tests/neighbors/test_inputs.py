@@ -114,7 +114,8 @@ def test_a_clipped_query_meets_its_copy_and_takes_no_gradient():
 
 def test_the_index_does_not_follow_its_arguments():
     x, c, mask = X.clone(), torch.tensor(1.0, dtype=torch.float64), torch.arange(30) > 3
-    index = NeighborIndex(x.requires_grad_(), c=c, mask=mask)
+    with torch.inference_mode():
+        index = NeighborIndex(x.requires_grad_(), c=c, mask=mask)
     expected = knn(X, QUERIES, k=3, centered=True, mask=mask)
     x.detach().zero_(), c.fill_(0.5), mask.fill_(True)
     for each in (index, pickle.loads(pickle.dumps(index))):

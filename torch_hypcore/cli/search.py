@@ -66,7 +66,7 @@ def deduplicate(args: Namespace) -> None:
     with open_job(args, _check_flags) as job:
         x = _whole(job.input, args)
         other, against, batch = _second(job, args, args.against)
-        keywords = job.arguments | job.options._asdict() | {"against_batch": batch}
+        keywords = {**job.arguments, **job.options._asdict(), "against_batch": batch}
         job.progress.begin("deduplicating")
         with job.input.naming_rows():
             kept = duplicates.deduplicate(x, radius=args.radius, against=against, **keywords)

@@ -181,6 +181,7 @@ class NeighborIndex:
     tensor([[1, 2]])
     """
 
+    @torch.inference_mode(False)  # or no gradient could pass its rows on the way to a query
     def __init__(
         self,
         x: Tensor,
