@@ -13,11 +13,12 @@ from tests.support.points import COORDINATES, cloud, place, seeded
 from torch_hypcore import geometry
 from torch_hypcore.rows.conversion import Options
 from torch_hypcore.selection.guarantee.rules import Rounding
-from torch_hypcore.selection.paper import cap_certificate
-from torch_hypcore.selection.paper.caps import build_nets, nearest_in_net
-from torch_hypcore.selection.paper.construction import (
+from torch_hypcore.selection.paper import (
     Frames,
+    build_nets,
+    cap_certificate,
     grid_representatives,
+    nearest_in_net,
     seen_from_anchors,
     shell_witnesses,
 )

@@ -25,8 +25,9 @@ from ..geometry.close_rows import relative_tolerance
 from ..geometry.points import Array, Points, chords, s_squared, squared_norms
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..ops.copies import is_repeat
 from ..rows.conversion import OnInvalid, Options
-from ..rows.point_set import PointSet, is_repeat
+from ..rows.point_set import PointSet
 from ..rows.resolution import is_rounded, middle_row, moved_in, rounding_of_s, unresolved
 from .assign import assign_rows
 from .centers import (

@@ -15,8 +15,9 @@ from .._util.interop import accepts_arrays
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..ops.copies import first_copies
 from ..rows.conversion import OnInvalid, Options
-from ..rows.point_set import PointSet, first_copies
+from ..rows.point_set import PointSet
 from ..rows.resolution import middle_row, moved_in, rounding_of_s, unresolved
 from ..rows.sources import InMemory
 from ..selection.budget import Budget

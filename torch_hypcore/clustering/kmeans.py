@@ -19,10 +19,11 @@ from ..geometry.charts import BallPoint, opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..ops.copies import first_copies, is_repeat
 from ..rows.conversion import Converter, OnInvalid, Options
 from ..rows.groups import Groups
 from ..rows.layouts import Ragged, read_layout
-from ..rows.point_set import PointSet, Repairs, first_copies, is_repeat
+from ..rows.point_set import PointSet, Repairs
 from ..rows.resolution import is_rounded, unresolved
 from ..rows.sources import InMemory
 from .assign import Assignment, assign_rows

@@ -26,10 +26,11 @@ from ..geometry.points import Points
 from ..geometry.precision import largest_radius
 from ..geometry.space import Space, resolve_space
 from ..io.limits import memory
+from ..ops.copies import first_copies, is_repeat
 from ..rows.conversion import Converter, Options, at_depth
 from ..rows.groups import Dice, Groups
 from ..rows.layouts import Ragged, read_layout
-from ..rows.point_set import PointSet, Repairs, first_copies, is_repeat, joined
+from ..rows.point_set import PointSet, Repairs, joined
 from ..rows.resolution import is_crowded, is_rounded, paired_s, tracked, unresolved
 from ..rows.sources import InMemory
 from ..selection.representatives import REFERENCES, References
@@ -249,7 +250,7 @@ class Search:
                 pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
                 return pairs if search is self else pairs.take(pairs.queries.argsort(stable=True))
             if search is self:  # no query needs more copies of a row, and they would fill any width
-                stays = (~is_repeat(self._identities, k + 1)).nonzero()[:, 0]
+                stays = (~is_repeat(self._identities, copies=k + 1)).nonzero()[:, 0]
                 discounts = None if self.discounts is None else self.discounts[stays]
                 search = Search(self.held.take(stays), discounts)
             seen = asked.groups.spread(search.held.groups.lengths)[unsure].clamp_max(width)

@@ -1,4 +1,9 @@
-"""Finds equal rows by a hash of their bits, with no copy of the rows and one wait."""
+"""Finds equal rows by a hash of their bits, with one wait.
+
+A row is one entry of each of several columns, [n] or [n, D]. Equal hashes of unequal rows can part
+copies, but never join those rows. To find copies among the caller's rows, pass their own
+coordinates: equal z proves nothing, as z may be rounded.
+"""
 
 from __future__ import annotations
 
@@ -6,41 +11,38 @@ import torch
 from torch import Tensor
 
 from .._util.devices import chunks, send
-from ..geometry.points import Points
 
 
-def grouped_copies(points: Points, column: Tensor | None = None) -> tuple[Tensor, Tensor]:
-    """An order that puts copies together, by index, and for each place, where its copies begin.
-
-    Copies are equal in z, w and any `column`. Equal hashes of unequal rows can part copies, but
-    never join those rows.
-    """
-    tables = [points.z, *(each[:, None] for each in (points.w, column) if each is not None)]
-    keys, device = torch.zeros_like(points.w, dtype=torch.int64), points.w.device
+def grouped_copies(*columns: Tensor) -> tuple[Tensor, Tensor]:
+    """An order that puts copies together, by index, and for each place, where its copies begin."""
+    tables = [column if column.dim() == 2 else column[:, None] for column in columns]
+    keys, device = tables[0].new_zeros(len(tables[0]), dtype=torch.int64), tables[0].device
     generator = torch.Generator().manual_seed(0)
     for table in tables:
-        words = table.flatten().contiguous().view(torch.int32).view(len(table), -1)
-        mix = send(torch.randint(2**62, words.shape[1:], generator=generator, device="cpu"), device)
-        for part in chunks(len(keys), 8 * len(mix), device):
-            keys[part] += words[part].long().mul_(mix).sum(1)
+        width = table.shape[1] * table.element_size() // 4
+        mix = send(torch.randint(2**62, (width,), generator=generator, device="cpu"), device)
+        for part in chunks(len(keys), 8 * width, device):
+            words = (table[part] + 0).flatten().view(torch.int32)  # adding 0 turns −0 into 0
+            keys[part] += words.view(-1, width).long().mul_(mix).sum(1)
     keys, order = keys.sort(stable=True)
     first, suspects = places(order), (keys[1:] == keys[:-1]).nonzero()[:, 0] + 1
-    for part in chunks(len(suspects), points.z.shape[1], device):
+    for part in chunks(len(suspects), tables[0].shape[1], device):
         row, before = order[suspects[part]], order[suspects[part] - 1]
         differs = torch.cat([table[row] != table[before] for table in tables], 1).any(1)
         first[suspects[part]] *= differs
     return order, first.cummax(0).values
 
 
-def leading_copies(points: Points, column: Tensor | None, count: int) -> Tensor:
-    """The indices, ascending, of the first `count` copies of each row."""
-    order, first = grouped_copies(points, column)
-    return order[places(first) - first < count].sort().values
+def is_repeat(*columns: Tensor, copies: int = 1) -> Tensor:
+    """Marks the rows that equal `copies` earlier rows, or more."""
+    order, first = grouped_copies(*columns)
+    marks = places(first) - first >= copies
+    return torch.empty_like(marks).scatter_(0, order, marks)
 
 
-def originals(points: Points) -> Tensor:
-    """For each row, the first of its copies."""
-    order, first = grouped_copies(points)
+def first_copies(*columns: Tensor) -> Tensor:
+    """For each row, the first row that equals it."""
+    order, first = grouped_copies(*columns)
     return torch.empty_like(order).scatter_(0, order, order[first])
 
 

@@ -19,7 +19,7 @@ from .._util.devices import chunks, most_elements, send
 from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward, unit_roundoff
-from .copies import grouped_copies, leading_copies, originals, places
+from .copies import first_copies, grouped_copies, is_repeat, places
 
 DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
 _RUN = 8  # rows that one minimum stands for
@@ -135,8 +135,10 @@ def k_nearest(
     s = queries.w.new_full((len(queries), width), math.inf)
     indices = torch.full_like(s, -1, dtype=torch.int64)
     if len(points) and len(queries) and k:
-        rows = leading_copies(points, discounts, width)  # later ones cannot win
-        search, original = _Search(points, discounts, rows, queries, width), originals(queries)
+        columns = points.z, points.w, *([] if discounts is None else [discounts])
+        rows = (~is_repeat(*columns, copies=width)).nonzero()[:, 0]  # later copies cannot win
+        search = _Search(points, discounts, rows, queries, width)
+        original = first_copies(queries.z, queries.w)
         for block, found in search.run((original == places(original)).nonzero()[:, 0]):
             indices[block, : search.k], s[block, : search.k] = found
         for part in chunks(len(s), width, s.device):
@@ -276,8 +278,9 @@ def count_within(
     counts, total = torch.zeros_like(queries.w, dtype=torch.int64), 0
     if not (len(points) and len(queries)):
         return counts
-    rows, copies = originals(points).unique(return_counts=True)
-    distinct, back, repeats = originals(queries).unique(return_inverse=True, return_counts=True)
+    rows, copies = first_copies(points.z, points.w).unique(return_counts=True)
+    originals = first_copies(queries.z, queries.w)
+    distinct, back, repeats = originals.unique(return_inverse=True, return_counts=True)
     prepared = Filter(points.take(rows), queries)
     for block in _blocks(places(distinct), queries):
         found = torch.full_like(block, -(own is not None))
@@ -298,7 +301,7 @@ def rows_within(
     indices, found = counts.new_empty(total), queries.w.new_empty(total)
     if not total:
         return indices, found
-    order, first = grouped_copies(points)
+    order, first = grouped_copies(points.z, points.w)
     starts, copies = first.unique_consecutive(return_counts=True)
     prepared, asking = Filter(points.take(order[starts]), queries), counts.nonzero()[:, 0]
     # A block has no more than the usual number of queries, nor many more pairs than a temporary.
@@ -325,7 +328,7 @@ def net(points: Points, order: Tensor, s: float) -> tuple[Tensor, Tensor]:
     if not len(order):
         return chosen, nearest
     rows = points.take(order)
-    prepared, is_free = Filter(rows, rows), originals(rows) == places(order)
+    prepared, is_free = Filter(rows, rows), first_copies(rows.z, rows.w) == places(order)
     while len(free := is_free.nonzero()[:, 0]):
         block = next(_blocks(free, rows))
         kept, start = block[_apart(rows.take(block), s)], int(block[0])

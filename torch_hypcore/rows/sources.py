@@ -25,12 +25,11 @@ from .._util.errors import InvalidRowError, Keyword, Message, WordedError, warn
 from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
 from ..geometry.precision import working_dtype
-from .conversion import Converter, Options, warn_of_time
+from .conversion import Converter, Options, StoredRows, find_outside, join, warn_of_time
 from .groups import Dice, Groups, Reduction, skipping
 from .layouts import Layout, Padded, Ragged, read_beginning
 from .point_set import MASKED, NOT_FINITE, PointSet, Repairs, joined
 from .resolution import is_rounded, reaches_far
-from .stored_rows import StoredRows, find_outside, join
 
 _BLOCK_ROWS = 2**18
 _VALUES_EACH_CHUNK = 2**23

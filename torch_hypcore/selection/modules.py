@@ -26,7 +26,7 @@ from .guarantee.objective import Guarantee
 from .guarantee.proofs import Target
 from .objective import Objective, Request
 from .outliers import Outliers
-from .paper.construction import Paper
+from .paper import Paper
 from .representatives import Representatives
 from .stratified import Stratified
 

@@ -13,11 +13,10 @@ from torch import Tensor
 from .._util.checks import check_matrix
 from .._util.progress import share_of_work
 from ..geometry.space import Space
-from ..rows.conversion import Converter, Options
+from ..rows.conversion import Converter, Options, StoredRows, find_outside, join
 from ..rows.groups import skipping
 from ..rows.point_set import PointSet, Repairs
 from ..rows.sources import Chunked, OnDisk, Selection
-from ..rows.stored_rows import StoredRows, find_outside, join
 from .objective import NeedsAllRowsError, Request
 from .outliers import Outliers
 

@@ -16,8 +16,9 @@ from torch.nn.functional import pad
 
 from .. import ops
 from .._util.devices import most_elements
+from ..ops.copies import first_copies
 from ..rows.groups import Dice, Groups, offsets_of, skipping
-from ..rows.point_set import PointSet, first_copies, joined
+from ..rows.point_set import PointSet, joined
 from ..rows.resolution import is_crowded, middle_row, moved_in, unresolved
 from ..rows.sources import InMemory, OnDisk, Source
 from .objective import Request, Weighted

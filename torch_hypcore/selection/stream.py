@@ -15,8 +15,7 @@ from .._util.interop import device_of, read_points, to_numpy
 from ..geometry.points import check_width
 from ..geometry.space import COORDINATES, CURVATURE_RANGE, Coordinates, Curvature, Space
 from ..ops.backend import Backend
-from ..rows.conversion import Converter, OnInvalid, Options
-from ..rows.stored_rows import StoredRows, join
+from ..rows.conversion import Converter, OnInvalid, Options, StoredRows, join
 from . import one_pass
 from .farthest_first import Eviction
 from .guarantee.objective import Growth

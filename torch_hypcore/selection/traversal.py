@@ -18,13 +18,12 @@ from .._util.devices import chunks, send, waits_are_free
 from ..geometry.points import chords
 from ..geometry.space import Space
 from ..ops.operator import define
-from ..rows.conversion import Converter
+from ..rows.conversion import Converter, StoredRows, join
 from ..rows.groups import offsets_of
 from ..rows.layouts import Padded, Ragged
 from ..rows.point_set import MASKED, VALID, PointSet
 from ..rows.resolution import corrected, farthest_first, least_resolved_s, min_dists_to
 from ..rows.sources import InMemory, OnRanks, Selection
-from ..rows.stored_rows import StoredRows, join
 from .budget import Budget
 from .objective import Request
 

@@ -17,8 +17,9 @@ from ... import ops
 from ..._util.devices import chunks
 from ..._util.progress import reach
 from ...geometry.points import Points
+from ...ops.copies import is_repeat
 from ...ops.witnesses import LARGEST_GROUP
-from ...rows.point_set import PointSet, is_repeat
+from ...rows.point_set import PointSet
 from .regions import shared_rows, shortcut
 from .rules import Kept, count_near, reach_of
 
@@ -321,9 +322,8 @@ class _Settlement:
         suspects = (
             self.min_dist <= (math.inf if self.capacity > 0 else self.noise_floor)
         ).nonzero()[:, 0]
-        repeat = is_repeat(
-            torch.cat([self.kept.given, self.rows.given[self.index[suspects]]]), self.kept.z + 1
-        )
+        given = torch.cat([self.kept.given, self.rows.given[self.index[suspects]]])
+        repeat = is_repeat(given, copies=self.kept.z + 1)
         settled = torch.zeros_like(self.min_dist, dtype=torch.bool)
         settled[suspects] = repeat[len(self.kept) :]
         self._close(settled)

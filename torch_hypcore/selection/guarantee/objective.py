@@ -14,8 +14,9 @@ from ..._util.devices import chunks, uncompiled
 from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
 from ...geometry.points import Points, lower_s
+from ...ops.copies import is_repeat
 from ...rows.groups import offsets_of
-from ...rows.point_set import PointSet, is_repeat
+from ...rows.point_set import PointSet
 from ...rows.sources import InMemory, OnDisk, OnRanks, Selection, Source
 from ..objective import Objective, Request
 from ..one_pass import select_in_a_stream
@@ -98,7 +99,7 @@ class Guarantee(Objective):
         rounding, z = Rounding.of(rows), self.target.z
         anchors, lower_bound = farthest_anchors(rows, priority, self.target.k + z, rounding)
         if lower_bound == 0 and (z == 0 or len(rows) > self.target.k + z):
-            anchors = anchors[~is_repeat(rows.given[anchors], z + 1)]
+            anchors = anchors[~is_repeat(rows.given[anchors], copies=z + 1)]
         fresh = anchors[~torch.isin(anchors, initial)] if len(initial) else anchors
         proof = Proof(0.0, lower_bound)
         if len(initial) + len(fresh) == len(rows):
@@ -143,8 +144,7 @@ def _select_small(
     ).view(-1, 2)
     if len(points) and limits[:, 1].min() <= 2 * rounding.slack * points.w.max():
         # The near rule cannot tell such copies from distinct rows.
-        named = torch.cat([rows.given.to(_HOST)[order].double(), sets[:, None]], 1)
-        is_first = ~is_repeat(named)
+        is_first = ~is_repeat(rows.given.to(_HOST)[order], sets)
         order, sets = order[is_first], sets[is_first]
         offsets = offsets_of(sets.bincount(minlength=len(lengths)))
     fixed = lengths.where(limits[:, 0] == 0, k + 1)
@@ -192,9 +192,8 @@ class Growth(NamedTuple):
         anchors, attainable = farthest_anchors(rows, rows.depth, k, rounding)
         if attainable >= _WORTHWHILE_GAIN * summary.lower_bound:
             fresh = anchors[anchors >= held]
-            fresh = fresh[
-                ~is_repeat(rows.given[torch.cat([chosen, fresh])], self.target.z + 1)[held:]
-            ]
+            is_spare = is_repeat(rows.given[torch.cat([chosen, fresh])], copies=self.target.z + 1)
+            fresh = fresh[~is_spare[held:]]
             chosen = torch.cat([chosen, fresh])[: self.target.max_size]
 
         # L must bound the radius on the kept rows, so no other row may count toward it.

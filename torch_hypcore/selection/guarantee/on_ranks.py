@@ -15,10 +15,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...rows.conversion import Converter
-from ...rows.point_set import PointSet, is_repeat
+from ...ops.copies import is_repeat
+from ...rows.conversion import Converter, StoredRows, join
+from ...rows.point_set import PointSet
 from ...rows.sources import OnRanks, Selection
-from ...rows.stored_rows import StoredRows, join
 from ..traversal import traverse_ranks
 from .proofs import Proof, Target, prove, with_advice, with_proofs
 from .rules import Rounding
@@ -51,9 +51,8 @@ def select_on_ranks(target: Target, source: OnRanks) -> Selection:
     target = target.for_rows(total := int(source.counts))
     kept, lower_bound = _anchors(source, target.k + target.z)
     if lower_bound == 0:
-        kept = kept.take(
-            (~is_repeat(kept.restore(source.converter).given, target.z + 1)).nonzero()[:, 0]
-        )
+        is_spare = is_repeat(kept.restore(source.converter).given, copies=target.z + 1)
+        kept = kept.take((~is_spare).nonzero()[:, 0])
     terms = _Terms(source.converter, target, kept, Proof(0.0, lower_bound))
     is_open = torch.ones_like(source.stored.indices, dtype=torch.bool)
     is_open[source.local(kept.indices)] = False
