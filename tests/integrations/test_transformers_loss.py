@@ -139,8 +139,10 @@ def penalised(logits, labels):
     ],
 )
 def test_a_loss_that_cannot_be_split_is_refused_by_the_models_name(loss, tmp_path):
+    # An untrained model's losses are alike, so one batch may match by chance. Every step checks.
+    model = made(partial(Plain, loss))
     with pytest.raises(TypeError, match=r"Plain.*row_losses"):
-        update(CoresetTrainer, made(partial(Plain, loss)), text(CLASSES), whole(), tmp_path)
+        update(CoresetTrainer, model, text(CLASSES), whole(), tmp_path, max_steps=2)
 
 
 def test_a_loss_function_that_cannot_be_split_is_named(tmp_path):

@@ -30,10 +30,10 @@ _RADIUS = re.compile(r"(?:.*[._ ])?(?:r|rad|radius|rho)\.?", re.I)
 def space_in_state(entries: Mapping[str, Array]) -> tuple[dict[str, Any], dict[str, float]]:
     """The space that a file's named numbers agree on, if any, and each curvature among them."""
     entries = dict(entries)
-    for key, value in list(entries.items()):
-        is_short = value.ndim == 1 and 1 < len(value) <= _MOST_LAYERS and is_float(value)
+    for key, many in list(entries.items()):
+        is_short = many.ndim == 1 and 1 < len(many) <= _MOST_LAYERS and is_float(many)
         if is_short and _CURVATURE_KEY.fullmatch(key):
-            entries |= {f"{key}.{place}": value[place : place + 1] for place in range(len(value))}
+            entries |= {f"{key}.{place}": many[place : place + 1] for place in range(len(many))}
     is_whole = {
         key: not is_float(value)
         for key, value in entries.items()
