@@ -275,9 +275,9 @@ class InMemory(Source):
         return column if len(column) == len(self.rows) else column[self.positions]
 
     def column_in_x(self, column: Tensor) -> Tensor:
-        whole = column.new_zeros(self.arranged.w.shape)
-        self.layout.flat(whole)[self.positions] = column
-        return self.layout.column_in_x(whole)
+        if len(column) < (count := self.arranged.w.numel()):
+            column = column.new_zeros(count).index_copy_(0, self.positions, column)
+        return self.layout.column_in_x(column.view_as(self.arranged.w))
 
     def ordinals(self, picks: Tensor) -> Tensor:
         """Of the valid rows among the layout's `picks`, in their order."""

@@ -86,7 +86,7 @@ class Weighted(Objective):
         labels = rest[0] if rest else picks.new_full((len(source.own),), -1)
         # Padding and rows that are not finite lie between the picks, and have no weight.
         places = pad(1 + found.per_pick["weights"].nonzero()[:, -1], (0, 1))
-        return replace(found, per_row={"assignment": source.column_in_x(places[labels]) - 1})
+        return replace(found, per_row={"assignment": source.column_in_x(places[labels]).sub_(1)})
 
 
 def population_of(weights: Tensor) -> float:

@@ -136,11 +136,9 @@ def isolation(
     """
     layout = read_layout(x, mask, batch)
     source = InMemory.open(x, layout, Options(manifold, c, coordinates, on_invalid, backend), {})
-    rows = source.arranged
-    Repairs.of(rows).warn()
-    values = torch.zeros_like(layout.flat(rows.w))
+    Repairs.of(source.arranged).warn()
     with Progress("measuring", wanted=progress):
-        measure = isolation_in(source)
+        measure, values = isolation_in(source), torch.empty_like(source.rows.w)
         for block in source.blocks():
-            values[source.positions[block.place]] = measure(block).to(values.dtype)
-    return rows.space.unit * layout.column_in_x(values.view_as(rows.w))
+            values[block.place] = measure(block)
+    return source.arranged.space.unit * source.column_in_x(values)

@@ -305,14 +305,15 @@ def _serve(
     order = torch.bucketize(servers, source.groups.offsets, right=True).argsort(stable=True)
     anchors, discounts = rows.points.take(order), discounts[order]
     theirs, places = source.groups.among(servers[order]), pad(order, (0, 1), value=-1)
-    counts, kept = servers.new_zeros(1 + len(servers)), [servers[:0]]
+    counts = servers.new_zeros(1 + len(servers))
+    kept = servers.new_empty(0 if isinstance(source, OnDisk) else len(source.own))
     for block, place, groups in source.blocks():
         offsets = groups.offsets, theirs.offsets
         labels = places[ops.cheapest(block.points, anchors, discounts, source.backend, offsets)[1]]
         own = servers - (source.own.start + place.start)
         here = ((own >= 0) & (own < len(labels))).nonzero()[:, 0]
         labels[own[here]] = here
-        counts.index_add_(0, labels + 1, torch.ones_like(labels))
-        if not isinstance(source, OnDisk):
-            kept.append(labels)
-    return source.combine(counts[1:]), torch.cat(kept)
+        if len(kept):
+            kept[place] = labels
+        counts += labels.add_(1).bincount(minlength=len(counts))
+    return source.combine(counts[1:]), kept

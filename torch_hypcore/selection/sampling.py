@@ -15,7 +15,7 @@ from ..rows.sources import Source
 # Added to each score, as a share of the mean score, so that every row can be drawn.
 SCORE_FLOOR = 0.1
 MOST_ROWS_TIMES_PICKS = 2**57
-_RUN = 2**17  # rows whose temporaries fit a cache
+_RUN = 2**18  # rows whose temporaries fit a cache
 _PART_BITS = 3
 
 
@@ -95,38 +95,33 @@ def draw_systematically(
     certain_from, steps, line = fill_level(source, measures, sizes)
     starts, factors, shifts = dice.roll_each(3)
     circle, origins = line.clamp_min(1), line.cumsum(0) - line
-    starts, shifts = starts % circle, shifts - source.groups.starts * factors
+    starts, count = starts % circle, (len(sizes) if strata is None else strata.total) << _PART_BITS
+    all_keys = _keys(
+        source, strata, factors, shifts, torch.int16 if count <= 2**15 else torch.int32
+    )
 
     def runs() -> Iterator[tuple[slice, Groups, Tensor, Tensor]]:
         for place, groups in source.own_groups.runs(_RUN):
-            # Each stratum falls into random parts, or rows that alternate could match the step.
-            # They are the top bits of (a · place + b)², which wraps round.
-            first, last = source.own.start + place.start, source.own.start + place.stop
-            keys = torch.arange(first, last, device=source.device).mul_(groups.spread(factors))
-            keys = keys.add_(groups.spread(shifts)).square_().bitwise_right_shift_(64 - _PART_BITS)
-            labels = groups.owners if strata is None else strata.labels[place]
-            keys = keys.bitwise_and_(2**_PART_BITS - 1).int().add_(labels, alpha=2**_PART_BITS)
             is_certain = measures[place] >= groups.spread(certain_from)
-            yield place, groups, keys, measures[place].masked_fill(is_certain, 0)
+            yield place, groups, measures[place].masked_fill(is_certain, 0), is_certain
 
-    totals = line.new_zeros((len(sizes) if strata is None else strata.total) << _PART_BITS)
-    for _, _, keys, lengths in runs():
-        totals.index_add_(0, keys, lengths)
+    totals = line.new_zeros(count)
+    for place, _, lengths, _ in runs():
+        totals.index_add_(0, all_keys[place].int(), lengths)
     everyone = source.ranks.decide(totals, torch.stack)
     # Where on the line of all groups this process's next row of each key begins.
     cursor = everyone.sum(0).cumsum(0) - everyone[source.ranks.rank :].sum(0)
     found = [(line[:0], line[:0], line[:0])]
-    for place, groups, keys, lengths in runs():
-        keys, order = keys.sort(stable=True)
-        (keys, counts), lengths = keys.unique_consecutive(return_counts=True), lengths[order]
-        ends, lasts = lengths.cumsum(0), counts.cumsum(0) - 1
-        cursor[keys] += ends[lasts].diff(prepend=ends.new_zeros(1))
-        ends += (cursor[keys] - ends[lasts]).repeat_interleave(counts, output_size=len(ends))
+    for place, groups, lengths, is_certain in runs():
+        keys, order = all_keys[place].sort(stable=True)
+        own = cursor[int(keys[0]) : int(keys[-1]) + 1]
+        keys, lengths = (keys - keys[0]).int(), lengths.index_select(0, order)
+        sums = torch.zeros_like(own).index_add_(0, keys, lengths)
+        ends = lengths.cumsum(0).add_((own.add_(sums) - sums.cumsum(0)).index_select(0, keys))
         # A row is hit if a multiple of the line lies in its span, once that is scaled by the steps.
         step, on_line = groups.spread(steps), ends - groups.spread(origins)
         past = on_line.mul_(step).add_(groups.spread(starts)).remainder_(groups.spread(circle))
-        is_certain = (measures[place] >= groups.spread(certain_from))[order]
-        drawn = ((past < lengths * step) | is_certain).nonzero()[:, 0]
+        drawn = ((past < lengths * step) | is_certain.index_select(0, order)).nonzero()[:, 0]
         found.append((order[drawn] + (source.own.start + place.start), lengths[drawn], ends[drawn]))
     ordinals, lengths, ends = source.collect(*map(torch.cat, zip(*found, strict=True)))
 
@@ -137,3 +132,21 @@ def draw_systematically(
     drawn_groups, dtype = Groups.of(sizes), working_dtype(source.device)
     chances = (lengths * drawn_groups.spread(steps)).to(dtype)
     return Draw(ordinals, (drawn_groups.spread(line).to(dtype) / chances).where(lengths > 0, 1))
+
+
+def _keys(
+    source: Source, strata: Strata | None, factors: Tensor, shifts: Tensor, dtype: torch.dtype
+) -> Tensor:
+    """Each row's stratum and a random part of it, or rows that alternate could match the step.
+
+    The parts are the top bits of (factor · place + shift)², which wraps round.
+    """
+    keys = torch.empty(len(source.own), dtype=dtype, device=source.device)
+    shifts = shifts + (source.own.start - source.groups.starts) * factors
+    for place, groups in source.own_groups.runs(_RUN):
+        bits = torch.arange(place.start, place.stop, device=source.device)
+        bits.mul_(groups.spread(factors)).add_(groups.spread(shifts))
+        keys[place] = bits.mul_(bits).bitwise_right_shift_(64 - _PART_BITS)
+        labels = groups.owners if strata is None else strata.labels[place]
+        keys[place].bitwise_and_(2**_PART_BITS - 1).add_(labels.to(dtype), alpha=2**_PART_BITS)
+    return keys
