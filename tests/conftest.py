@@ -32,6 +32,7 @@ def pytest_collectstart():
 
 def pytest_collection_finish():
     gc.freeze()  # or each full collection walks all of torch
+    gc.set_threshold(50_000, 10, 10)  # the compiler and the trainers make objects by the million
     gc.enable()
 
 

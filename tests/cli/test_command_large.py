@@ -2,13 +2,13 @@
 
 import json
 import os
-import subprocess
 import sys
 
 import numpy as np
 import pytest
 import torch
 
+from tests.support import fresh
 from tests.support.adversary import worst_ratio
 from tests.support.command import Outcome, X
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets
@@ -108,11 +108,12 @@ def torchrun(tmp_path_factory):
     for name, array in arrays.items():
         np.save(folder / name, array)
     (folder / "script.py").write_text(SCRIPT)
-    launch = "-m torch.distributed.run --nnodes 1 --nproc-per-node 2 --local-addr 127.0.0.1"
-    launch += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0 script.py"
+    launch = "--nnodes 1 --nproc-per-node 2 --local-addr 127.0.0.1"
+    launch += " --rdzv-backend c10d --rdzv-endpoint 127.0.0.1:0"
+    launch += " --start-method fork --run-path script.py"  # so the ranks have torch already
     loopback = "lo0" if sys.platform == "darwin" else "lo"
     env = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-    subprocess.run([sys.executable, *launch.split()], cwd=folder, env=env, timeout=120, check=True)
+    fresh.run(f"from torch.distributed.run import main; main({launch.split()})", folder, env)
     ranks = [json.loads((folder / f"rank{rank}.json").read_text()) for rank in range(2)]
     return folder, {name: [Outcome(*rank[name]) for rank in ranks] for name in ON_RANKS}
 

@@ -2,7 +2,6 @@
 
 import os
 import runpy
-import subprocess
 import sys
 
 import lightning
@@ -11,7 +10,7 @@ import torch
 from torch.utils.data import DataLoader
 from torchdata.stateful_dataloader import StatefulDataLoader
 
-from tests.support import sampling, two_ranks
+from tests.support import fresh, sampling, two_ranks
 from tests.support.sampling import BATCH_SIZE, DATA, ROWS, sampler_warnings
 from tests.support.trainers import CheckpointAt
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
@@ -218,7 +217,7 @@ def test_the_callback_takes_only_the_sampler():
 
 def test_the_package_imports_no_trainer():
     code = "import sys, torch_hypcore.integrations; print(*sys.modules)"
-    modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
+    modules = fresh.run(code).split()
     libraries = {"lightning", "pytorch_lightning", "transformers", "accelerate", "torchdata"}
     assert libraries.isdisjoint(modules)
 

@@ -4,7 +4,6 @@ import importlib
 import io
 import math
 import os
-import subprocess
 import sys
 
 import geoopt
@@ -14,6 +13,7 @@ import torch
 from matplotlib import pyplot
 from matplotlib.figure import Figure
 
+from tests.support import fresh
 from tests.support.oracle import exact_distance
 from tests.support.points import COORDINATES, cloud, line
 from torch_hypcore import HyperbolicKCenterCoreset, certify, geometry, kcenter, kmeans, plot
@@ -232,7 +232,7 @@ from torch_hypcore import plot
 plot.coreset(torch.eye(2) / 2, [0], 1.0).figure.savefig("picture.png")
 """
     env = {k: v for k, v in os.environ.items() if not k.endswith(("DISPLAY", "MPLBACKEND"))}
-    subprocess.run([sys.executable, "-c", code], cwd=tmp_path, env=env, check=True)
+    fresh.run(code, tmp_path, env)
     assert (tmp_path / "picture.png").read_bytes().startswith(b"\x89PNG")
 
 

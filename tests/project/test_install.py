@@ -9,7 +9,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import ROOT, fresh
 
 SOURCES = [
     "csrc",
@@ -66,9 +66,7 @@ def install(sdist, folder, **environment):
 
     def run(code):
         prelude = f"{QUIET_IMPORT}assert torch_hypcore.__file__.startswith({str(site)!r})\n"
-        with_site = {**os.environ, "PYTHONPATH": str(site)}
-        command = [sys.executable, "-c", prelude + code]
-        return subprocess.check_output(command, cwd=folder, env=with_site, text=True)
+        return fresh.run(prelude + code, folder, path=[site])
 
     assert (site / "torch_hypcore/py.typed").exists()
     return run

@@ -2,7 +2,6 @@
 
 import functools
 import io
-import subprocess
 import sys
 from pathlib import Path
 
@@ -13,6 +12,7 @@ from torch.testing import assert_close
 
 import torch_hypcore as th
 from tests.released.cdeddad import runs
+from tests.support import fresh
 from tests.support.adversary import cover_radius
 from tests.support.clipping import CLIPS
 from tests.support.points import cloud, seeded
@@ -152,7 +152,7 @@ def test_a_pickle_opens_before_the_package_is_imported(tmp_path):
     saved["pickle"].numpy().tofile(tmp_path / "stream.pt")
     code = """import sys, torch
 print(len(torch.load("stream.pt", weights_only=False).rows), "sklearn" in sys.modules)"""
-    printed = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
+    printed = fresh.run(code, tmp_path)
     assert printed == f"{len(saved['result']['indices'])} False\n"
 
 

@@ -5,15 +5,13 @@ import os
 import pickle
 import re
 import socket
-import subprocess
-import sys
 from dataclasses import replace
 from types import SimpleNamespace
 
 import pytest
 import torch
 
-from tests.support import ROOT
+from tests.support import fresh
 from tests.support.adversary import cover_radius
 from tests.support.clipping import CLIPS
 from tests.support.distributed_worker import (
@@ -34,16 +32,11 @@ from torch_hypcore import HyperbolicKCenterCoreset, distributed
 def launch(tmp_path_factory):
     ranks, folder = 3, tmp_path_factory.mktemp("ranks")
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-    run = subprocess.run(
-        [sys.executable, "-m", "tests.support.distributed_worker", folder, str(ranks)],
-        cwd=ROOT,
-        env={**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"},
-        capture_output=True,
-        text=True,
-        timeout=300,
+    fresh.run(
+        f"from tests.support.distributed_worker import launch; launch({str(folder)!r}, {ranks})",
+        environment={**os.environ, "GLOO_SOCKET_IFNAME": loopback},
     )
     files = [folder / f"{rank}.pickle" for rank in range(ranks)]
-    assert all(file.exists() for file in files), run.stderr
     outcomes = [pickle.loads(file.read_bytes()) for file in files]
     return SimpleNamespace(
         ranks=ranks,

@@ -1,14 +1,13 @@
 """Faults that were reported against other farthest-point samplers and hyperbolic libraries."""
 
 import math
-import os
-import subprocess
 import sys
 
 import geoopt
 import pytest
 import torch
 
+from tests.support import fresh
 from tests.support.points import cloud, line
 from torch_hypcore import HyperbolicKCenterCoreset, geometry
 
@@ -92,7 +91,8 @@ def test_a_float32_hyperboloid_row_is_at_distance_zero_from_itself(backend):
 def test_memory_is_linear_in_the_rows():
     # One float32 buffer of n × m would take 160 MB. getrusage would start at the parent's peak.
     script = """
-import pathlib
+import ctypes, pathlib
+ctypes.CDLL(None).mallopt(-3, 2**22)  # M_MMAP_THRESHOLD, or freed blocks count too
 from torch_hypcore import HyperbolicKCenterCoreset as Module, assign, datasets
 def peak():
     return int(pathlib.Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
@@ -104,5 +104,4 @@ for backend in ("auto", "torch"):
     assert len(Module(k=8, eps=0.15, backend=backend)(x)) > 150  # so n × m would show
 print((peak() - before) // 1024)
 """
-    environment = {**os.environ, "MALLOC_MMAP_THRESHOLD_": str(2**22)}  # or freed blocks count too
-    assert int(subprocess.check_output([sys.executable, "-c", script], env=environment)) < 100
+    assert int(fresh.run(script)) < 100

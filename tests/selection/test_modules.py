@@ -14,9 +14,10 @@ import torch
 import torch._inductor.config
 from torch import nn
 from torch._dynamo.testing import CompileCounterWithBackend
-from torch.utils.data import DataLoader, Dataset
+from torch.utils.data import DataLoader
 
 from tests.support.points import COORDINATES, cloud, seeded
+from tests.support.selections import Selections
 from torch_hypcore import HyperbolicKCenterCoreset, assign, kcenter
 
 X = cloud(600, 8, 5).float()
@@ -193,22 +194,6 @@ def test_python_threads_share_one_module(backend, two_threads):
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda job: job[0].select(job[1]), jobs))
     torch.testing.assert_close(found, [module.select(x) for module, x in jobs], rtol=0, atol=0)
-
-
-class Selections(Dataset):
-    def __init__(self):
-        self.modules = [
-            HyperbolicKCenterCoreset(**options, backend=backend)
-            for options in ({"size": 64}, {"k": 3, "eps": 0.3})
-            for backend in ("auto", "torch")
-        ]
-
-    def __len__(self):
-        return len(self.modules)
-
-    def __getitem__(self, index):
-        rows = 40_000 if index < 2 else 5000  # enough for a traversal to use threads
-        return self.modules[index](cloud(rows, 8, seed=index))
 
 
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])

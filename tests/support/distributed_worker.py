@@ -6,7 +6,6 @@ import multiprocessing
 import os
 import pickle
 import signal
-import sys
 import time
 import warnings
 from pathlib import Path
@@ -204,11 +203,15 @@ def lose_a_rank(folder, rank, ranks):
     (folder / f"{rank}.survived").write_bytes(pickle.dumps((*error, time.monotonic() - start)))
 
 
-if __name__ == "__main__":
-    # Forks share the slow imports. None is ended when another dies: it must come to an error.
-    folder, ranks = Path(sys.argv[1]), int(sys.argv[2])
+def launch(folder, ranks):
+    """Forks share the slow imports. None is ended when another dies: it must come to an error."""
+    torch.set_num_threads(1)
+    folder = Path(folder)
     (folder / "pair").mkdir()
     fork = multiprocessing.get_context("fork").Process
     for target, place, count in ((main, folder, ranks), (only_lose_a_rank, folder / "pair", 2)):
         for rank in range(count):
             fork(target=target, args=(place, rank, count)).start()
+    for process in multiprocessing.active_children():
+        process.join()
+    assert len(list(folder.glob("*.pickle"))) == ranks

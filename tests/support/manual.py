@@ -33,6 +33,9 @@ def run(blocks, folder, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setenv("MPLBACKEND", "agg")
     monkeypatch.setenv("PATH", str(Path(sys.executable).parent), prepend=os.pathsep)
+    # The ranks of torchrun are then forks of it, which need not import torch again.
+    monkeypatch.setenv("PET_START_METHOD", "fork")
+    monkeypatch.setenv("PET_RUN_PATH", "1")
     namespace = {"__name__": "__main__"}
     for language, code in blocks:
         if language == "python":

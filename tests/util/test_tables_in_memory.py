@@ -2,8 +2,6 @@
 
 import functools
 import math
-import subprocess
-import sys
 from decimal import Decimal
 
 import datasets
@@ -17,6 +15,7 @@ import torch
 from matplotlib.figure import Figure
 
 import torch_hypcore as th
+from tests.support import fresh
 from tests.support.points import cloud, seeded
 from torch_hypcore import geometry, plot
 
@@ -215,4 +214,4 @@ assert not optional & sys.modules.keys()
 sys.modules["sklearn"] = None
 assert not th.HyperbolicKMeans(2).fit_transform([[0.0], [0.5]]).min(1).any()
 """
-    subprocess.run([sys.executable, "-c", code], check=True)
+    fresh.run(code)

@@ -72,9 +72,12 @@ def build(folder, *flags, csrc=ROOT / "csrc"):
 
 
 def plain_build(tmp_path_factory):
-    """One build serves the whole run."""
+    """One build serves the whole run, and all its workers."""
     folder = tmp_path_factory.getbasetemp()
-    return folder / LIBRARY if (folder / LIBRARY).exists() else build(folder)
+    library = (folder.parent if "PYTEST_XDIST_WORKER" in os.environ else folder) / LIBRARY
+    if not library.exists():
+        build(tmp_path_factory.mktemp("build")).replace(library)  # so that it appears whole
+    return library
 
 
 @contextlib.contextmanager
