@@ -1,33 +1,15 @@
+"""Hooks that save time. The process that only hands tests to workers imports no torch."""
+
 import gc
 import logging
-import os
-from pathlib import Path
 
-import numpy as np
 import pytest
-import torch
-from hypothesis import HealthCheck, settings
-
-from tests.support.native import BACKENDS, require_native
-from torch_hypcore.selection.guarantee import adaptive
-
-settings.register_profile(
-    "seeded",
-    derandomize=True,
-    deadline=None,
-    database=None,
-    suppress_health_check=list(HealthCheck),
-)
-settings.load_profile("seeded")
-
-# Workers share the cores, so each has one thread, except in the tests that ask for more.
-if "PYTEST_XDIST_WORKER" in os.environ:
-    os.environ["OMP_NUM_THREADS"] = "1"
-    torch.set_num_threads(1)
 
 
-def pytest_collectstart():
-    gc.disable()  # imports make many objects and little garbage
+def pytest_configure(config):
+    if config.getoption("dist", "no") == "no":  # as it is in a worker, and without workers
+        gc.disable()  # imports make many objects and little garbage
+        config.pluginmanager.import_plugin("tests.support.fixtures")
 
 
 def pytest_collection_finish():
@@ -42,51 +24,11 @@ def pytest_runtest_call():
     logging.getLogger("torch.__trace").handlers.clear()
 
 
-@pytest.fixture(params=BACKENDS)
-def backend(request):
-    if request.param == "native":
-        require_native()
-    return request.param
-
-
-@pytest.fixture
-def native():
-    require_native()
-    return "native"
-
-
-@pytest.fixture
-def set_threads():
-    before = torch.get_num_threads()
-    yield torch.set_num_threads
-    torch.set_num_threads(before)
-
-
-@pytest.fixture
-def two_threads(set_threads):
-    set_threads(2)
-
-
-@pytest.fixture
-def rough_eps(monkeypatch):
-    """A short search for the least ε, for tests of anything else. More would run the same code."""
-    monkeypatch.setattr(adaptive, "_EPS_TOLERANCE", 1 / 2)
-    monkeypatch.setattr(adaptive, "_RETRIES", 1)
-
-
-@pytest.fixture
-def data_folder():
-    if not os.environ.get("HYPCORE_DATA"):
-        pytest.skip("HYPCORE_DATA does not name a folder of real embeddings")
-    return Path(os.environ["HYPCORE_DATA"])
-
-
-@pytest.fixture
-def real_data(data_folder):
-    """A function from a data set's name to its rows and their space keywords."""
-
-    def load(name):
-        x = torch.from_numpy(np.load(data_folder / f"{name}.npy"))
-        return x, {"c": 1.0, "coordinates": "polar" if name.endswith("polar") else "ball"}
-
-    return load
+@pytest.hookimpl(tryfirst=True)
+def pytest_warning_recorded(warning_message):
+    """To report a worker's warning, pytest would import the library that defines its class."""
+    kind = warning_message.category
+    if kind.__module__ != "builtins":
+        plain = next(base for base in kind.__mro__ if base.__module__ == "builtins")
+        warning_message.message = plain(f"{kind.__name__}: {warning_message.message}")
+        warning_message.category = plain

@@ -1,5 +1,7 @@
 """Under every trainer, on one rank or two, fresh or resumed, the model gets each epoch's rows."""
 
+import functools
+
 import pytest
 from accelerate import Accelerator, DataLoaderConfiguration
 from torch.utils.data import DataLoader
@@ -67,8 +69,13 @@ def batches_of(run, folder, ranks):
     return {start: run.train(folder, start) for start in starts}
 
 
+@functools.cache
+def subsets_of(records, shard):
+    return list(Run("loop", records=records, shard=shard).subsets())
+
+
 def assert_fed_the_subsets(run, found):
-    subsets, steps = list(run.subsets()), run.steps_in(1, len(found))
+    subsets, steps = subsets_of(run.records, run.shard), run.steps_in(1, len(found))
     assert len(set(map(tuple, subsets))) == EPOCHS
     for start in found[0]:
         runs = [rank[0][:start] + rank[start] for rank in found]

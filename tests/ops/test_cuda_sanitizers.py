@@ -48,8 +48,8 @@ def run_small_set(runtime_path, *libraries):
         "env",
         *settings,
         sys.executable,
-        "-m",
-        "tests.support.cuda_host.cases",
+        "-c",
+        "import gc; gc.disable(); from tests.support.cuda_host import cases; cases.main()",
         *libraries,
     ]
     return subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -196,10 +196,14 @@ def test_python_threads_share_one_module(backend, two_threads):
     torch.testing.assert_close(found, [module.select(x) for module, x in jobs], rtol=0, atol=0)
 
 
+@functools.cache
+def selected_here():
+    return [Selections()[index].tolist() for index in range(4)]
+
+
 @pytest.mark.parametrize("start_method", ["fork", "spawn"])
 def test_dataloader_workers(start_method, two_threads):
-    dataset = Selections()
-    expected = [dataset[index].tolist() for index in range(4)]  # the parent's threads have run
+    dataset, expected = Selections(), selected_here()  # so the parent's threads have run
     loader = DataLoader(
         dataset, None, num_workers=1, multiprocessing_context=start_method, timeout=120
     )

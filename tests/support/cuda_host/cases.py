@@ -1,7 +1,7 @@
 """Calls that the CUDA kernels must answer as the torch backend does.
 
-Each takes a device and a dtype. `python -m tests.support.cuda_host.cases LIBRARY...` runs a small
-set of them on host builds, which is how the sanitizers see the kernels.
+Each takes a device and a dtype. `main` runs a small set of them on the host builds that the command
+line names, which is how the sanitizers see the kernels.
 """
 
 import math
@@ -33,9 +33,20 @@ def lattice(rows, dim, device, dtype):
     return Points(z.to(device, dtype), torch.ones(rows, dtype=torch.float64, device=device))
 
 
+def assert_close(found, expected, rtol):
+    """torch's own imports sympy, which takes seconds under a sanitizer. It only words a failure."""
+    if isinstance(expected, tuple):
+        for pair in zip(found, expected, strict=True):
+            assert_close(*pair, rtol)
+        return
+    kinds = {(each.shape, each.dtype, each.device, each.layout) for each in (found, expected)}
+    if len(kinds) > 1 or not found.isclose(expected, rtol=rtol, atol=0).all():
+        torch.testing.assert_close(found, expected, rtol=rtol, atol=0)
+
+
 def agreed(operator, *arguments, rtol=1e-5):
     found = operator(*arguments, "native")
-    torch.testing.assert_close(found, operator(*arguments, "torch"), rtol=rtol, atol=0)
+    assert_close(found, operator(*arguments, "torch"), rtol)
     return found
 
 
@@ -128,7 +139,7 @@ def small_set(device, dtype):
         facilities(device, 19, 4)
 
 
-if __name__ == "__main__":
+def main():
     for library in sys.argv[1:]:
         with standing_in(library):
             for dtype in (torch.float32, torch.float64):
