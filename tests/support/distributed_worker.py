@@ -16,6 +16,7 @@ import torch.distributed as dist
 
 from tests.support.points import cloud, line, seeded
 from tests.support.strategies import Recipe
+from tests.support.two_ranks import take_turns
 from torch_hypcore import (
     HyperbolicKCenterCoreset,
     HyperbolicRepresentatives,
@@ -206,6 +207,7 @@ def lose_a_rank(folder, rank, ranks):
 def launch(folder, ranks):
     """Forks share the slow imports. None is ended when another dies: it must come to an error."""
     torch.set_num_threads(1)
+    take_turns()
     folder = Path(folder)
     (folder / "pair").mkdir()
     fork = multiprocessing.get_context("fork").Process

@@ -1,5 +1,6 @@
 """Runs a function on two gloo ranks over loopback, with the environment that torchrun sets."""
 
+import contextlib
 import datetime
 import gc
 import os
@@ -37,6 +38,16 @@ def join(folder):
     return rank
 
 
+def take_turns():
+    """Keeps the threads that this process starts from interrupting others when they wake.
+
+    gloo's reading thread spins for a whole time slice if it interrupts the holder of its lock.
+    """
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # a sandbox may refuse, and then ranks are only slower
+            os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+
+
 def forget_accelerate():
     """All its objects in a process share one state."""
     if state := sys.modules.get("accelerate.state"):
@@ -47,6 +58,7 @@ def forget_accelerate():
 def _one_rank(rank, function, folder):
     gc.freeze()  # or a collection would copy all of the parent's pages
     torch.set_num_threads(1)  # the parent's OpenMP threads are not in a fork
+    take_turns()
     forget_accelerate()
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     os.environ.update(OFFLINE, GLOO_SOCKET_IFNAME=loopback, OMP_NUM_THREADS="1")
