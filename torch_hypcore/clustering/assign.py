@@ -120,8 +120,7 @@ def _with_gradients(
     if not (torch.is_grad_enabled() and any(v.requires_grad for v in (x, centers, space.unit))):
         return found
     rows, anchors = tracked(rows, x, space), tracked(anchors, centers, space)
-    index = torch.arange(len(rows), device=x.device)
-    again = space.length(paired_s(rows, index, anchors, found.labels))
+    again = space.length(paired_s(rows, None, anchors, found.labels))
     return Assignment(found.labels, found.distances + (again - again.detach()), found.counts)
 
 

@@ -115,15 +115,16 @@ def tracked(rows: PointSet, given: Tensor, space: Space) -> PointSet:
     return replace(rows, given=given, z=points.z, w=points.w, space=space)
 
 
-def paired_s(rows: PointSet, index: Tensor, others: PointSet, other_index: Tensor) -> Tensor:
-    """s between the rows at `index` and those at `other_index`, within the tolerance.
+def paired_s(rows: PointSet, index: Tensor | None, others: PointSet, other_index: Tensor) -> Tensor:
+    """s between the rows at `index`, or all, and those at `other_index`, within the tolerance.
 
     Gradients reach z, w and the given rows, and take no memory for each coordinate of each pair.
     """
     chord = _PairedChords.apply(rows.z, index, others.z, other_index)
-    s = chord * rows.w.sqrt()[index] * others.w.sqrt()[other_index]
+    s = chord * _at(rows.w.sqrt(), index) * _at(others.w.sqrt(), other_index)
     if not is_rounded(rows) or len(s) == 0:
         return s
+    index = torch.arange(len(s), device=s.device) if index is None else index
     is_close = chord < least_chord(rows.z, float(torch.cat([rows.w, others.w]).detach().max()))
     for own, places in ((rows, index), (others, other_index)):
         if own.is_clipped is not None:
@@ -142,10 +143,9 @@ class _PairedChords(torch.autograd.Function):
     """|Δz| of pairs, whose differences are formed again for the gradient. That is 0 at Δz = 0."""
 
     @staticmethod
-    def forward(z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
-        found = z.new_empty(len(index), dtype=working_dtype(z.device))
-        for part in chunks(len(index), z.shape[1], z.device):
-            steps = _steps(z, index[part], other, other_index[part])
+    def forward(z: Tensor, index: Tensor | None, other: Tensor, other_index: Tensor) -> Tensor:
+        found = z.new_empty(len(other_index), dtype=working_dtype(z.device))
+        for part, steps in _steps(z, index, other, other_index):
             found[part] = torch.linalg.vector_norm(steps, dim=1)
         return found
 
@@ -158,16 +158,26 @@ class _PairedChords(torch.autograd.Function):
         z, index, other, other_index, found = ctx.saved_tensors
         shares = (grad / found.where(found > 0, 1)).where(found > 0, 0)
         to_z, to_other = (shares.new_zeros(own.shape) for own in (z, other))
-        for part in chunks(len(index), z.shape[1], z.device):
-            pull = _steps(z, index[part], other, other_index[part]).mul_(shares[part, None])
-            to_z.index_add_(0, index[part], pull)
-            to_other.index_add_(0, other_index[part], pull)
-        return to_z, None, to_other.neg_(), None
+        for part, steps in _steps(z, index, other, other_index):
+            to_other.index_add_(0, other_index[part], pull := steps.mul_(shares[part, None]))
+            if index is None:
+                to_z[part] -= pull
+            else:
+                to_z.index_add_(0, index[part], pull.neg())
+        return to_z, None, to_other, None
 
 
-def _steps(z: Tensor, index: Tensor, other: Tensor, other_index: Tensor) -> Tensor:
-    steps = z.index_select(0, index).to(working_dtype(z.device))
-    return steps.sub_(other.index_select(0, other_index))
+def _steps(
+    z: Tensor, index: Tensor | None, other: Tensor, other_index: Tensor
+) -> Iterator[tuple[slice, Tensor]]:
+    """From each row to its other, in runs that stay in the cache."""
+    for part in chunks(len(other_index), 4 * z.shape[1], z.device):
+        steps = other.index_select(0, other_index[part]).to(working_dtype(z.device))
+        yield part, steps.sub_(z[part] if index is None else z.index_select(0, index[part]))
+
+
+def _at(column: Tensor, index: Tensor | None) -> Tensor:
+    return column if index is None else column.index_select(0, index)
 
 
 def correct_neighbors(distances: Tensor, rows: PointSet, references: PointSet, first: int) -> None:
