@@ -60,6 +60,18 @@ HYPCORE_INLINE Doubles load_doubles(const T* source) {
   return values;
 }
 
+// Every s is rounded to a multiple of so many ulps, as `snapped` in geometry/precision.py is.
+constexpr uint64_t kSnap = 1 << 12;
+
+// `before` ulps up, down to such a multiple, and `after` ulps up again.
+HYPCORE_INLINE double snapped(double s, uint64_t before = kSnap / 2, uint64_t after = 0) {
+  uint64_t bits;
+  std::memcpy(&bits, &s, sizeof s);
+  bits = ((bits + before) & -kSnap) + after;
+  std::memcpy(&s, &bits, sizeof s);
+  return s;
+}
+
 struct Found {
   double cost, s;
   int32_t row;
@@ -126,7 +138,7 @@ class Search {
         [&](int64_t slot, const Fan& s2, unsigned bits) {
           for (; bits; bits &= bits - 1) {
             const int lane = __builtin_ctz(bits), row = tree_.row(slot + lane);
-            const double s = std::sqrt(s2[lane]);
+            const double s = snapped(std::sqrt(s2[lane]));
             if (row != own_) found_.push_back({s, s, row});
           }
         },
@@ -190,7 +202,7 @@ class Search {
 
   template <bool Centered>
   HYPCORE_INLINE Found rank(double chord2, double w, const double* discount, int32_t row) const {
-    const double s = std::sqrt(chord2 * (w_ * w));
+    const double s = snapped(std::sqrt(chord2 * (w_ * w)));
     return {Centered ? 2 * std::asinh(s) - *discount : s, s, row};
   }
 
@@ -264,9 +276,9 @@ class Search {
 
   template <bool Centered>
   HYPCORE_INLINE void set_worst(Found found) {
-    // The margins cover the rounding of the root, and that of costs and logarithms up to 2,000.
+    // The margins cover the snapping of s, and the rounding of costs and logarithms up to 2,000.
     const double worst = (worst_ = found).cost;
-    limit_ = kLeastLimit + (Centered ? std::exp(worst + 0x1p-38) : worst * worst * (1 + 0x1p-50));
+    limit_ = kLeastLimit + (Centered ? std::exp(worst + 0x1p-37) : worst * worst * (1 + 0x1p-39));
   }
 
   // Calls take(slot, s², bits) for the rows within `limit`, or take_whole(box) if there is one.
@@ -329,8 +341,9 @@ void for_each_query(Call& call, const SearchTree& tree, const Queries& queries, 
   });
 }
 
-// The largest s² whose root rounds to at most `s`.
+// The largest s² whose root snaps to at most `s`.
 double limit_for(double s) {
+  s = snapped(lesser(s, 1e300), 0, kSnap / 2 - 1);
   double limit = s * s * (1 + 0x1p-50);
   while (limit > 0 && std::sqrt(limit) > s) limit = std::nextafter(limit, 0.0);
   return limit;

@@ -11,6 +11,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from tests.support.points import cloud, seeded
 from torch_hypcore._util import devices
 from torch_hypcore.geometry.points import Points
+from torch_hypcore.geometry.precision import SNAP, snapped
 from torch_hypcore.ops import filter as filters
 from torch_hypcore.ops.filter import Filter, count_within, k_nearest, net, rows_within
 
@@ -104,14 +105,14 @@ def exact_squares(points):
 
 def escapes(points, sharp=False):
     """How many s², exact or direct, lie outside their bounds."""
-    rows = Filter(points, points)
+    rows, slack = Filter(points, points), 1 + 2 * SNAP
     if sharp:
         rows.center_on(points.cut(0, 1), points.w.dtype)
     ((tile, lower),) = rows.lower(points, 2**20)
     row, query = torch.cartesian_prod(*[torch.arange(len(points))] * 2).T
     tables = lower, rows.upper(points, tile), rows.direct(row, points, query)
     return sum(
-        not (low <= exact <= high and low <= Fraction(s) ** 2 <= high)
+        not (low <= exact <= high and low / slack <= Fraction(s) ** 2 <= high * slack)
         for exact, low, high, s in zip(
             exact_squares(points), *(table.flatten().tolist() for table in tables), strict=True
         )
@@ -122,7 +123,7 @@ def table_of_s(points, queries):
     """[m, n], by direct differences."""
     unit = 2.0 ** round(math.log2(points.w.min()))
     gaps = (queries.z[:, None].to(points.w.dtype) - points.z) * unit
-    return gaps.norm(dim=2) * (queries.w[:, None].sqrt() * points.w.sqrt() / unit)
+    return snapped(gaps.norm(dim=2) * (queries.w[:, None].sqrt() * points.w.sqrt() / unit))
 
 
 def expected_nearest(points, discounts, queries, own, k):
@@ -403,4 +404,4 @@ def test_the_sums_of_an_accelerator(monkeypatch):
     points = ball(cloud(60, 11).repeat(2, 1))
     expected = all_searches(points, 2.0)
     monkeypatch.setattr(filters, "DEVICES_WITH_STEADY_SUMS", set())
-    torch.testing.assert_close(all_searches(points, 2.0), expected, rtol=1e-14, atol=0)
+    torch.testing.assert_close(all_searches(points, 2.0), expected, rtol=1e-12, atol=0)

@@ -101,7 +101,7 @@ def test_the_nearest_are_those_of_the_table(route, name, k, centered, others):
     best = costs.argsort(1, kind="stable")[:, :k]
     expected = np.take_along_axis(s, best, 1).astype(float)
     np.testing.assert_array_equal(indices, np.where(np.isinf(expected), -1, best))
-    np.testing.assert_allclose(found, expected, rtol=1e-14)
+    np.testing.assert_allclose(found, expected, rtol=5e-13)
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -117,7 +117,7 @@ def test_the_rows_within_are_those_of_the_table(route, name, radius, others):
     order = np.lexsort((row, s[query, row], query))
     np.testing.assert_array_equal(counts, np.bincount(query, minlength=len(s)))
     np.testing.assert_array_equal(indices, row[order])
-    np.testing.assert_allclose(found, s[query, row][order], rtol=1e-14)
+    np.testing.assert_allclose(found, s[query, row][order], rtol=5e-13)
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -134,7 +134,7 @@ def test_a_net_is_that_of_a_plain_loop(route, name):
         expected[row] = row if is_kept[row] else to_kept.argmin()
     chosen, found = ops.net(ops.build_index(points, None, OFFSETS, route), order, radius, route)
     np.testing.assert_array_equal(chosen, expected)
-    np.testing.assert_allclose(found, s[np.arange(750), expected], rtol=1e-14)
+    np.testing.assert_allclose(found, s[np.arange(750), expected], rtol=5e-13)
 
 
 @pytest.mark.parametrize("level", BUILDS)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
+SNAP = 2.0**-40  # twice the most that `snapped` changes a value, as a share of it
 
 
 def working_dtype(device: torch.device) -> torch.dtype:
@@ -61,6 +62,17 @@ def scale_toward(largest: Tensor, exponent: int) -> Tensor:
     bits, digits, bias = (torch.int64, 52, 1023) if double else (torch.int32, 23, 127)
     field = 2 * bias + exponent - 1 - (largest.view(bits) >> digits)
     return (field.clamp(1, 2 * bias) << digits).view(largest.dtype)
+
+
+def snapped(s: Tensor) -> Tensor:
+    """Rounds float64 values from 0 up to 40 binary places, in place, and keeps their order.
+
+    Equal distances come out a few ulps apart, by the order of their terms. This makes them tie,
+    but for about one pair in 4,000 that lies on both sides of a step.
+    """
+    if s.dtype == torch.float64:
+        s.view(torch.int64).clamp_(max=2**63 - 2**12).add_(2**11).bitwise_and_(-(2**12))
+    return s
 
 
 def ball_margin(x: Tensor, c: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from torch import Tensor
 from .._util.devices import chunks, most_elements, send
 from .._util.progress import reach
 from ..geometry.points import Points
-from ..geometry.precision import scale_toward, unit_roundoff
+from ..geometry.precision import SNAP, scale_toward, snapped, unit_roundoff
 from .copies import first_copies, grouped_copies, is_repeat, places
 
 DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
@@ -73,7 +73,8 @@ class Filter:
         for part in chunks(len(row), 8 * table.shape[1] * z.shape[1], z.device):
             gaps, anchor = torch.embedding(z, table[part]).to(w.dtype), anchors[query[part], None]
             s[part] = _norms(torch.addcmul(anchor, gaps, stretch[part], out=gaps))
-        return s.mul_(w[table].sqrt() * (queries.w[:, None].sqrt() * unit)[query]).view_as(row)
+        s *= w[table].sqrt() * (queries.w[:, None].sqrt() * unit)[query]
+        return snapped(s).view_as(row)
 
     def _columns(self, points: Points) -> tuple[Tensor, Tensor, Tensor]:
         """ω·a, ω and ω·|a|², for centred rows a with s² = |a − b|² · ω_a · ω_b."""
@@ -235,8 +236,8 @@ class _Search:
     def bar(self, costs: Tensor) -> Tensor:
         """No row of at most this cost has a greater bound."""
         if self.discounts is None:
-            return costs.square()
-        slack = 32 * unit_roundoff(costs.dtype) * (costs.abs() + self.discounts.abs().max())
+            return costs.square() * (1 + 2 * SNAP)
+        slack = SNAP + 32 * unit_roundoff(costs.dtype) * (costs.abs() + self.discounts.abs().max())
         exact, rough = ((costs + self.discounts[0]) / 2 + slack).exp(), torch.finfo(self.rows.dtype)
         return exact * (1 + 16 * rough.eps) + 8 * math.sqrt(rough.tiny)
 
@@ -362,12 +363,13 @@ def _screen(
     rows: Filter, queries: Points, s: float, start: int = 0, *, is_sharp: bool = False
 ) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
     """By tiles: some rows [r], their pairs [r, m] that may be within `s`, and some that must be."""
+    outer, inner = s * s * (1 + 2 * SNAP), s * s * (1 - 2 * SNAP)
     for tile, table in rows.lower(queries, most_elements(queries.w.device), start):
-        near = (table.amin(1) <= s * s).nonzero()[:, 0]
-        may, near = table.index_select(0, near) <= s * s, near + tile.start
+        near = (table.amin(1) <= outer).nonzero()[:, 0]
+        may, near = table.index_select(0, near) <= outer, near + tile.start
         must, few = torch.zeros_like(may), table.numel() / _PAIRS_PER_DIRECT
         if may.count_nonzero() > few:
-            must = rows.upper(queries, near) <= s * s
+            must = rows.upper(queries, near) <= inner
             if not is_sharp and (may ^ must).count_nonzero() > few:
                 rows.center_on(queries, queries.w.dtype)
                 yield from _screen(rows, queries, s, tile.start, is_sharp=True)

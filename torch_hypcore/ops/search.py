@@ -9,7 +9,7 @@ the row that each query is, which is left out. All rows and queries must be vali
 | filter | large groups in torch ops, and those where a tree prunes too little |
 | tables | small groups in torch ops, many at once                             |
 
-All rank by s from direct differences. They add its terms in other orders, so its last bits differ.
+All rank by s from direct differences. They add its terms in other orders, so it is `snapped`.
 """
 
 from __future__ import annotations
@@ -25,6 +25,7 @@ from torch import Tensor
 from .._util.devices import chunks
 from .._util.progress import reach, share_of_work
 from ..geometry.points import Points, chords
+from ..geometry.precision import snapped
 from . import filter, native
 from .backend import Kernel, choose_kernel
 from .groups import Slots, check_offsets, largest, like_sized, like_sized_tables
@@ -215,7 +216,7 @@ def _net_by_table(
 ) -> None:
     turns = order[rows.places]
     z, root = points.z[turns].to(found.dtype), points.w[turns].sqrt()
-    table = chords(z, z).mul_(root[:, None] * root[..., None])
+    table = snapped(chords(z, z).mul_(root[:, None] * root[..., None]))
     is_near, is_kept = (table <= s).triu_(1), rows.is_real.clone()
     for turn in range(turns.shape[1]):
         is_kept &= ~(is_near[:, turn] & is_kept[:, turn, None])
@@ -297,7 +298,7 @@ def _tables(walk: Walk, kernel: Kernel) -> Iterator[tuple[Tensor, Tensor, Tensor
             table = chords(queries.z[places].to(z.dtype), z)
             table *= root[:, None] * queries.w[places, None].sqrt()
             group, _ = real = asking.is_real[:, part].nonzero(as_tuple=True)
-            places, seen, table = places[real], rows.places[group], table[real]
+            places, seen, table = places[real], rows.places[group], snapped(table[real])
             if own is not None:
                 table.masked_fill_(seen == own[places, None], math.nan)
             yield places, seen, table
