@@ -768,7 +768,7 @@ CURES = [
         [0, 1, 2, 3],
     ),
     Cure(
-        "pass the same kind in both",
+        "pass ids, text or bytes in both",
         lambda: nearest(X, X, batch=GROUPS, query_batch=list("aabb")),
         lambda: nearest(X, X, batch=list("aabb"), query_batch=list("aabb")),
         [0, 1, 2, 3],

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from fractions import Fraction
 
 import pytest
 import torch
@@ -9,7 +10,9 @@ import torch
 from tests.support.oracle import exact_distances
 from tests.support.points import COORDINATES, cloud, line, place, seeded
 from torch_hypcore import deduplicate, geometry, knn, radius_neighbors
+from torch_hypcore._util import devices
 from torch_hypcore.neighbors import search
+from torch_hypcore.ops.search_tree import Walk
 
 C = 0.7
 CASES = [(kind, name) for kind in ("near", "at 30") for name in COORDINATES]
@@ -135,6 +138,34 @@ def test_ties_go_to_the_lower_index(backend):
     x = torch.tensor([[0.0, 0.5], [0.5, 0.0], [0.0, 0.0], [-0.5, 0.0], [0.0, -0.5]])
     assert knn(x, k=3, backend=backend).indices[2].tolist() == [0, 1, 3]
     assert deduplicate(x[[1, 0, 2]], radius=1.2, backend=backend).representative[2] == 0
+
+
+@pytest.mark.parametrize("route", ["tree", "filter", "tables"])
+def test_equal_distances_of_unequal_terms_tie(route, monkeypatch):
+    """On a lattice, rows with different factors lie at exactly one distance."""
+    monkeypatch.setattr(Walk, "prunes_too_little", lambda *_: torch.tensor([route == "filter"]))
+    grid = torch.cartesian_prod(*[torch.arange(-5, 6)] * 2)[torch.randperm(121, generator=seeded())]
+    gaps, margins = (grid[:, None] - grid).square().sum(2).tolist(), 64 - grid.square().sum(1)
+    costs = [list(map(Fraction, row, margins.tolist())) for row in gaps]
+    expected = [sorted(range(121), key=row.__getitem__)[1:41] for row in costs]
+    found = knn(grid / 8, k=40, backend="torch" if route == "tables" else "auto")
+    assert found.indices.tolist() == expected
+
+
+@pytest.mark.parametrize(("kind", "coordinates"), [("near", "ball"), ("one z", "polar")])
+def test_queries_in_many_parts(kind, coordinates, monkeypatch):
+    x, space, _ = case(kind, coordinates)
+    x, mask, answers = x.clone().requires_grad_(), torch.arange(48) % 5 > 0, []
+    for elements in (devices.CPU_ELEMENTS, 64):
+        monkeypatch.setattr(devices, "CPU_ELEMENTS", elements)
+        found = knn(x, k=4, mask=mask, **space)
+        answers.append([*found.indices, *torch.autograd.grad(found.distances[mask].sum(), x)])
+    torch.testing.assert_close(*answers)
+
+
+def test_queries_made_from_the_rows_get_their_gradient_once():
+    x = cloud(9, 2).requires_grad_()
+    assert torch.autograd.gradcheck(lambda x: knn(x, x[:3] / 2, k=2).distances, x, fast_mode=True)
 
 
 def test_a_reported_distance_is_within_itself_as_a_radius(backend):

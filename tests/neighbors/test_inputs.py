@@ -126,6 +126,22 @@ def test_the_index_does_not_follow_its_arguments():
     assert queries.grad.any(1).all()
 
 
+def test_a_gradient_needs_neither_the_indices_nor_rows_made_for_it():
+    c = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+    with torch.inference_mode():
+        x = X.clone()
+    found = knn(x, k=2, c=c)
+    expected = geometry.distance(X[:, None], X[found.indices.clone()], c=c)
+    found.indices.zero_()
+    torch.testing.assert_close(
+        *(torch.autograd.grad(d.sum(), c) for d in (found.distances, expected))
+    )
+
+
+def test_max_neighbors_may_be_of_any_size():
+    assert radius_neighbors(X, X[:1], radius=99, max_neighbors=10**30).edge_index.shape == (2, 30)
+
+
 def test_the_pickle_is_plain():
     names, x = list("ab" * 15), cloud(30, 3, coordinates="hyperboloid", c=0.5)
     space = {"manifold": geoopt.Lorentz(2.0), "batch": names}

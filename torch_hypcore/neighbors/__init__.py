@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from .._util.checks import check_state, whole_number
 from .._util.devices import outside_graphs
@@ -92,8 +92,9 @@ def knn(
         queries: [m, D] or [B, m, D]. Without them, each row of `x` gets its nearest other rows.
         k: how many. A query that has fewer rows is padded.
         centered: ranks by the distance less the row's discount, which grows with its mean distance
-            to 256 repeatable rows of `x`, or of `queries` if those are more. In a hierarchy, that
-            finds rows like the query in place of its ancestors.
+            to 256 repeatable rows of `x`. In a hierarchy, that finds rows like the query in place
+            of its ancestors. If the queries outnumber the rows, the 256 are queries, and so a
+            query's answer depends on the others. Pass at most n at a time to prevent that.
         mask: bool, [n] or [B, n]. Rows where it is False are ignored and may hold anything.
         batch: [n] group ids from 0 up, or names. A query sees only the rows of its own group.
         query_mask: as `mask`, for `queries`. A masked query has no neighbours.
@@ -181,6 +182,7 @@ class NeighborIndex:
     tensor([[1, 2]])
     """
 
+    @outside_graphs
     @torch.inference_mode(False)  # or no gradient could pass its rows on the way to a query
     def __init__(
         self,
@@ -238,7 +240,10 @@ class NeighborIndex:
         query_batch: Integers | None = None,
         progress: bool = False,
     ) -> Neighbors:
-        """What `knn` gives for the rows of the index."""
+        """What `knn` gives for the rows of the index.
+
+        With `centered`, more queries than rows bear on each other's answers, as `knn` says.
+        """
         other = self._read(queries, query_mask, query_batch)
         return self._like(queries, _knn(self._search, other, self._space, k, centered, progress))
 
@@ -284,36 +289,26 @@ def _knn(
             k=k,
         )
     with Progress("searching", wanted=progress):
-        if not centered and (tables := search.plain_tables(asked, k, space)):
-            return Neighbors(*tables)
-        search, discounts = search.centered(asked) if centered else (search, None)
-        pairs = search.nearest(asked, k)
-    is_laid_out = len(pairs.s) == size and asked.keys is None
-    slots = None if is_laid_out else asked.places[pairs.queries] * k + pairs.ranks()
-
-    def table(values: Tensor, padding: float) -> Tensor:
-        if slots is not None:
-            values = values.new_full((size,), padding).index_copy_(0, slots, values)
-        return values.view(*asked.x.shape[:-1], k)
-
-    lengths = search.distances(asked, pairs, space)
-    found = table(search.held.indices(pairs.indices), -1), table(lengths, math.inf)
-    if discounts is None or search.discounts is None:
-        return Neighbors(*found)
-    unit = search.rows.space.unit
-    less = lengths - unit * search.discounts[pairs.indices].to(lengths.dtype)
-    return Neighbors(*found, table(less - unit * discounts[pairs.queries].to(less.dtype), math.inf))
+        search, own = search.centered(asked) if centered else (search, None)
+        indices, s = search.nearest(asked, k)
+    queries = asked.in_x(torch.arange(len(asked), device=s.device), 0).view(-1, 1)
+    found = [search.distances(asked, indices, queries, s, space)]
+    if own is not None and search.discounts is not None:
+        both = pad(search.discounts, (0, 1)).to(s.dtype)[indices].add_(pad(own, (0, 1))[queries])
+        found.append(both.mul_(-search.rows.space.unit).add_(found[0]))
+    tables = search.held.indices(indices), *found
+    return Neighbors(*(table.view(*asked.x.shape[:-1], k) for table in tables))
 
 
 def _radius_neighbors(
     search: Search, queries: Side | None, space: Space, radius: float, k: int | None, progress: bool
 ) -> Edges:
     s = read_radius(radius, search.rows.space)
-    k = None if k is None else whole_number("max_neighbors", k, 1)
+    k = None if k is None else min(whole_number("max_neighbors", k, 1), max(1, len(search.held)))
     search, asked = search.meet(queries)
     with Progress("searching", wanted=progress):
         pairs = search.within(asked, s, k)
     if asked.keys is not None:  # groups may be mixed in the caller's order
         pairs = pairs.take(asked.places[pairs.queries].argsort(stable=True))
     ends = search.held.places[pairs.indices], asked.places[pairs.queries]
-    return Edges(torch.stack(ends), search.distances(asked, pairs, space))
+    return Edges(torch.stack(ends), search.distances(asked, *pairs, space))

@@ -117,7 +117,7 @@ def deduplicate(
             pairs = search.within(asked, s, 1)
             dropped = pairs.queries
     kept = side.places[~torch.isin(side.places, asked.places[dropped])].sort().values
-    served, lengths = asked.take(pairs.queries), search.distances(asked, pairs, space)
+    served, lengths = asked.take(pairs.queries), search.distances(asked, *pairs, space)
     return Deduplication(
         Padded(x, None).picks_of(kept, {}, 0)[0],
         served.in_x(search.held.indices(pairs.indices), -1),

@@ -6,8 +6,10 @@ Indices here are ordinals of a side, and distances are s = sinh(d / 2) at curvat
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain, islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +19,13 @@ from torch.nn.functional import pad
 
 from .. import ops
 from .._util.checks import check_alike, check_float_tensor, real_number
-from .._util.devices import chunks
+from .._util.devices import chunks, most_elements
 from .._util.errors import ArgumentError, Message, WordedError
 from .._util.interop import to_array
 from .._util.progress import share_of_work
 from ..geometry.close_rows import chord_error, relative_tolerance
 from ..geometry.points import Points
-from ..geometry.precision import largest_radius
+from ..geometry.precision import largest_radius, snapped
 from ..geometry.space import Space, resolve_space
 from ..io.limits import memory
 from ..ops.copies import first_copies, is_repeat
@@ -37,6 +39,7 @@ from ..selection.representatives import REFERENCES, References
 
 _BYTES_EACH_PAIR = 128  # twice what a pair takes while a result is made
 _COUNTED_QUERIES = 1024  # whose edges give the figure in a refusal
+_MOST_PARTS = 16
 _MOST_IN_DOUBT = 2**23  # pairs in one round, whose order rounding may have changed
 
 
@@ -84,9 +87,18 @@ class Side:
 
     def take(self, index: Tensor) -> Side:
         """At an ascending `index`."""
+        if len(index) == len(self):
+            return self
         own = None if self.own is None else self.own[index]
         parts = self.rows.take(index), self.groups.among(index), self.places[index]
         return Side(self.name, self.x, *parts, self.keys, own)
+
+    def parts(self, width: int) -> Iterator[Side]:
+        """As queries that take so many elements each, a few at a time."""
+        for part in _parts(len(self), width, self.rows.device):
+            start, stop, _ = part.indices(len(self))
+            with share_of_work(start, stop, len(self)):
+                yield self.take(torch.arange(start, stop, device=self.rows.device))
 
     def itself(self) -> Side:
         """As the queries of a search among these very rows."""
@@ -104,13 +116,13 @@ class Side:
             raise ValueError(f"only one of {held.name} and {self.name} has a batch; pass both")
         numbers = torch.arange(len(self.groups), device=self.rows.device)
         if self.keys and held.keys and type(self.keys[0]) is not type(held.keys[0]):
-            raise TypeError("one batch has names and the other ids; pass the same kind in both")
+            raise TypeError("the batches differ in kind; pass ids, text or bytes in both")
         if self.keys is not None and held.keys is not None:
             known = {key: number for number, key in enumerate(held.keys)}
             numbers = numbers.new_tensor([known.get(key, -1) for key in self.keys])
         owners = self.groups.spread(numbers)
         index = (pad(held.groups.lengths, (0, 1))[owners] > 0).nonzero()[:, 0]
-        side = self if len(index) == len(self) else self.take(index)
+        side = self.take(index)
         rows, groups = side.rows, Groups.of(owners[index].bincount(minlength=len(held.groups)))
         if rows.is_clipped is not None and rows.is_clipped.any():
             # To where it would lie among the searched rows, so that it meets its copy there.
@@ -123,23 +135,22 @@ class Side:
     def widened(self, dtype: torch.dtype) -> Side:
         return replace(self, rows=replace(self.rows, z=self.rows.z.to(dtype)))
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether its ordinals are the indices of the caller's x."""
-        return self.keys is None and self.x.shape[:-1] == (len(self),)
-
     def indices(self, ordinals: Tensor) -> Tensor:
-        """Into the caller's x, or into their own set of it."""
-        return ordinals if self.is_plain else (self.places % self.x.shape[-2])[ordinals]
+        """Into the caller's x, or into their own set of it. It overwrites all but any −1."""
+        if self.keys is not None or self.x.shape[:-1] != (len(self),):
+            own = pad(self.places % max(1, self.x.shape[-2]), (0, 1), value=-1)
+            for part in ordinals.view(-1).split(most_elements(own.device)):
+                part.copy_(own[part])
+        return ordinals
 
     def in_x(self, values: Tensor, padding: float) -> Tensor:
         """With an entry for each row of the caller's x."""
         whole = values.new_full((self.x.shape[:-1].numel(),), padding)
         return whole.index_copy_(0, self.places, values).view(self.x.shape[:-1])
 
-    def tracked(self, space: Space) -> PointSet:
-        """The rows, for gradients to reach the caller's x and `space`. A clipped one stays put."""
-        return tracked(self.rows, self.x.flatten(0, -2)[self.places], space)
+    def tracked(self, x: Tensor, space: Space) -> PointSet:
+        """The rows, for gradients to reach the caller's `x` and `space`. Clipped ones stay put."""
+        return tracked(self.rows, x.flatten(0, -2)[self.places], space)
 
 
 class Pairs(NamedTuple):
@@ -148,6 +159,19 @@ class Pairs(NamedTuple):
     indices: Tensor
     queries: Tensor
     s: Tensor
+
+    @staticmethod
+    def of(indices: Tensor, s: Tensor) -> Pairs:
+        """From padded tables."""
+        queries = torch.arange(len(s), device=s.device).repeat_interleave(s.shape[1])
+        pairs = Pairs(indices.flatten(), queries, s.flatten())
+        return pairs if (indices >= 0).all() else pairs.take(pairs.indices >= 0)
+
+    def tables(self, count: int, k: int) -> tuple[Tensor, Tensor]:
+        """The inverse of `of`."""
+        slots, s = (self.queries, self.ranks()), self.s.new_full((count, k), math.inf)
+        indices = self.indices.new_full((count, k), -1)
+        return indices.index_put_(slots, self.indices), s.index_put_(slots, self.s)
 
     def take(self, index: Tensor) -> Pairs:
         """At those places, or where a mask is True."""
@@ -227,51 +251,47 @@ class Search:
         references = References(joined([side.rows for side in drawn]).take(order), groups)
         return references, Search(self.held, references.measure(self.rows, self.held.groups)[1])
 
-    def nearest(self, asked: Side, k: int) -> Pairs:
-        """The best `k` rows for each query, or as many as it has."""
+    def nearest(self, asked: Side, k: int) -> tuple[Tensor, Tensor]:
+        """The best rows and their s, as padded tables [k] for each place in the queries' x."""
+        shape, parts = (asked.x.shape[:-1].numel(), k), self._nearest_in_parts(asked, k)
+        # The first part builds the index, whose temporaries are gone before the tables come.
+        first = [*islice(parts, 1)]
+        indices, s = asked.places.new_full(shape, -1), self.rows.w.new_full(shape, math.inf)
+        for places, *found in chain(first, parts):
+            for table, values in zip((indices, s), found, strict=True):
+                table[:, : values.shape[1]].index_copy_(0, places, values)
+        return indices, s
+
+    def _nearest_in_parts(self, asked: Side, k: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+        """The places of some queries, and their tables. A later answer replaces an earlier."""
         k = min(k, int(pad(self.held.groups.lengths, (0, 1)).max()))
-        if not is_rounded(self.rows) or len(asked) == 0:
-            return self._nearest_by_z(asked, asked.own, k)
+        if not is_rounded(self.rows):
+            for some in asked.parts(k):
+                yield some.places, *self._nearest_by_z(some, some.own, k)
+            return
         # One more than k shows whether the k-th is safe, and another may be the query itself.
-        found, width, search = [], k + 2, self
-        unsure, stays = (torch.arange(len(s), device=self.device) for s in (asked, self.held))
-        while True:
-            is_unsure = torch.zeros_like(unsure, dtype=torch.bool)
-            for part in chunks(len(unsure), width, self.device):
-                some = asked.take(unsure[part])
-                with share_of_work(part.start, part.start + len(some), len(unsure)):
-                    rough = search._nearest_by_z(some, None, width)
-                rough = rough._replace(indices=stays[rough.indices])
-                best, is_unsure[part] = self._settled(some, rough, k, width)
-                best = best.take(~is_unsure[part][best.queries])
-                found.append(best._replace(queries=unsure[part][best.queries]))
-            unsure, width = unsure[is_unsure], 4 * width
-            if len(unsure) == 0:
-                pairs = Pairs(*map(torch.cat, zip(*found, strict=True)))
-                return pairs if search is self else pairs.take(pairs.queries.argsort(stable=True))
-            if search is self:  # no query needs more copies of a row, and they would fill any width
-                stays = (~is_repeat(self._identities, copies=k + 1)).nonzero()[:, 0]
+        width, search, stays, spare = k + 2, self, None, 4 * len(asked) * (k + 2)
+        while len(asked):
+            doubts = []
+            for some in asked.parts(8 * width):  # measuring a pair again takes that much more
+                rough = Pairs.of(*search._nearest_by_z(some, None, width))
+                rough = rough if stays is None else rough._replace(indices=stays[rough.indices])
+                best, is_unsure = self._settled(some, rough, k, width)
+                doubts.append(is_unsure)
+                yield some.places, *best.tables(len(some), k)
+            asked, width = asked.take(torch.cat(doubts).nonzero()[:, 0]), 4 * width
+            if len(asked) and stays is None:
+                # No query needs more copies of a row, and they would fill any width.
+                stays = (~is_repeat(*self._identities, copies=k + 1)).nonzero()[:, 0]
                 discounts = None if self.discounts is None else self.discounts[stays]
                 search = Search(self.held.take(stays), discounts)
-            seen = asked.groups.spread(search.held.groups.lengths)[unsure].clamp_max(width)
-            if seen.sum() > _MOST_IN_DOUBT + 4 * len(asked) * (k + 2):
+            seen = asked.groups.spread(search.held.groups.lengths).clamp_max(width)
+            if seen.sum() > _MOST_IN_DOUBT + spare:
                 raise unresolved("the neighbours")
 
-    def plain_tables(self, asked: Side, k: int, space: Space) -> tuple[Tensor, Tensor] | None:
-        """Indices and distances, if the operator's own tables serve. `Pairs` take twice as much."""
-        is_plain = self.held.is_plain and asked.is_plain and len(asked) > 0
-        if not is_plain or is_rounded(self.rows) or self._takes_gradients(asked, space):
-            return None
-        question = self.index, asked.rows.points, asked.groups.offsets, asked.own
-        indices, s = ops.k_nearest(*question, k, self.backend)
-        return indices, s.asinh_().mul_(2 * self.rows.space.unit)
-
-    def _nearest_by_z(self, asked: Side, own: Tensor | None, k: int) -> Pairs:
+    def _nearest_by_z(self, asked: Side, own: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
         points, offsets = asked.rows.points, asked.groups.offsets
-        indices, s = ops.k_nearest(self.index, points, offsets, own, k, self.backend)
-        queries = torch.arange(len(asked), device=self.device).repeat_interleave(k)
-        pairs = Pairs(indices.flatten(), queries, s.flatten())
-        return pairs if (indices >= 0).all() else pairs.take(pairs.indices >= 0)
+        return ops.k_nearest(self.index, points, offsets, own, k, self.backend)
 
     def _settled(self, asked: Side, rough: Pairs, k: int, width: int) -> tuple[Pairs, Tensor]:
         """The best k of each query's `rough` pairs, and whether another row may be better."""
@@ -306,20 +326,21 @@ class Search:
         """With s from the caller's rows. Copies of a row share one, so that they tie."""
         rows = len(self.held)
         if self._originals is None:
-            return pairs._replace(s=paired_s(self.rows, pairs.indices, asked.rows, pairs.queries))
+            s = paired_s(self.rows, pairs.indices, asked.rows, pairs.queries)
+            return pairs._replace(s=snapped(s))
         codes, back = (pairs.queries * rows + self._originals[pairs.indices]).unique(False, True)
-        return pairs._replace(s=paired_s(self.rows, codes % rows, asked.rows, codes // rows)[back])
+        s = paired_s(self.rows, codes % rows, asked.rows, codes // rows)
+        return pairs._replace(s=snapped(s)[back])
 
-    @cached_property
-    def _identities(self) -> Tensor:
-        """Rows that are equal for copies in one group."""
-        columns = self.held.groups.owners[:, None], self.rows.own
-        return torch.cat([column.to(self.rows.w.dtype) for column in columns], 1)
+    @property
+    def _identities(self) -> tuple[Tensor, Tensor]:
+        """Columns that are equal for copies in one group."""
+        return self.rows.own, self.held.groups.owners
 
     @cached_property
     def _originals(self) -> Tensor | None:
         """The first copy of each row, or None if there are no copies."""
-        first = first_copies(self._identities)
+        first = first_copies(*self._identities)
         return None if (first.diff() == 1).all() else first
 
     def all_within(self, asked: Side, s: float, most: int) -> Pairs | None:
@@ -353,7 +374,7 @@ class Search:
         if (pairs := self.all_within(asked, s, int(min(most, wanted)))) is not None:
             return pairs if k is None else pairs.take(pairs.ranks() < k)
         if k is not None and wanted <= most:
-            pairs = self.nearest(asked, k)
+            pairs = Pairs.of(*(table[asked.places] for table in self.nearest(asked, k)))
             return pairs.take(pairs.s <= s)
         whole = Groups.one(len(asked), self.device)
         some = asked.take(Dice(whole).draw_evenly(whole, _COUNTED_QUERIES)[0])
@@ -364,22 +385,61 @@ class Search:
             Message("or {max_neighbors} or less", max_neighbors=max(1, most // len(asked))),
         )
 
-    def distances(self, asked: Side, pairs: Pairs, space: Space) -> Tensor:
+    def distances(
+        self, asked: Side, indices: Tensor, queries: Tensor, s: Tensor, space: Space
+    ) -> Tensor:
         """In the units of `space`, with gradients if that or the caller's rows take any.
 
-        They take the memory of `pairs.s`.
+        They take the memory of `s`. `queries` broadcast to `indices`, where −1 is padding.
         """
-        lengths = pairs.s.asinh_().mul_(2 * self.rows.space.unit)
-        if not self._takes_gradients(asked, space):
+        lengths = s.asinh_().mul_(2 * self.rows.space.unit)
+        inputs = [self.held.x, asked.x, space.c, space.scale_tensor]
+        if not (torch.is_grad_enabled() and any(each.requires_grad for each in inputs)):
             return lengths
-        rows = self.held.tracked(space)
-        queries = rows if asked.own is not None else asked.tracked(space)
-        again = space.length(paired_s(rows, pairs.indices, queries, pairs.queries))
-        return lengths + (again - again.detach())
+        inputs = [each.clone() if each.is_inference() else each for each in inputs]
+        # A copy of the indices, which the caller may write to.
+        return _Distances.apply(lengths, self.held, asked, indices.int(), queries, *inputs)
 
-    def _takes_gradients(self, asked: Side, space: Space) -> bool:
-        inputs = self.held.x, asked.x, space.unit
-        return torch.is_grad_enabled() and any(part.requires_grad for part in inputs)
+
+class _Distances(torch.autograd.Function):
+    """Gives `lengths` their gradients. The pairs are measured again for those, a few at a time."""
+
+    @staticmethod
+    def forward(ctx: Any, lengths: Tensor, held: Side, asked: Side, *tensors: Tensor) -> Tensor:
+        ctx.sides = held, asked
+        ctx.save_for_backward(*tensors)
+        ctx.mark_dirty(lengths)
+        return lengths
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        (held, asked), (indices, queries, *saved) = ctx.sides, ctx.saved_tensors
+        queries, keeps_graph = queries.expand_as(indices), torch.is_grad_enabled()
+        totals = {i: torch.zeros_like(saved[i]) for i in range(4) if ctx.needs_input_grad[5 + i]}
+        with torch.enable_grad():
+            # By views, each argument gets only its own share, even if one was made from another.
+            x, y, c, scale = inputs = [each.view_as(each) for each in saved]
+            space = replace(held.rows.space, c=c, scale=scale)
+            rows = held.tracked(x, space)
+            others = rows if asked.own is not None else asked.tracked(y, space)
+            for part in _parts(len(indices), indices.shape[1:].numel(), grad.device):
+                is_real = indices[part] >= 0
+                s = paired_s(rows, indices[part][is_real].long(), others, queries[part][is_real])
+                shares = torch.autograd.grad(
+                    space.length(s),
+                    [inputs[i] for i in totals],
+                    grad[part][is_real],
+                    retain_graph=True,
+                    create_graph=keeps_graph,
+                    materialize_grads=True,
+                )
+                totals = {i: totals[i] + share for i, share in zip(totals, shares, strict=True)}
+        return *[None] * 5, *map(totals.get, range(4))
+
+
+def _parts(count: int, width: int, device: torch.device) -> Iterator[slice]:
+    """Of `count` queries with so many pairs each. They are few, as each may touch all the rows."""
+    return chunks(count, min(width, _MOST_PARTS * most_elements(device) // max(1, count)), device)
 
 
 def open_space(options: Options, x: Tensor, other: Tensor | None) -> tuple[Space, Converter]:
