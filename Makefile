@@ -4,18 +4,23 @@ BIN := $(VENV)/bin
 PIP := $(BIN)/python -m pip install --quiet --no-compile --constraint constraints.txt
 NATIVE_SOURCES := $(shell find csrc -type f)
 KERNELS := $(VENV)/kernels
+SANITIZERS := tests/ops/test_cuda_sanitizers.py
 
 # Compiling modules as they are first imported takes a fraction of the time for all of them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint docs bench install packages clean
+.PHONY: demo test sanitize lint docs bench install packages clean
 
 demo: $(VENV)/installed-core
 	$(BIN)/python examples/demo.py
 
 # A thread that spins while it waits would take the other worker's core.
 test: install
-	OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal
+	OMP_WAIT_POLICY=PASSIVE $(BIN)/python -m pytest -q --numprocesses 2 --dist worksteal \
+		--ignore $(SANITIZERS)
+
+sanitize: install
+	$(BIN)/python -m pytest -q $(SANITIZERS)
 
 lint: install
 	$(BIN)/ruff check .
