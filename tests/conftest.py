@@ -6,7 +6,10 @@ import logging
 import pytest
 
 
-def pytest_configure(config):
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection(session):
+    """No earlier, or a measure of coverage would miss the import of the package."""
+    config = session.config
     if config.getoption("dist", "no") == "no":  # as it is in a worker, and without workers
         gc.disable()  # imports make many objects and little garbage
         config.pluginmanager.import_plugin("tests.support.fixtures")

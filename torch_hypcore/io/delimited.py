@@ -39,7 +39,7 @@ Record = tuple[int, list[str]]  # the line that it starts on, and its cells
 
 _BARE_VECTOR = r'(?:tensor|array)\(\[[^\]"]*\][^()\n]*\)|[\[{][-+.,\deEnaul ]*[\]}]'
 _CHARACTERS_EACH_CHUNK = 2**20
-_BLANK = re.compile(r"\s*(?:```\w*\s*)?")
+_FENCE = re.compile(r"\s*```\w*\s*")
 
 
 @dataclass
@@ -68,8 +68,12 @@ class _Layout:
         def feed() -> Iterator[str]:
             for number, line in lines:
                 if not starts:  # inside a quoted cell, every line is text
-                    is_row = self._is_row(number, line) if comment.match(line) else number >= first
-                    if not is_row or _BLANK.fullmatch(line):
+                    if mark in line and comment.match(line):
+                        if not self._is_row(number, line):
+                            continue
+                    elif number < first or not line or line.isspace():
+                        continue
+                    if "`" in line and _FENCE.fullmatch(line):
                         continue
                     line = remark.sub(r"\1", line) if mark in line and self.has_remarks else line
                     # Unquoted, a vector would be cut at its own commas.

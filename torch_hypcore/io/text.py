@@ -7,6 +7,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from io import TextIOWrapper
 from itertools import chain, islice
 from typing import Any
@@ -60,7 +61,7 @@ def read_lines(file: File, options: ReadOptions) -> Iterator[Line]:
     with TextIOWrapper(
         raw := file.path.open("rb"), options.encoding, "surrogateescape", ""
     ) as text:
-        for number, line in enumerate(iter(lambda: text.readline(LONGEST_LINE + 3), ""), 1):
+        for number, line in enumerate(iter(partial(text.readline, LONGEST_LINE + 3), ""), 1):
             if len(line) > LONGEST_LINE + 2:
                 raise FileError(f"line {number} has over {LONGEST_LINE:,} characters, the limit")
             if number % 1024 == 0:
