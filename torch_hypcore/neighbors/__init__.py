@@ -291,10 +291,10 @@ def _knn(
     with Progress("searching", wanted=progress):
         search, own = search.centered(asked) if centered else (search, None)
         indices, s = search.nearest(asked, k)
-    queries = asked.in_x(torch.arange(len(asked), device=s.device), 0).view(-1, 1)
-    found = [search.distances(asked, indices, queries, s, space)]
+    askers = asked.in_x(torch.arange(len(asked), device=s.device), 0).view(-1, 1)
+    found = [search.distances(asked, indices, askers, s, space)]
     if own is not None and search.discounts is not None:
-        both = pad(search.discounts, (0, 1)).to(s.dtype)[indices].add_(pad(own, (0, 1))[queries])
+        both = pad(search.discounts, (0, 1)).to(s.dtype)[indices].add_(pad(own, (0, 1))[askers])
         found.append(both.mul_(-search.rows.space.unit).add_(found[0]))
     tables = search.held.indices(indices), *found
     return Neighbors(*(table.view(*asked.x.shape[:-1], k) for table in tables))
