@@ -85,6 +85,10 @@ class Groups:
         order = column.argsort(descending=descending, stable=True)
         return order if self._count == 1 else order[self.owners[order].argsort(stable=True)]
 
+    def collate(self, positions: Tensor) -> Tensor:
+        """The order that brings `positions` together by ascending group, stably."""
+        return torch.bucketize(positions, self.offsets, right=True).argsort(stable=True)
+
     def among(self, positions: Tensor) -> Groups:
         """The groups of `positions`, which must come by ascending group."""
         return Groups(torch.searchsorted(positions, self.offsets))

@@ -300,8 +300,7 @@ class InMemory(Source):
         if quota is not None and self.arranged.is_clipped is not None:
             spare = self._spare(quota.sizes - self.groups.among(picks).lengths)
             positions = torch.cat([positions, spare])
-            owners = torch.bucketize(positions, self.layout.groups().offsets, right=True)
-            order = owners.argsort(stable=True)
+            order = self.layout.groups().collate(positions)
             positions = positions[order]
             values = {name: pad(own, (0, len(spare)))[order] for name, own in values.items()}
         return Selection(*self.layout.picks_of(positions, values, quota.width if quota else 0))
@@ -430,6 +429,8 @@ class OnDisk(Source):
 
     @cached_property
     def columns(self) -> dict[str, Tensor]:
+        if len(self.not_finite) == 0:
+            return self._columns
         is_valid = torch.ones(len(self.chunked), dtype=torch.bool, device=self.device)
         is_valid[self.not_finite] = False
         return {name: column[is_valid] for name, column in self._columns.items()}

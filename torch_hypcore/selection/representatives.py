@@ -302,7 +302,7 @@ def _serve(
 
     It also gives each local row's place in `servers`, or −1, unless the rows are on disk.
     """
-    order = torch.bucketize(servers, source.groups.offsets, right=True).argsort(stable=True)
+    order = source.groups.collate(servers)
     anchors, discounts = rows.points.take(order), discounts[order]
     theirs, places = source.groups.among(servers[order]), pad(order, (0, 1), value=-1)
     counts = servers.new_zeros(1 + len(servers))

@@ -86,7 +86,7 @@ class Guarantee(Objective):
                 picks.append(start + chosen)
         chosen = torch.cat(picks)
         if len(picks) > 2:
-            chosen = chosen[groups.owners[chosen].argsort(stable=True)]
+            chosen = chosen[groups.collate(chosen)]
         ordered = [proofs[group] for group in range(len(groups))]
         selection = source.selection(chosen)
         selection = with_proofs(selection, ordered, rows.space.unit, source.shape, self.target)

@@ -124,7 +124,7 @@ def certify_sets(source: InMemory, priority: Tensor, selection: Selection, k: in
     groups, priority, proofs = source.groups, source.by_ordinal(priority), []
     listed = [picks for picks in (source.initial_picks, selection.indices) if picks is not None]
     chosen = torch.cat([source.ordinals(picks) for picks in listed])
-    chosen = chosen[groups.owners[chosen].argsort(stable=True)]
+    chosen = chosen[groups.collate(chosen)]
     for (start, stop), (first, last) in zip(
         groups.spans(), groups.among(chosen).spans(), strict=True
     ):
