@@ -24,8 +24,11 @@ ACCELERATOR_ELEMENTS = 2**24
 
 def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None) -> Tensor:
     """`tensor` on `device`. A copy to a CUDA device is safe without a wait, and so takes none."""
-    if device.type != "cpu" and can_read(tensor) and _is_capturing(device):
-        return _rebuilt(tensor, device, dtype or tensor.dtype)
+    if device.type != "cpu" and can_read(tensor):
+        if _is_capturing(device):
+            return _rebuilt(tensor, device, dtype or tensor.dtype)
+        if tensor.is_pinned():  # the device would read it later, when its owner may have changed it
+            tensor = tensor.clone()
     return tensor.to(device, dtype, non_blocking=device.type == "cuda")
 
 

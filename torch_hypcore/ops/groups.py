@@ -1,7 +1,7 @@
 """Groups of rows that lie end to end, and how the torch kernels serve many at once.
 
-*Offsets* are int64 [G + 1], on the device of the rows. They rise from 0, and say where each group
-begins. A group may be empty. A call that takes offsets waits for the device, to check them.
+*Offsets* are int64 [G + 1]. They rise from 0, and say where each group begins. A group may be
+empty. Operators read them, so offsets on the CPU cost no wait, and those on the rows' device do.
 """
 
 from __future__ import annotations
@@ -21,7 +21,8 @@ OffsetPair = tuple[Tensor, Tensor]  # of the rows, and of their anchors, picks o
 def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> None:
     """Each pair is offsets, and where they must end. All are for the same number of groups."""
     for offsets, end in pairs:
-        check_tensors((max(1, pairs[0][0].numel()),), torch.int64, device, offsets=offsets)
+        place = offsets.device if offsets.is_cpu else device
+        check_tensors((max(1, pairs[0][0].numel()),), torch.int64, place, offsets=offsets)
         ends = offsets.numpy(force=True)  # a list would be slow, for each block of many groups
         if ends[0] != 0 or ends[-1] != end or (ends[1:] < ends[:-1]).any():
             raise ValueError(f"offsets must rise from 0 to {end}")

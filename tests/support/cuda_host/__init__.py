@@ -28,7 +28,7 @@ GPUS = [f"cuda:{index}" for index in range(torch.cuda.device_count())]
 class Probe(ctypes.Structure):
     _fields_ = tuple(
         (name, ctypes.c_int64)
-        for name in ("launches", "device", "stream", "failing_launch", "last_block_only")
+        for name in ("launches", "device", "stream", "failing_launch", "last_block_only", "dry")
     )
 
 

@@ -25,6 +25,7 @@ struct {
   cudaStream_t stream;
   int64_t failing_launch;  // counted from 1
   int64_t last_block_only;
+  int64_t dry;  // launches are checked and counted, but do not run
 } cuda_host_probe;
 }
 
@@ -174,6 +175,7 @@ cudaError_t cuda_host::launch(const cudaLaunchConfig_t& config,
   }
   const bool cooperative = config.numAttrs == 1 && config.attrs->val.cooperative;
   if (cooperative && blocks > kWorkers) return cudaErrorCooperativeLaunchTooLarge;
+  if (cuda_host_probe.dry) return cudaSuccess;
   pthread_barrier_t meeting;
   pthread_barrier_init(&meeting, nullptr, std::min(blocks, kWorkers));
   grid_meeting = cooperative ? &meeting : nullptr;
