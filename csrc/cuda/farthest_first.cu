@@ -53,11 +53,17 @@ class Grid {
 template <class T>
 __global__ void HYPCORE_BOUNDS traverse(Traversals all, Scratch scratch) {
   const Share<T> share(all, scratch, blockIdx.x, 0, 1);
+  const int64_t steps = share.set().steps();
   Leader leader = share.start();
-  for (int64_t step = 0;; ++step) {
-    share.record(step, leader);
-    if (step == share.steps()) return;
-    leader = share.advance(leader);
+  // Each thread holds one step's leader, so that no pick waits for the last to be written.
+  for (int64_t first = 0; first <= steps; first += kThreads) {
+    const int count = int(lesser(steps + 1 - first, kThreads));
+    Leader held = leader;
+    for (int i = 0; i < count; ++i) {
+      if (i == int(threadIdx.x)) held = leader;
+      if (first + i < steps) leader = share.advance(leader);
+    }
+    if (int(threadIdx.x) < count) share.set().record(first + threadIdx.x, held);
   }
 }
 
@@ -68,7 +74,7 @@ __global__ void HYPCORE_BOUNDS take_step(Traversals all, Scratch scratch, Grid g
   const int64_t set = grid.set_of(all, blockIdx.x), first = grid.first_block(all, set);
   const int64_t blocks = grid.first_block(all, set + 1) - first;
   const Share<T> share(all, scratch, set, blockIdx.x - first, blocks);
-  if (step > share.steps()) return;
+  if (step > share.set().steps()) return;
   // Steps write to the two halves in turn, as a slow block may still be reading the last step's.
   const auto leaders_before = [&](int64_t at) { return scratch.leaders + at % 2 * grid.blocks(); };
   Leader own;
@@ -76,8 +82,8 @@ __global__ void HYPCORE_BOUNDS take_step(Traversals all, Scratch scratch, Grid g
     own = share.start();
   } else {
     const Leader leader = share.leader_of(leaders_before(step) + first, blocks);
-    share.record(step, leader);
-    if (step == share.steps()) return;
+    if (blockIdx.x == first && threadIdx.x == 0) share.set().record(step, leader);
+    if (step == share.set().steps()) return;
     own = share.advance(leader);
   }
   if (threadIdx.x == 0) leaders_before(step + 1)[blockIdx.x] = own;

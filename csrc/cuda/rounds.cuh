@@ -1,15 +1,16 @@
 // Farthest-first traversal of one long set by the whole grid, with many picks for each pass.
 //
-// A round has four steps, and the grid meets after each:
+// A round has five steps, and the grid meets after each:
 //
 // 1. The rows are dealt into groups. Each puts its few farthest rows in the *front*, and notes the
 //    next as its *floor*.
 // 2. The s² between every two rows of the front go into a table.
 // 3. One block traverses the front by that table, while its best is ahead of every floor. Other
 //    rows can only have fallen, so these picks are exact. The first always is.
-// 4. All rows meet the round's picks, in one tiled pass.
+// 4. The picks are written out.
+// 5. All rows meet them, in one tiled pass.
 //
-// Steps 2 and 4 share their arithmetic, so a row and its copy get the same bits.
+// Steps 2 and 5 share their arithmetic, so a row and its copy get the same bits.
 #pragma once
 
 #include <cooperative_groups.h>
@@ -18,18 +19,18 @@
 
 namespace hypcore {
 
-constexpr int kOffered = 8, kSlotBits = 11;  // by each group, and for a place in the front
+constexpr int kOffered = 8, kSlotBits = 10;  // by each group, and for a place in the front
 constexpr int kMostGroups = (1 << kSlotBits) / kOffered;
 
 // Memory that the rounds may overwrite. torch_hypcore/ops/native.py mirrors it.
 struct RoundScratch {
   int64_t groups;
   double* min_dists;  // [count]
-  Leader* leaders;    // [front + groups]: the front, and then the floors
+  Leader* leaders;    // [2 · front + groups]: the front, the round's picks, and the floors
   void* z;            // [2 · front, dim]: the front, and then the round's picks
   double* w;          // [2 · front]
   double* table;      // [front, front]
-  int64_t* made;      // [1 + front]: the number of the round's picks, and their slots
+  int64_t* made;      // the number of the round's picks
 };
 
 template <class T>
@@ -49,15 +50,15 @@ class Rounds {
     grid.sync();
     // The leader after the last pick gives the cover, so there is one step more.
     for (int64_t step = 0; step <= set_.steps();) {
-      for (int64_t group = thread / kWarp; group < scratch_.groups; group += threads / kWarp) {
-        offer(group);
-      }
+      for (int64_t group = blockIdx.x; group < scratch_.groups; group += gridDim.x) offer(group);
       grid.sync();
       tabulate();
       grid.sync();
-      if (blockIdx.x == 0) traverse_front(step);
+      if (blockIdx.x == 0) traverse_front(lesser(set_.steps() + 1 - step, front_size_));
       grid.sync();
-      const int64_t made = scratch_.made[0];
+      const int64_t made = *scratch_.made;
+      for (int64_t i = thread / kWarp; i < made; i += threads / kWarp) take(i, step + i);
+      grid.sync();
       if ((step += made) <= set_.steps()) meet_picks(made);
       grid.sync();
     }
@@ -65,6 +66,11 @@ class Rounds {
 
  private:
   static constexpr int kEach = (1 << kSlotBits) / kThreads;  // rows of the front, for a thread
+  // Twice the usual group, since wide rows are read once for each.
+  static constexpr int kPicksAtOnce = 2 * kAnchorGroup<T>;
+
+  __device__ Leader* picks() const { return scratch_.leaders + front_size_; }
+  __device__ Leader* floors() const { return scratch_.leaders + 2 * front_size_; }
 
   __device__ Rows gathered(int64_t first, int64_t count) const {
     const int64_t dim = set_.all.rows.dim;
@@ -72,41 +78,42 @@ class Rounds {
   }
 
   // By a warp.
-  __device__ void copy_row(const Rows& from, int64_t row, int64_t slot) const {
-    T* target = static_cast<T*>(scratch_.z) + slot * from.dim;
-    for (int64_t d = threadIdx.x % kWarp; d < from.dim; d += kWarp) {
-      target[d] = row < 0 ? 0 : coordinates<T>(from, row)[d];
+  __device__ void copy_row(int64_t row, int64_t slot) const {
+    const Rows& rows = set_.all.rows;
+    T* target = static_cast<T*>(scratch_.z) + slot * rows.dim;
+    for (int64_t d = threadIdx.x % kWarp; d < rows.dim; d += kWarp) {
+      target[d] = row < 0 ? 0 : coordinates<T>(rows, row)[d];
     }
-    if (threadIdx.x % kWarp == 0) scratch_.w[slot] = row < 0 ? 0 : from.w[row];
+    if (threadIdx.x % kWarp == 0) scratch_.w[slot] = row < 0 ? 0 : rows.w[row];
   }
 
-  // The best that is behind `bound`, of the rows from `row` on at that stride.
-  __device__ Leader best_behind(const Leader* bound, int64_t row, int64_t stride) const {
+  // This thread's best row of the group that is behind `bound`. Neighbouring rows are in different
+  // groups, as they are often far out together.
+  __device__ Leader best_behind(const Leader* bound, int64_t group) const {
+    const int64_t apart = scratch_.groups;
     Leader best = nobody();
-    for (; row < set_.end; row += stride) {
+    for (int64_t row = set_.begin + group + threadIdx.x * apart; row < set_.end;
+         row += kThreads * apart) {
       const Leader own = {scratch_.min_dists[row], row};
       if (!bound || set_.ranking().is_ahead(*bound, own)) best = set_.ranking().ahead(best, own);
     }
     return best;
   }
 
-  // By a warp. Neighbouring rows are in different groups, as they are often far out together.
+  // By a block, whose i-th warp copies the i-th row.
   __device__ void offer(int64_t group) const {
-    const int64_t lane = threadIdx.x % kWarp, first = set_.begin + group, apart = scratch_.groups;
-    Leader own = best_behind(nullptr, first + lane * apart, kWarp * apart);
-    for (int rank = 0;; ++rank) {
-      const Leader best = set_.ranking().warp_leader(own);
-      const int64_t slot = rank < kOffered ? group * kOffered + rank : front_size_ + group;
-      if (lane == 0) scratch_.leaders[slot] = best;
-      if (rank == kOffered) return;
-      copy_row(set_.all.rows, best.row, slot);
-      if (best.row < 0) continue;
-      // All lanes search the rows of the lane that held it, for that lane's next.
-      const int64_t holder = (best.row - first) / apart % kWarp;
-      const Leader next = set_.ranking().warp_leader(
-          best_behind(&best, first + (holder + kWarp * lane) * apart, kWarp * kWarp * apart));
-      if (lane == holder) own = next;
+    static_assert(kOffered == kThreads / kWarp);
+    const unsigned warp = threadIdx.x / kWarp;
+    Leader own = best_behind(nullptr, group), offered = own;
+    for (unsigned rank = 0; rank < kOffered; ++rank) {
+      const Leader best = set_.ranking().block_leader(own);
+      if (rank == warp) offered = best;
+      if (best.row == own.row && best.row >= 0) own = best_behind(&best, group);
     }
+    const Leader floor = set_.ranking().block_leader(own);
+    if (threadIdx.x == 0) floors()[group] = floor;
+    if (threadIdx.x % kWarp == 0) scratch_.leaders[group * kOffered + warp] = offered;
+    copy_row(offered.row, group * kOffered + warp);
   }
 
   __device__ void tabulate() const {
@@ -123,49 +130,48 @@ class Rounds {
   }
 
   // A thread keeps its rows of the front in registers, each with its slot below its index.
-  __device__ void traverse_front(int64_t step) const {
+  __device__ void traverse_front(int64_t most) const {
     const Ranking ranking = {set_.all.priority, kSlotBits};
-    const auto tagged = [&](int64_t slot, int64_t tag) {
-      const Leader leader = scratch_.leaders[slot];
-      return Leader{leader.value, leader.row * (1 << kSlotBits) + tag};
+    const auto tagged = [](Leader leader, int slot) {
+      return Leader{leader.value, leader.row * (1 << kSlotBits) + slot};
     };
-    const Leader none = {kTaken, -(1 << kSlotBits)};
     const Leader floor = ranking.block_leader(
-        threadIdx.x < scratch_.groups ? tagged(front_size_ + threadIdx.x, 0) : none);
+        tagged(threadIdx.x < scratch_.groups ? floors()[threadIdx.x] : nobody(), 0));
+    const int size = int(front_size_);
     Leader own[kEach];
 #pragma unroll
     for (int i = 0; i < kEach; ++i) {
-      const int64_t slot = threadIdx.x + i * kThreads;
-      own[i] = slot < front_size_ ? tagged(slot, slot) : none;
+      const int slot = threadIdx.x + i * kThreads;
+      own[i] = slot < size ? tagged(scratch_.leaders[slot], slot) : tagged(nobody(), 0);
     }
-    int64_t made = 0;
-    for (; step + made <= set_.steps() && made < front_size_; ++made) {
-      Leader best = none;
-#pragma unroll
-      for (int i = 0; i < kEach; ++i) best = ranking.ahead(best, own[i]);
-      best = ranking.block_leader(best);
-      if (floor.value != kTaken && !ranking.is_ahead(best, floor)) break;
-      const int64_t slot = best.row & ((1 << kSlotBits) - 1), row = best.row >> kSlotBits;
-      if (threadIdx.x == 0) {
-        set_.record(step + made, {best.value, row});
-        scratch_.made[1 + made] = slot;
-        if (row >= 0) scratch_.min_dists[row] = kTaken;
-      }
+    int made = 0;
+    for (; made < most; ++made) {
+      const Leader best = ranking.block_leader(ranking.thread_leader<kEach>(own));
+      const double* line = scratch_.table + int(best.row & ((1 << kSlotBits) - 1)) * size;
+      double s2[kEach];
 #pragma unroll
       for (int i = 0; i < kEach; ++i) {
-        if (own[i].row == best.row) {
-          own[i].value = kTaken;
-        } else if (own[i].value > 0) {  // then so is the pick's
-          const double s2 = scratch_.table[slot * front_size_ + threadIdx.x + i * kThreads];
-          if (s2 < own[i].value) own[i].value = s2;
-        }
+        s2[i] = own[i].value > 0 ? line[threadIdx.x + i * kThreads] : kInfinity;
+      }
+      if (floor.value != kTaken && !ranking.is_ahead(best, floor)) break;
+      if (threadIdx.x == 0) picks()[made] = {best.value, best.row >> kSlotBits};
+#pragma unroll
+      for (int i = 0; i < kEach; ++i) {
+        own[i].value = own[i].row == best.row ? kTaken
+                       : s2[i] < own[i].value ? s2[i]
+                                              : own[i].value;
       }
     }
-    if (threadIdx.x == 0) scratch_.made[0] = made;
-    __syncthreads();
-    for (int64_t i = threadIdx.x / kWarp; i < made; i += kThreads / kWarp) {
-      copy_row(gathered(0, front_size_), scratch_.made[1 + i], front_size_ + i);
-    }
+    if (threadIdx.x == 0) *scratch_.made = made;
+  }
+
+  // The round's i-th pick, by a warp.
+  __device__ void take(int64_t i, int64_t step) const {
+    const Leader pick = picks()[i];
+    copy_row(pick.row, front_size_ + i);
+    if (threadIdx.x % kWarp) return;
+    set_.record(step, pick);
+    if (pick.value != kTaken) scratch_.min_dists[pick.row] = kTaken;
   }
 
   __device__ void meet_picks(int64_t made) const {
@@ -176,8 +182,8 @@ class Rounds {
       Tile<T> tile(rows, first, set_.end);
       const int64_t row = tile.row();
       double least = tile.has_row() ? scratch_.min_dists[row] : 0;
-      for (int64_t group = 0; group < made; group += kAnchorGroup<T>) {
-        tile.template for_each_anchor<T>(picks, group, [&](int64_t pick, T sum, T) {
+      for (int64_t group = 0; group < made; group += kPicksAtOnce) {
+        tile.template for_each_anchor<T, kPicksAtOnce>(picks, group, [&](int64_t pick, T sum, T) {
           // A pick without a positive factor comes only once no row has a distance left.
           if (least > 0 && picks.w[pick] > 0)
             least = fmin(least, s_squared(sum, rows, row, picks, pick));

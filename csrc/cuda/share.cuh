@@ -1,7 +1,7 @@
 // One block's share of a traversal that makes a pass for each pick.
 //
-// Each row belongs to one thread throughout, and no other thread touches its min-distance or its
-// copy of the coordinates.
+// Each row belongs to one thread throughout. No other thread touches its min-distance, or writes
+// its copy of the coordinates.
 #pragma once
 
 #include "traversal.cuh"
@@ -26,17 +26,20 @@ class Share {
         rows_(all.rows),
         columns_(static_cast<T*>(scratch.columns)),
         min_dists_(scratch.min_dists),
-        skip_(rank * kThreads),
-        stride_(blocks * kThreads) {}
+        rank_(rank),
+        blocks_(blocks) {
+    const int64_t length = kThreads * ceil_div(set_.end - set_.begin, blocks * kThreads);
+    begin_ = set_.begin + rank * length, end_ = lesser(begin_ + length, set_.end);
+  }
 
-  __device__ int64_t steps() const { return set_.steps(); }
+  __device__ const OneSet& set() const { return set_; }
 
   // Pads the result, transposes the rows and sets their min-distances. Returns their leader.
   __device__ Leader start() const {
-    set_.pad_result(skip_ + threadIdx.x, stride_);
+    set_.pad_result(rank_ * kThreads + threadIdx.x, blocks_ * kThreads);
     Leader best = nobody();
-    for (int64_t first = set_.begin + skip_; first < set_.end; first += stride_) {
-      Tile<T> tile(rows_, first, set_.end);
+    for (int64_t first = begin_; first < end_; first += kThreads) {
+      Tile<T> tile(rows_, first, end_);
       const int64_t row = tile.row();
       tile.for_each_coordinate([&](int64_t d, T z) { columns_[d * rows_.count + row] = z; });
       if (!tile.has_row()) continue;
@@ -47,16 +50,10 @@ class Share {
 
   // Takes `pick` and lowers the other min-distances. Returns the leader that remains.
   __device__ Leader advance(Leader pick) const {
+    if (pick.row < 0) return pick;
     Leader best = nobody();
-    for (int64_t row = set_.begin + skip_ + threadIdx.x; row < set_.end; row += stride_) {
-      double min_dist = min_dists_[row];
-      if (row == pick.row) {
-        min_dists_[row] = min_dist = kTaken;
-      } else if (min_dist > 0) {  // then so is the pick's, and both factors are positive
-        const double s2 = squared_chord(row, pick.row) * rows_.w[pick.row] * rows_.w[row];
-        if (s2 < min_dist) min_dists_[row] = min_dist = s2;
-      }
-      best = set_.ranking().ahead(best, {min_dist, row});
+    for (int64_t first = begin_ + threadIdx.x; first < end_; first += kEach * kThreads) {
+      best = set_.ranking().ahead(best, meet(pick.row, first));
     }
     return set_.ranking().block_leader(best);
   }
@@ -69,26 +66,58 @@ class Share {
     return set_.ranking().block_leader(best);
   }
 
-  __device__ void record(int64_t step, Leader leader) const {
-    if (skip_ + threadIdx.x == 0) set_.record(step, leader);
-  }
-
  private:
-  __device__ double squared_chord(int64_t row, int64_t pick) const {
-    const T* anchor = coordinates<T>(rows_, pick);
-    T sum = 0;
-#pragma unroll 8
-    for (int64_t d = 0; d < rows_.dim; ++d) {
-      sum = add_square(sum, columns_[d * rows_.count + row], anchor[d]);
+  static constexpr int kEach = 8;  // rows whose loads a thread has in flight at once
+
+  // Lowers the min-distances of this thread's next few rows. Returns their leader.
+  __device__ Leader meet(int64_t pick, int64_t first) const {
+    const int left = int(lesser(end_ - first, kEach * kThreads));
+    const double pick_w = rows_.w[pick];
+    Leader own[kEach];
+    double w[kEach], chords[kEach];
+    T sums[kEach] = {};
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) {
+      const int64_t row = first + i * kThreads;
+      const bool is_row = i * kThreads < left;
+      own[i] = {is_row ? min_dists_[row] : kTaken, row}, w[i] = is_row ? rows_.w[row] : 0;
+      if (row == pick && is_row) min_dists_[row] = own[i].value = kTaken;
     }
-    return is_trusted(sum) ? sum : wide_squared_chord<T>(rows_, row, rows_, pick);
+    const T* column = columns_;
+#pragma unroll 2
+    for (int64_t d = 0; d < rows_.dim; ++d, column += rows_.count) {
+      const T anchor = column[pick];
+#pragma unroll
+      for (int i = 0; i < kEach; ++i) {
+        sums[i] =
+            add_square(sums[i], i * kThreads < left ? column[first + i * kThreads] : 0, anchor);
+      }
+    }
+    // If a row's min-distance is positive, then so is the pick's, and so are both factors.
+    unsigned doubts = 0;
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) {
+      chords[i] = sums[i], doubts |= unsigned(own[i].value > 0 && !is_trusted(sums[i])) << i;
+    }
+    if (doubts) {
+#pragma unroll
+      for (int i = 0; i < kEach; ++i) {
+        if (doubts >> i & 1) chords[i] = wide_squared_chord<T>(rows_, own[i].row, rows_, pick);
+      }
+    }
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) {
+      const double s2 = chords[i] * pick_w * w[i];
+      if (own[i].value > 0 && s2 < own[i].value) min_dists_[own[i].row] = own[i].value = s2;
+    }
+    return set_.ranking().template thread_leader<kEach>(own);
   }
 
   const OneSet set_;
   const Rows& rows_;
   T* columns_;
   double* min_dists_;
-  int64_t skip_, stride_;  // in rows: to this block's first tile, and between its tiles
+  int64_t rank_, blocks_, begin_, end_;
 };
 
 }  // namespace hypcore

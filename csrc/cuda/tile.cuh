@@ -85,34 +85,36 @@ class Tile {
   template <class Visit>
   __device__ void for_each_coordinate(Visit visit) {
     for (int64_t from = 0; from < dim_; from += kSlab) {
-      __syncthreads();
-      const unsigned width = stage(from);
-      __syncthreads();
+      const unsigned width = stage(from, [] {});
       if (!has_row()) continue;
       for (unsigned d = 0; d < width; ++d) visit(from + d, slab()[threadIdx.x][d]);
     }
   }
 
   // Calls visit(j, |Δz|², w_j), in the precision S, for the group of anchors from `first` on.
-  template <class S, class Visit>
+  template <class S, int kGroup = kAnchorGroup<S>, class Visit>
   __device__ void for_each_anchor(const Rows& anchors, int64_t first, Visit visit) {
-    constexpr int kGroup = kAnchorGroup<S>;
-    static_assert(kGroup * kSlab <= kThreads, "a thread stages one coordinate of one anchor");
-    __shared__ S anchor_z[kSlab][kGroup], anchor_w[kGroup];
+    constexpr int kLoads = (kGroup + kRowsAtOnce - 1) / kRowsAtOnce;
+    // The padding spreads a column over the banks, and keeps rows aligned for 16-byte reads.
+    alignas(16) __shared__ S anchor_z[kSlab][kGroup + 16 / sizeof(S)];
+    __shared__ S anchor_w[kGroup];
     const unsigned size = unsigned(lesser(anchors.count - first, kGroup));
-    const unsigned slot = threadIdx.x / kSlab, column = threadIdx.x % kSlab;
-    const int64_t staged = first + lesser(slot, size - 1);  // idle slots repeat the last anchor
+    const T* z = coordinates<T>(anchors, first);
+    const S w = threadIdx.x < size ? S(anchors.w[first + threadIdx.x]) : 0;
 
     S sums[kGroup] = {};
     for (int64_t from = 0; from < dim_; from += kSlab) {
-      __syncthreads();
-      const unsigned width = stage(from);
-      if (slot < kGroup && column < width) {
-        anchor_z[column][slot] = coordinates<T>(anchors, staged)[from + column];
-        if (from + column == 0) anchor_w[slot] = S(anchors.w[staged]);
-      }
-      __syncthreads();
+      T loaded[kLoads];
+      load(z, size, from, loaded);
+      const unsigned width = stage(from, [&] {
+#pragma unroll
+        for (int i = 0; i < kLoads; ++i) {
+          if (slot(i) < kGroup) anchor_z[column()][slot(i)] = loaded[i];
+        }
+        if (threadIdx.x < kGroup) anchor_w[threadIdx.x] = w;
+      });
       if (!has_row()) continue;
+#pragma unroll 2
       for (unsigned d = 0; d < width; ++d) {
         const S own = slab()[threadIdx.x][d];
 #pragma unroll
@@ -126,7 +128,7 @@ class Tile {
   }
 
  private:
-  static constexpr int kSlab = 64 / sizeof(T);
+  static constexpr int kSlab = 64 / sizeof(T), kRowsAtOnce = kThreads / kSlab;
   using Slab = T[kThreads][kSlab + 1];  // an odd stride spreads a column over all the banks
 
   __device__ static Slab& slab() {
@@ -134,16 +136,38 @@ class Tile {
     return storage;
   }
 
-  // Copies the slab that starts at column `from`, unless it is still there. Returns its width.
-  __device__ unsigned stage(int64_t from) {
-    const unsigned width = unsigned(lesser(dim_ - from, kSlab));
-    if (from == resident_) return width;
-    resident_ = from;
-#pragma unroll 4
-    for (unsigned i = threadIdx.x; i < count_ * width; i += kThreads) {
-      slab()[i / width][i % width] = z_[i / width * dim_ + from + i % width];
+  // Where in a slab this thread's i-th load lies.
+  __device__ static unsigned slot(int i) { return threadIdx.x / kSlab + i * kRowsAtOnce; }
+  __device__ static unsigned column() { return threadIdx.x % kSlab; }
+
+  // This thread's share of a slab of `count` rows, and 0 past them. All loads are in flight at
+  // once.
+  template <int kLoads>
+  __device__ void load(const T* z, unsigned count, int64_t from, T (&values)[kLoads]) const {
+    if (from + column() >= dim_) count = 0;
+    int64_t at = slot(0) * dim_ + from + column();
+#pragma unroll
+    for (int i = 0; i < kLoads; ++i, at += kRowsAtOnce * dim_) {
+      values[i] = slot(i) < count ? z[at] : 0;
     }
-    return width;
+  }
+
+  // Copies the slab that starts at column `from`, unless it is still there, and lets `store` write
+  // to shared memory between the same two barriers. Returns the slab's width.
+  template <class Store>
+  __device__ unsigned stage(int64_t from, Store store) {
+    if (from == resident_) {
+      __syncthreads();
+    } else {
+      T loaded[kSlab];
+      load(z_, count_, resident_ = from, loaded);
+      __syncthreads();
+#pragma unroll
+      for (int i = 0; i < kSlab; ++i) slab()[slot(i)][column()] = loaded[i];
+    }
+    store();
+    __syncthreads();
+    return unsigned(lesser(dim_ - from, kSlab));
   }
 
   const T* z_;

@@ -58,8 +58,8 @@ def run_small_set(runtime_path, *libraries):
 @pytest.mark.parametrize(
     ("runtime", "right", "wrong", "report"),
     [
-        ("tsan", "__syncthreads();\n      const unsigned", "const unsigned", "data race"),
-        ("asan", "i < count_ * width", "i < kThreads * width", "heap-buffer-overflow"),
+        ("tsan", "store();\n    __syncthreads();", "store();", "data race"),
+        ("asan", "slot(i) < count ?", "slot(i) <= count ?", "heap-buffer-overflow"),
     ],
     ids=SANITIZERS,
 )

@@ -149,11 +149,11 @@ def _launch(job: native.CTraversals, points: Points, longest: int, steps: int) -
         front = _OFFERED * groups
         scratch = [
             torch.empty_like(w),
-            w.new_empty(front + groups, 2),
+            w.new_empty(2 * front + groups, 2),
             z.new_empty(2 * front, z.shape[-1]),
             w.new_empty(2 * front),
             w.new_empty(front, front),
-            w.new_empty(1 + front, dtype=torch.int64),
+            w.new_empty(1, dtype=torch.int64),
         ]
         rounds = native.CRoundScratch(groups, *map(Tensor.data_ptr, scratch))
         native.run("cuda", z.device, "farthest_first_in_rounds", job, rounds)

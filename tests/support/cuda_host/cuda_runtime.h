@@ -56,7 +56,7 @@ inline void __syncthreads() { __syncthreads_or(0); }
 
 namespace cuda_host {
 cudaError_t launch(const cudaLaunchConfig_t& config, const std::function<void()>& kernel);
-uint64_t exchange(unsigned mask, uint64_t bits, int apart);
+const uint64_t* exchange(unsigned mask, uint64_t bits);  // gives those of all 32 lanes
 void grid_barrier();
 extern __thread void* shared_memory;  // of exactly the size that the launch asked for
 }  // namespace cuda_host
@@ -75,10 +75,15 @@ template <class T>
 T __shfl_xor_sync(unsigned mask, T value, int apart) {
   uint64_t bits = 0;
   std::memcpy(&bits, &value, sizeof value);
-  bits = cuda_host::exchange(mask, bits, apart);
+  bits = cuda_host::exchange(mask, bits)[(threadIdx.x ^ apart) % 32];
   std::memcpy(&value, &bits, sizeof value);
   return value;
 }
+
+int __reduce_max_sync(unsigned mask, int value);
+unsigned __ballot_sync(unsigned mask, int predicate);
+inline int __ffs(int bits) { return __builtin_ffs(bits); }
+inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
 
 // As on a device, the kernel gets copies of the arguments, in the types of its parameters.
 template <class... Parameters, class... Arguments>

@@ -103,12 +103,12 @@ class Worker {
     return any;
   }
 
-  uint64_t exchange(unsigned mask, uint64_t bits, int apart) {
+  const uint64_t* exchange(unsigned mask, uint64_t bits) {
     Meeting& warp = warps_[threadIdx.x / kWarp];
     uint64_t* values = warp.values[warp.round % 2];
     values[threadIdx.x % kWarp] = bits;
     meet(warp, __builtin_popcount(mask));
-    return values[(threadIdx.x ^ apart) % kWarp];
+    return values;
   }
 
   static inline __thread Worker* current;
@@ -196,8 +196,21 @@ cudaError_t cuda_host::launch(const cudaLaunchConfig_t& config,
   return errors[0] ? errors[0] : errors[1];
 }
 
-uint64_t cuda_host::exchange(unsigned mask, uint64_t bits, int apart) {
-  return Worker::current->exchange(mask, bits, apart);
+const uint64_t* cuda_host::exchange(unsigned mask, uint64_t bits) {
+  return Worker::current->exchange(mask, bits);
+}
+
+int __reduce_max_sync(unsigned mask, int value) {
+  const uint64_t* values = cuda_host::exchange(mask, value);
+  for (unsigned i = 0; i < kWarp; ++i) value = std::max(value, int(values[i]));
+  return value;
+}
+
+unsigned __ballot_sync(unsigned mask, int predicate) {
+  const uint64_t* values = cuda_host::exchange(mask, predicate != 0);
+  unsigned lanes = 0;
+  for (unsigned i = 0; i < kWarp; ++i) lanes |= values[i] << i;
+  return lanes;
 }
 
 void cuda_host::grid_barrier() {
