@@ -6,7 +6,6 @@ import geoopt
 import numpy as np
 import pytest
 import torch
-from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from tests.support.points import cloud
@@ -14,7 +13,6 @@ from torch_hypcore import (
     CoresetStream,
     HyperbolicKCenterCoreset,
     distributed,
-    geometry,
     kcenter,
 )
 from torch_hypcore._util import devices as _devices
@@ -115,26 +113,6 @@ def test_no_scatter_takes_the_least_of_whole_numbers():
             kcenter(cloud(200, 3), 3, discrete)
     scattered = [args[0].dtype for name, args, _ in calls.seen if name.startswith("scatter_reduce")]
     assert {dtype.is_floating_point for dtype in scattered} == {True}
-
-
-def test_cdist_goes_by_parts_where_it_expands(monkeypatch):
-    class Differences(TorchFunctionMode):
-        most = 0
-
-        def __torch_function__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            if function is torch.cdist:
-                self.most = max(self.most, result.numel() * args[0].shape[-1])
-            return result
-
-    x = cloud((2, 50), 8)
-    expected = points.chords(x, x[0])
-    monkeypatch.setattr(points, "DEVICES_THAT_EXPAND_CDIST", {"cpu"})
-    monkeypatch.setattr(points, "_MOST_EXPANDED", 4000)
-    with Differences() as differences:
-        assert torch.equal(points.chords(x, x[0]), expected)
-        geometry.pairwise_distance(x)
-    assert 0 < differences.most <= 4000
 
 
 @pytest.mark.parametrize(

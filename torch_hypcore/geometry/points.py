@@ -12,6 +12,7 @@ not well formed, and `OUTSIDE` if it lies too far out.
 
 from __future__ import annotations
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -20,13 +21,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._util.devices import most_elements
 from .precision import ball_margin, largest_radius, smallest_margin
 from .space import Space
 
 OUTSIDE = -1.0
-DEVICES_THAT_EXPAND_CDIST = {"mps"}  # into all n × m × D differences at once
-_MOST_EXPANDED = 2**24
+# CUDA's cdist takes a block of threads for each pair, so narrower rows are faster as differences.
+# Up to this width, CUDA also adds their squares in one order for every shape, and copies tie.
+_CDIST_WIDTH = 64
 
+Tile = tuple[slice, ...]
 Array = TypeVar("Array", np.ndarray, Tensor)
 
 
@@ -69,12 +73,58 @@ class Points:
 
 def chords(z: Tensor, other: Tensor) -> Tensor:
     """All |z_i − other_j|, from direct differences: a matrix product cancels for close rows."""
-    if z.device.type in DEVICES_THAT_EXPAND_CDIST:
-        sets = torch.broadcast_shapes(z.shape[:-2], other.shape[:-2]).numel()
-        step = max(1, _MOST_EXPANDED // max(1, sets * other.shape[-2] * other.shape[-1]))
-        if step < z.shape[-2]:
-            return torch.cat([chords(part, other) for part in z.split(step, -2)], -2)
-    return torch.cdist(z, other, compute_mode="donot_use_mm_for_euclid_dist")
+    dim, z, other = z.shape[-1], *crossed(z, other)
+    expands = not z.is_cpu and (dim < _CDIST_WIDTH or not z.is_cuda)  # as cdist does on MPS
+
+    def direct(a: Tensor, b: Tensor) -> Tensor:
+        if expands:
+            return torch.linalg.vector_norm(a.contiguous() - b.contiguous(), dim=-1)
+        return torch.cdist(
+            a.squeeze(-2), b.squeeze(-3), compute_mode="donot_use_mm_for_euclid_dist"
+        )
+
+    parts = tiles(z, other, dim if expands else 1)
+    if len(parts) < 2:
+        return direct(z, other)
+    table = z.new_empty(table_shape(z, other))
+    for tile in parts:
+        table[tile] = direct(cut(z, tile), cut(other, tile))
+    return table
+
+
+def crossed(z: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """[..., n, D] and [..., m, D] as [..., n, 1, D] and [..., 1, m, D], with equally many axes."""
+    extra = z.dim() - other.dim()
+    return z[(None,) * -extra].unsqueeze(-2), other[(None,) * extra].unsqueeze(-3)
+
+
+def table_shape(z: Tensor, other: Tensor) -> list[int]:
+    """Of the pairs of `crossed` rows."""
+    return [b if a == 1 else a for a, b in zip(z.shape[:-1], other.shape[:-1], strict=True)]
+
+
+def tiles(z: Tensor, other: Tensor, each: int = 1) -> list[Tile]:
+    """Parts of the table of `crossed` rows. Their rows fit a temporary, as do `each` to a pair."""
+    shape = table_shape(z, other)
+    steps, most = [max(1, size) for size in shape], most_elements(z.device)
+    while max(steps) > 1:
+        *sets, n, m = steps
+        if math.prod(sets) * max(n * m * each, n * z.shape[-1], m * z.shape[-1]) <= most:
+            break
+        steps[steps.index(max(steps))] = (max(steps) + 1) // 2
+    cuts = (
+        [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        for size, step in zip(shape, steps, strict=True)
+    )
+    return list(itertools.product(*cuts))
+
+
+def cut(values: Tensor, tile: Tile) -> Tensor:
+    """The view of `values` that broadcasts to the tile."""
+    for axis, part in enumerate(tile):
+        if values.shape[axis] > part.stop - part.start:
+            values = values.narrow(axis, part.start, part.stop - part.start)
+    return values
 
 
 def lower_s(a: Points, b: Points, slack: float) -> Tensor:
@@ -205,4 +255,4 @@ def normalize(v: Tensor) -> Tensor:
 
 def _factor(margin: Tensor, x: Tensor, c: Tensor) -> Tensor:
     w = torch.where(margin >= smallest_margin(c.dtype, x.shape[-1]), c.sqrt() / margin, OUTSIDE)
-    return torch.where(x.isfinite().all(-1) & (c > 0), w, math.nan)
+    return torch.where((x.detach().abs().amax(-1) < math.inf) & (c > 0), w, math.nan)

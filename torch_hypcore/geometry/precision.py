@@ -77,11 +77,17 @@ def snapped(s: Tensor) -> Tensor:
 
 def ball_margin(x: Tensor, c: Tensor) -> Tensor:
     """1 − c‖x‖² over the last axis, as if computed in twice the precision of `c`."""
-    if x.dtype == c.dtype:
-        high, low = _two_product(x, x)
-    else:
-        high = x.to(c.dtype).square()  # exact: the wider type holds twice the digits
-        low = torch.zeros_like(high)
+    x = x.contiguous()  # so that copies of a row are summed in one order
+    # A wider type holds twice the digits, and so the exact squares.
+    high, low = _two_product(x, x) if x.dtype == c.dtype else (x.to(c.dtype).square_(), None)
+    if c.dtype == torch.float64:
+        # Inside the ball, multiples of the ulp of 2 / c add up exactly. Each square is within
+        # 3·u / c of one, so the sum of what is left errs by under 3·(D + 1)²·u² / c.
+        offset = 2 / c
+        coarse = (high + offset).sub_(offset)
+        low = high.sub_(coarse) if low is None else high.sub_(coarse).add_(low)
+        high, low = coarse.sum(-1, keepdim=True), low.sum(-1, keepdim=True)
+    low = torch.zeros_like(high) if low is None else low
     while high.shape[-1] > 1:
         if high.shape[-1] % 2:
             high, low = (torch.nn.functional.pad(part, (0, 1)) for part in (high, low))
