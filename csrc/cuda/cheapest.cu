@@ -4,27 +4,42 @@
 namespace hypcore {
 namespace {
 
-template <class T>
-__global__ void HYPCORE_BOUNDS find_cheapest(Rows rows, Rows anchors, const float* discounts,
-                                             float* costs, int64_t* labels) {
-  Tile<T> tile(rows);
-  float least = float(kInfinity);
-  int64_t label = 0;
-  scan_anchors(tile, rows, anchors, 0, anchors.count, [&](int64_t j, double s2) {
-    const float cost = distance_of(s2) - discounts[j];
-    if (cost < least) least = cost, label = j;
-  });
-  if (tile.has_row()) costs[tile.row()] = least, labels[tile.row()] = label;
-}
+struct Cheapest {
+  const float* discounts;
+  float* costs;
+  int64_t* labels;
+
+  struct Best {
+    float cost;
+    int label;
+  };
+
+  __device__ static void merge(Best& best, Best later) {
+    if (later.cost < best.cost || best.label < 0) best = later;
+  }
+
+  template <class T>
+  __device__ Best among(Part<T>& part) const {
+    const double w = part.tile.has_row() ? part.scan.rows.w[part.tile.row()] : 0;
+    Best best = {float(kInfinity), part.own.first_or_none()};
+    part.for_each_value(
+        [&](int j, double value) { merge(best, {distance_of(value * w) - discounts[j], j}); },
+        Nothing());
+    return best;
+  }
+
+  __device__ void record(const Scan&, int64_t row, Best best) const {
+    costs[row] = best.cost, labels[row] = best.label;
+  }
+};
 
 }  // namespace
 
 HYPCORE_EXPORT Failure hypcore_cheapest(const Queue* queue, const Rows* rows, const Rows* anchors,
-                                        const float* discounts, float* costs, int64_t* labels) {
-  Launcher launch(*queue);
-  launch(rows->is_double ? find_cheapest<double> : find_cheapest<float>,
-         {ceil_div(rows->count, kThreads)}, *rows, *anchors, discounts, costs, labels);
-  return launch.failure();
+                                        const Groups* groups, const float* discounts, float* costs,
+                                        int64_t* labels, double* scratch) {
+  static_assert(sizeof(Cheapest::Best) == 1 * sizeof *scratch);
+  return run_search(*queue, {*rows, *anchors, groups}, Cheapest{discounts, costs, labels}, scratch);
 }
 
 }  // namespace hypcore

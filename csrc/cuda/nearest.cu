@@ -1,8 +1,5 @@
 // The anchor-distance update: each row's nearest anchor, and s to it.
-//
-// Few rows against many anchors take two launches: parts of the anchors, and then the best of
-// those.
-#include "tile.cuh"
+#include "anchor_scan.cuh"
 
 namespace hypcore {
 namespace {
@@ -14,95 +11,165 @@ struct Match {
 };
 
 template <class S, class T>
-__device__ Match<S> search(Tile<T>& tile, const Rows& anchors, int64_t first, int64_t end) {
-  Match<S> best = {S(kInfinity), 0};
-  for (; first < end; first += kAnchorGroup<S>) {
-    tile.template for_each_anchor<S>(anchors, first, [&](int64_t j, S chord2, S w) {
-      if (chord2 * w < best.value) best = {chord2 * w, int(j)};
-    });
-  }
+__device__ Match<S> search(Part<T>& part) {
+  Match<S> best = {S(kInfinity), part.own.first_or_none()};
+  const auto offer = [&](int j, S chord2, S w) {
+    if (chord2 * w < best.value) best = {chord2 * w, j};
+  };
+  part.template for_each_sum<S>(offer, Nothing());
   return best;
 }
 
-// |Δz|² from this thread's row to one anchor, in double precision.
+// |Δz|² from this thread's row to one anchor, in double precision. It is 0 without one.
 template <class T>
-__device__ double squared_chord(Tile<T>& tile, const Rows& anchors, int label) {
-  const T* anchor = coordinates<T>(anchors, label);
+__device__ double squared_chord(Part<T>& part, int label) {
   double sum = 0;
-  tile.for_each_coordinate([&](int64_t d, double own) { sum = add_square(sum, own, anchor[d]); });
+  part.tile.for_each_coordinate([&](int64_t d, double own) {
+    if (label >= 0) sum = add_square(sum, own, coordinates<T>(part.scan.anchors, label)[d]);
+  });
   return sum;
 }
 
 // With all factors in [2⁻⁴⁰, 2⁴⁰] and the least value in [2⁻⁶⁰, 2⁶⁰], every anchor that matters
 // has |Δz|² in [2⁻¹⁰⁰, 2¹⁰⁰]. So nothing that decided the search left the range of a float.
-__device__ bool stayed_in_range(float value, const Rows& anchors) {
+__device__ bool stayed_in_range(float value, const double* w, Range anchors) {
   bool extreme = false;
-  for (int64_t j = threadIdx.x; j < anchors.count; j += kThreads) {
-    extreme |= !(anchors.w[j] >= 0x1p-40 && anchors.w[j] <= 0x1p40);
+  for (int64_t j = anchors.begin + threadIdx.x; j < anchors.end; j += kThreads) {
+    extreme |= !(w[j] >= 0x1p-40 && w[j] <= 0x1p40);
   }
   return !__syncthreads_or(extreme) && value >= 0x1p-60f && value <= 0x1p60f;
 }
 
-template <class T>
-__global__ void HYPCORE_BOUNDS search_parts(Rows rows, Rows anchors, AnchorSplit split,
-                                            Match<double>* found) {
-  Tile<T> tile(rows, split.first_row(), rows.count);
-  const Match<T> best = search<T>(tile, anchors, split.first_anchor(), split.end_anchor(anchors));
-  if (tile.has_row()) found[split.part() * rows.count + tile.row()] = {best.value, best.label};
-}
+struct Nearest {
+  double slack, *s;
+  int64_t* labels;
 
-template <class T>
-__device__ Match<T> best_of_parts(const Tile<T>& tile, int64_t rows, int64_t parts,
-                                  const Match<double>* found) {
-  Match<T> best = {T(kInfinity), 0};
-  for (int64_t part = 0; part < parts && tile.has_row(); ++part) {
-    const Match<double> own = found[part * rows + tile.row()];
-    if (own.value < best.value) best = {T(own.value), own.label};
+  struct Best {
+    double chord2, w;
+    int label;
+  };
+
+  __device__ static void merge(Best& best, Best later) {
+    const bool is_nearer = later.chord2 * later.w < best.chord2 * best.w;
+    if (is_nearer || best.label < 0) best = later;
   }
-  return best;
-}
 
+  __device__ static Best none() { return {kInfinity, 1, -1}; }
+
+  template <class T>
+  __device__ Best among(Part<T>& part) const {
+    const double* w = part.scan.anchors.w;
+    auto [value, label] = search<T>(part);
+    double chord2 = squared_chord(part, label);
+    if constexpr (sizeof(T) < sizeof(double)) {
+      const bool in_doubt = !stayed_in_range(value, w, part.all) && chord2 != 0;
+      if (__syncthreads_or(in_doubt)) {
+        const int certain = search<double>(part).label;
+        if (in_doubt) label = certain;
+        chord2 = squared_chord(part, label);
+      }
+    }
+    return label < 0 ? none() : Best{chord2, w[label], label};
+  }
+
+  __device__ void record(const Scan& scan, int64_t row, Best best) const {
+    labels[row] = best.label;
+    s[row] = best.label < 0 ? kInfinity
+                            : upper_s(sqrt(best.chord2), sqrt(scan.rows.w[row] * best.w), slack);
+  }
+};
+
+// Rows times a run of the anchors, and the terms of the filter's bound (docs/proofs.md).
 template <class T>
-__global__ void HYPCORE_BOUNDS assign(Rows rows, Rows anchors, int64_t parts,
-                                      const Match<double>* found, double slack, double* s,
-                                      int64_t* labels) {
-  Tile<T> tile(rows);
-  auto [value, label] = parts > 1 ? best_of_parts(tile, rows.count, parts, found)
-                                  : search<T>(tile, anchors, 0, anchors.count);
-  double chord2 = squared_chord(tile, anchors, label);
-  if constexpr (sizeof(T) < sizeof(double)) {
-    const bool in_doubt = !stayed_in_range(value, anchors) && chord2 != 0;
-    if (__syncthreads_or(in_doubt)) {
-      const int certain = search<double>(tile, anchors, 0, anchors.count).label;
-      if (in_doubt) label = certain;
-      chord2 = squared_chord(tile, anchors, label);
+struct Products {
+  const T* table;  // [rows, size]
+  const T* norms;  // of all anchors: |z|
+  const T* factors;
+  int first, size;
+  T relative, absolute;
+
+  // Bounds on |Δz|² · w_anchor, from below if `side` is −1. Rounding keeps their order, even where
+  // they underflow. NaN and infinity prove nothing.
+  __device__ T bound(int64_t row, T norm2, int j, int side) const {
+    const T norm = norms[first + j], w = factors[first + j], sum = norm2 + norm * norm;
+    const T chord2 = sum - 2 * table[row * size + j] + side * (relative * sum + absolute);
+    return w >= T(0x1p-100) && sum < T(0x1p100) ? chord2 * w : T(kInfinity);
+  }
+};
+
+// A warp takes a row, and measures only the anchors that the bounds leave open.
+template <class T>
+__global__ void __launch_bounds__(kThreads, 4)
+    settle(Scan scan, Products<T> products, Nearest out) {
+  const int64_t row = (int64_t(blockIdx.x) * kThreads + threadIdx.x) / kWarp;
+  if (row >= scan.rows.count) return;
+  const int lane = threadIdx.x % kWarp, dim = int(scan.rows.dim);
+  const T* z = coordinates<T>(scan.rows, row);
+  T norm2 = 0, bar = T(kInfinity);
+#pragma unroll 4
+  for (int d = lane; d < dim; d += kWarp) norm2 += z[d] * z[d];
+  norm2 = warp_sum(norm2);
+#pragma unroll 8
+  for (int j = lane; j < products.size; j += kWarp) {
+    bar = fmin(bar, products.bound(row, norm2, j, 1));
+  }
+  for (int apart = kWarp / 2; apart > 0; apart /= 2) {
+    bar = fmin(bar, __shfl_xor_sync(~0u, bar, apart));
+  }
+
+  Nearest::Best best = Nearest::none();
+  const auto offer = [&](int label) {
+    const T* anchor = coordinates<T>(scan.anchors, label);
+    double sum = 0;
+#pragma unroll 4
+    for (int d = lane; d < dim; d += kWarp) sum = add_square(sum, double(z[d]), anchor[d]);
+    Nearest::merge(best, {warp_sum(sum), scan.anchors.w[label], label});
+  };
+  if (products.first) offer(warp_sum(lane == 0 ? int(out.labels[row]) : 0));  // of earlier runs
+  for (int from = 0; from < products.size; from += kWarp) {
+    const int j = from + lane;
+    const T lower = j < products.size ? products.bound(row, norm2, j, -1) : 0;
+    const bool is_open = j < products.size && !(lower > bar && lower < T(kInfinity));
+    for (unsigned open = __ballot_sync(~0u, is_open); open; open &= open - 1) {
+      offer(products.first + from + __ffs(open) - 1);
     }
   }
-  if (!tile.has_row()) return;
-  labels[tile.row()] = label;
-  s[tile.row()] = upper_s(sqrt(chord2), sqrt(rows.w[tile.row()] * anchors.w[label]), slack);
+  if (lane == 0) out.record(scan, row, best);
 }
 
 }  // namespace
 
-// The `parts` in the shape of `scratch`.
-HYPCORE_EXPORT int64_t hypcore_anchor_parts(int64_t rows, int64_t anchors) {
-  return AnchorSplit(rows, anchors).parts();
+// The `parts` in the shape of a search's `scratch`.
+HYPCORE_EXPORT int64_t hypcore_anchor_parts(int64_t rows, int64_t anchors, int64_t dim,
+                                            int64_t groups) {
+  return Scan::parts_for(rows, anchors, dim, groups);
 }
 
-// Needs from 1 to 2³¹ − 1 anchors, of the same type and width as the rows. With several parts,
-// `scratch` is [parts, rows, 2].
+// Takes up to 2³¹ − 1 anchors, of the same type and width as the rows.
 HYPCORE_EXPORT Failure hypcore_nearest(const Queue* queue, const Rows* rows, const Rows* anchors,
-                                       double slack, double* scratch, double* s, int64_t* labels) {
+                                       const Groups* groups, double slack, double* s,
+                                       int64_t* labels, double* scratch) {
+  static_assert(sizeof(Nearest::Best) == 3 * sizeof *scratch);
+  return run_search(*queue, {*rows, *anchors, groups}, Nearest{slack, s, labels}, scratch);
+}
+
+// The same among the anchors up to `first` + `size`, from the `labels` among those up to `first`.
+HYPCORE_EXPORT Failure hypcore_nearest_by_products(const Queue* queue, const Rows* rows,
+                                                   const Rows* anchors, const void* table,
+                                                   const void* norms, const void* factors,
+                                                   int64_t first, int64_t size, double relative,
+                                                   double absolute, double slack, double* s,
+                                                   int64_t* labels) {
   Launcher launch(*queue);
-  const AnchorSplit split(rows->count, anchors->count);
-  auto* found = reinterpret_cast<Match<double>*>(scratch);
-  if (split.parts() > 1) {
-    launch(rows->is_double ? search_parts<double> : search_parts<float>, {split.blocks()}, *rows,
-           *anchors, split, found);
-  }
-  launch(rows->is_double ? assign<double> : assign<float>, {split.tiles()}, *rows, *anchors,
-         split.parts(), found, slack, s, labels);
+  const auto run = [&](auto zero) {
+    using T = decltype(zero);
+    const auto of = [](const void* values) { return static_cast<const T*>(values); };
+    const Products<T> products = {of(table), of(norms),   of(factors), int(first),
+                                  int(size), T(relative), T(absolute)};
+    launch(settle<T>, {ceil_div(rows->count, kThreads / kWarp)}, Scan(*rows, *anchors, nullptr),
+           products, Nearest{slack, s, labels});
+  };
+  rows->is_double ? run(0.0) : run(0.0f);
   return launch.failure();
 }
 

@@ -1,4 +1,6 @@
 // Each row's distances to its nearest few anchors.
+#include <cstring>
+
 #include "anchor_scan.cuh"
 
 namespace hypcore {
@@ -6,35 +8,73 @@ namespace {
 
 constexpr int kMostNeighbors = 16;
 
-template <class T>
-__global__ void HYPCORE_BOUNDS find_neighbors(Rows rows, Rows anchors, int64_t count,
-                                              float* distances) {
-  Tile<T> tile(rows);
-  double least[kMostNeighbors];  // s², ascending; the loops are unrolled to keep it in registers
-#pragma unroll
-  for (int i = 0; i < kMostNeighbors; ++i) least[i] = kInfinity;
-  scan_anchors(tile, rows, anchors, 0, anchors.count, [&](int64_t, double s2) {
-    if (!(s2 < least[kMostNeighbors - 1])) return;
-#pragma unroll
-    for (int i = kMostNeighbors - 1; i > 0; --i) least[i] = fmin(least[i], fmax(least[i - 1], s2));
-    least[0] = fmin(least[0], s2);
-  });
-#pragma unroll
-  for (int i = 0; i < kMostNeighbors; ++i) {
-    if (tile.has_row() && i < count) distances[tile.row() * count + i] = distance_of(least[i]);
-  }
+// A double from 0 up, rounded to 22 digits: keys have its range and order, and compare far faster.
+__device__ unsigned key_of(double value) {
+  uint64_t bits;
+  memcpy(&bits, &value, sizeof bits);
+  return unsigned((bits + (1u << 30)) >> 31);
 }
+
+__device__ double value_of(unsigned key) {
+  const uint64_t bits = uint64_t(key) << 31;
+  double value;
+  memcpy(&value, &bits, sizeof bits);
+  return value;
+}
+
+struct Neighbors {
+  int count;
+  float* distances;
+
+  // Keys of |Δz|² · w_anchor, descending, and 0 past the `count` that are wanted. Loops over them
+  // are unrolled, to keep them in registers.
+  struct Best {
+    unsigned keys[kMostNeighbors];
+  };
+
+  // In place of the greatest: each entry becomes the median of three.
+  __device__ static void insert(Best& best, unsigned key) {
+    if (key >= best.keys[0]) return;
+#pragma unroll
+    for (int i = 0; i < kMostNeighbors; ++i) {
+      const unsigned next = i + 1 < kMostNeighbors ? best.keys[i + 1] : 0;
+      const unsigned offer = key > next ? key : next;
+      if (offer < best.keys[i]) best.keys[i] = offer;
+    }
+  }
+
+  template <class T>
+  __device__ Best among(Part<T>& part) const {
+    Best best;
+#pragma unroll
+    for (int i = 0; i < kMostNeighbors; ++i) best.keys[i] = i < count ? key_of(kInfinity) : 0;
+    part.for_each_value([&](int, double value) { insert(best, key_of(value)); }, Nothing());
+    return best;
+  }
+
+  __device__ void merge(Best& best, const Best& later) const {
+#pragma unroll 4
+    for (int i = 0; i < count; ++i) insert(best, later.keys[i]);
+  }
+
+  __device__ void record(const Scan& scan, int64_t row, Best best) const {
+#pragma unroll 1
+    for (int rank = count - 1; rank >= 0; --rank) {
+      distances[row * count + rank] = distance_of(value_of(best.keys[0]) * scan.rows.w[row]);
+      insert(best, 0);
+    }
+  }
+};
 
 }  // namespace
 
-// `count` is from 1 to the number of anchors, and at most kMostNeighbors.
+// `count` is from 1 to kMostNeighbors.
 HYPCORE_EXPORT Failure hypcore_neighbor_distances(const Queue* queue, const Rows* rows,
-                                                  const Rows* anchors, int64_t count,
-                                                  float* distances) {
-  Launcher launch(*queue);
-  launch(rows->is_double ? find_neighbors<double> : find_neighbors<float>,
-         {ceil_div(rows->count, kThreads)}, *rows, *anchors, count, distances);
-  return launch.failure();
+                                                  const Rows* anchors, const Groups* groups,
+                                                  int64_t count, float* distances,
+                                                  double* scratch) {
+  static_assert(sizeof(Neighbors::Best) == 8 * sizeof *scratch);
+  return run_search(*queue, {*rows, *anchors, groups}, Neighbors{int(count), distances}, scratch);
 }
 
 }  // namespace hypcore

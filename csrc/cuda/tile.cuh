@@ -35,32 +35,6 @@ __device__ double wide_squared_chord(const Rows& rows, int64_t row, const Rows& 
 template <class S>
 constexpr int kAnchorGroup = 64 / sizeof(S);
 
-// A launch with a block for each tile of rows and each part of the anchors. There are several parts
-// only where the tiles alone would leave much of a device idle.
-class AnchorSplit {
- public:
-  AnchorSplit(int64_t rows, int64_t anchors) : tiles_(ceil_div(rows, kThreads)) {
-    const int64_t wanted = ceil_div(kBusyBlocks, tiles_ ? tiles_ : 1);
-    length_ = kLeastPart * ceil_div(anchors, wanted * kLeastPart);
-    parts_ = ceil_div(anchors, length_);
-  }
-
-  HYPCORE_INLINE int64_t tiles() const { return tiles_; }
-  HYPCORE_INLINE int64_t parts() const { return parts_; }
-  HYPCORE_INLINE int64_t blocks() const { return tiles_ * parts_; }
-
-  __device__ int64_t part() const { return blockIdx.x / tiles_; }
-  __device__ int64_t first_row() const { return blockIdx.x % tiles_ * kThreads; }
-  __device__ int64_t first_anchor() const { return part() * length_; }
-  __device__ int64_t end_anchor(const Rows& anchors) const {
-    return lesser(first_anchor() + length_, anchors.count);
-  }
-
- private:
-  static constexpr int64_t kLeastPart = 4 * kAnchorGroup<float>;
-  int64_t tiles_, length_, parts_;
-};
-
 // The methods that visit hold barriers, so every thread of the block must call them. They call
 // `visit` only in threads that have a row.
 template <class T>

@@ -106,6 +106,27 @@ def test_tables_costs_and_neighbours(device, dtype, rows, dim, anchors, scale):
     cases.scans(device, dtype, rows, dim, anchors, scale)
 
 
+@pytest.mark.parametrize(
+    "lengths",
+    [
+        [],
+        [(3, 0)],
+        [(0, 4), (0, 0)],
+        [(i % 7, i % 5) for i in range(200)],
+        [(3, 2), (0, 9), (600, 21), (1, 0), (5, 400), (170, 1)],
+        [(2, 700), (0, 1), (3, 0), (5, 300)],
+    ],
+    ids=["none", "no anchors", "no rows", "tiny", "mixed", "few rows"],
+)
+def test_groups_of_anchors(device, dtype, lengths):
+    cases.in_groups(device, dtype, lengths, 17)
+
+
+@pytest.mark.parametrize(("rows", "dim", "anchors"), [(1, 1, 1), (43, 70, 100)])
+def test_nearest_by_products(device, dtype, rows, dim, anchors):
+    cases.by_products(device, dtype, rows, dim, anchors)
+
+
 @pytest.mark.parametrize(("rows", "size"), [(1, 1), (5, 0), (37, 37), (300, 12)])
 def test_facility_location(device, rows, size):
     cases.facilities(device, rows, size)

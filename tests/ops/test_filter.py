@@ -174,8 +174,8 @@ def test_every_precision_setting_is_allowed_for(setting):
 
 
 def test_a_much_smaller_bound_fails(monkeypatch):
-    error = filters._error
-    monkeypatch.setattr(filters, "_error", lambda *given: (error(*given)[0] / 200, 0.0))
+    error = filters.product_error
+    monkeypatch.setattr(filters, "product_error", lambda *given: (error(*given)[0] / 200, 0.0))
     for name in ("wide", "rim", "tight clusters", "near ties"):
         assert escapes(DATA[name](24)) > 0
     assert escapes(DATA["tight clusters"](24), sharp=True) > 0
@@ -190,7 +190,7 @@ def test_searches_go_wrong_with_a_much_smaller_bound(monkeypatch):
     for is_right in (True, False):
         assert torch.equal(k_nearest(points, None, hubs, None, 3)[0], expected[0]) == is_right
         assert torch.equal(count_within(points, hubs, None, s, 2**62), counts) == is_right
-        monkeypatch.setattr(filters, "_error", lambda *_: (1e-20, 0.0))
+        monkeypatch.setattr(filters, "product_error", lambda *_: (1e-20, 0.0))
 
 
 @pytest.mark.parametrize("setting", ["medium", "all=bf16", "matmul=bf16"])

@@ -15,24 +15,31 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks
+from .._util.devices import chunks, most_elements, send
 from ..geometry.points import Points, chords
 from ..geometry.precision import scale_toward
 from . import native
 from .backend import Kernel, choose_kernel
+from .filter import product_error
 from .groups import OffsetPair, Slots, check_offsets, largest, like_sized
 from .operator import check_anchored, check_counts, check_tensors, operator
 
 _MOST_NEIGHBORS = 16
+_RUN = 2048  # anchors in one product, so that its table still has many rows
 
 
-def _examples(p: Points, *rest: Any, anchors: int = 19) -> list[tuple[Any, ...]]:
-    plain = p.cut(0, 300), p.cut(0, anchors), *rest
-    groups = torch.tensor([[0, 9, 9, 20, 30, 300], [0, 3, 5, 5, 7, anchors]], device=p.z.device)
+def _examples(p: Points, *rest: Any) -> list[tuple[Any, ...]]:
+    plain = p.cut(0, 300), p.cut(0, 70), *rest
+    groups = torch.tensor([[0, 9, 9, 20, 30, 300], [0, 3, 5, 5, 7, 70]], device=p.z.device)
     return [plain, (*plain, groups.unbind())]
 
 
-@operator(lambda p: _examples(p, 1e-9) + _examples(p, 1e-9, anchors=70)[:1], cuda=True)
+def _nearest_examples(p: Points) -> list[tuple[Any, ...]]:
+    wide = Points(p.z.repeat(1, 2), p.w).cut(0, 1024)
+    return [*_examples(p, 1e-9), (wide, wide.cut(0, 64), 1e-9)]
+
+
+@operator(_nearest_examples, cuda=True)
 def nearest(
     points: Points, anchors: Points, slack: float, backend: str, groups: OffsetPair | None = None
 ) -> tuple[Tensor, Tensor]:
@@ -44,12 +51,10 @@ def nearest(
     kernel, groups = _plan(points, anchors, groups, backend)
     z, w = points.z, points.w
     s, labels = w.new_empty(w.shape), w.new_empty(w.shape, dtype=torch.int64)
-    if kernel == "cpu":
-        native.run(kernel, z.device, "nearest", points, anchors, groups, c_double(slack), s, labels)
-    elif kernel == "cuda":
-        parts = native.scratch_size("anchor_parts", len(points), len(anchors))
-        terms = c_double(slack), w.new_empty(parts if parts > 1 else 0, len(points), 2)
-        native.run(kernel, z.device, "nearest", points, anchors, *terms, s, labels)
+    if kernel == "cuda" and groups is None and goes_by_products(len(points), *anchors.z.shape):
+        _nearest_by_products(points, anchors, slack, s, labels)
+    elif kernel in ("cpu", "cuda"):
+        _search(kernel, "nearest", points, anchors, groups, c_double(slack), s, labels, words=3)
     elif kernel == "torch":
         s.fill_(math.inf), labels.fill_(-1)
         if len(anchors):
@@ -62,7 +67,30 @@ def nearest(
     return s, labels
 
 
-@operator(lambda p: _examples(p, p.w[:19].float() / 10), cuda=True)
+def goes_by_products(rows: int, anchors: int, dim: int) -> bool:
+    """Whether a matrix product and a pass over its table find the nearest anchors sooner."""
+    return rows >= 1024 and anchors >= 64 and 64 <= dim <= 2**16
+
+
+def _nearest_by_products(
+    points: Points, anchors: Points, slack: float, s: Tensor, labels: Tensor
+) -> None:
+    """Rows are multiplied as they are, since a centred copy would cost as much as all the rest."""
+    z, widest = points.z, min(len(anchors), _RUN)
+    columns = torch.linalg.vector_norm(anchors.z, dim=1), anchors.w.to(z.dtype)
+    terms = [c_double(term) for term in (*product_error(points, z.dtype), slack)]
+    space = z.new_empty(min(len(z) * widest, max(widest, most_elements(z.device))))
+    for part in chunks(len(z), widest, z.device):
+        rows, found = points.cut(part.start, part.stop), (s[part], labels[part])
+        for first in range(0, len(anchors), _RUN):
+            run = anchors.z[first : first + _RUN]
+            # `out` also keeps autocast from narrowing the product.
+            table = torch.mm(rows.z, run.T, out=space.resize_(len(rows), len(run)))
+            given = rows, anchors, table, *columns, first, len(run), *terms
+            native.run("cuda", z.device, "nearest_by_products", *given, *found)
+
+
+@operator(lambda p: _examples(p, p.w[:70].float() / 10), cuda=True)
 def cheapest(
     points: Points,
     anchors: Points,
@@ -80,10 +108,8 @@ def cheapest(
     if kernel == "fake":
         return costs, labels
     check_tensors(anchors.w.shape, torch.float32, w.device, discounts=discounts)
-    if kernel == "cpu":
-        native.run(kernel, w.device, "cheapest", points, anchors, groups, discounts, costs, labels)
-    elif kernel == "cuda":
-        native.run(kernel, w.device, "cheapest", points, anchors, discounts, costs, labels)
+    if kernel != "torch":
+        _search(kernel, "cheapest", points, anchors, groups, discounts, costs, labels, words=1)
     else:
         costs.fill_(math.inf), labels.fill_(-1)
         for tile, s in _tiles_of_s(points, anchors, groups):
@@ -101,12 +127,8 @@ def neighbor_distances(
     if kernel != "fake":
         check_counts(1, _MOST_NEIGHBORS, count=count)
     found = points.w.new_empty((points.w.shape[0], count), dtype=torch.float32)
-    if kernel == "cpu":
-        native.run(
-            kernel, found.device, "neighbor_distances", points, anchors, groups, count, found
-        )
-    elif kernel == "cuda":
-        native.run(kernel, found.device, "neighbor_distances", points, anchors, count, found)
+    if kernel in ("cpu", "cuda"):
+        _search(kernel, "neighbor_distances", points, anchors, groups, count, found, words=8)
     elif kernel == "torch":
         found.fill_(math.inf)
         for tile, s in _tiles_of_s(points, anchors, groups):
@@ -126,10 +148,11 @@ def distance_table(
     kernel, groups = _plan(points, anchors, groups, backend)
     width = anchors.w.shape[0] if groups is None else largest(groups[1].diff(), kernel)
     table = points.w.new_empty((points.w.shape[0], width), dtype=torch.float32)
-    if kernel == "cpu":
-        native.run(kernel, table.device, "distance_table", points, anchors, groups, width, table)
-    elif kernel == "cuda":
-        native.run(kernel, table.device, "distance_table", points, anchors, table)
+    if kernel in ("cpu", "cuda"):
+        if kernel == "cuda" and groups and width * (len(groups[1]) - 1) > len(anchors):
+            table.zero_()
+        given = points, anchors, _sent(groups, table.device), width
+        native.run(kernel, table.device, "distance_table", *given, table)
     elif kernel == "torch" and groups is None:
         for tile, s in _tiles_of_s(points, anchors, groups):
             table[tile.rows] = s.asinh_().mul_(2)
@@ -143,17 +166,41 @@ def distance_table(
 def _plan(
     points: Points, anchors: Points, groups: OffsetPair | None, backend: str, least: int = 1
 ) -> tuple[Kernel, OffsetPair | None]:
-    """The kernel for these checked arguments, and the groups, unless None says the same."""
+    """The kernel for these checked arguments, and the groups on the CPU, unless None serves."""
     kernel = choose_kernel(backend, points.z.device)
     if kernel == "fake":
         return kernel, groups
     check_anchored(points, anchors, least if groups is None else 0)
     if groups is None:
         return kernel, None
+    groups = groups[0].cpu(), groups[1].cpu()
     check_offsets(points.z.device, (groups[0], len(points)), (groups[1], len(anchors)))
-    if len(groups[0]) == 2 and len(anchors) >= least:
-        return kernel, None
-    return "torch" if kernel == "cuda" else kernel, groups
+    return kernel, None if len(groups[0]) == 2 and len(anchors) >= least else groups
+
+
+def _sent(groups: OffsetPair | None, device: torch.device) -> OffsetPair | None:
+    if groups is None or device.type == "cpu":
+        return groups
+    rows, anchors = send(torch.stack(groups), device)
+    return rows, anchors
+
+
+def _search(
+    kernel: Kernel,
+    name: str,
+    points: Points,
+    anchors: Points,
+    groups: OffsetPair | None,
+    *rest: Any,
+    words: int,
+) -> None:
+    """On CUDA the anchors may go in parts, each of which leaves so many `words` for each row."""
+    z = points.z
+    if kernel == "cuda":
+        count = 1 if groups is None else len(groups[0]) - 1
+        parts = native.scratch_size("anchor_parts", len(z), *anchors.z.shape, count)
+        rest += (points.w.new_empty(parts, len(z), words) if parts > 1 else None,)
+    native.run(kernel, z.device, name, points, anchors, _sent(groups, z.device), *rest)
 
 
 class _Tile(NamedTuple):
@@ -176,7 +223,7 @@ def _tiles(points: Points, anchors: Points, groups: OffsetPair | None) -> Iterat
         scaled = anchors.z * scale
         for part in chunks(len(points), max(scaled.shape), device):
             yield _Tile(part, slice(None), 0, chords(z[part] * scale, scaled), scale)
-    if groups is None:
+    if (groups := _sent(groups, device)) is None:
         return
     for batch in like_sized(groups[0].diff(), groups[1].diff()):
         rows, own = Slots.of(groups[0], batch), Slots.of(groups[1], batch)

@@ -85,7 +85,7 @@ class Filter:
 
     def _terms(self, queries: Points, side: int) -> Tensor:
         weighted, factor, norm = self._columns(queries)
-        relative, absolute = _error(queries, self.dtype)
+        relative, absolute = product_error(queries, self.dtype)
         ends = torch.stack([norm, factor]) * (1 + side * relative)
         terms = weighted.mul_(-2).T, ends, torch.full_like(ends[:1], side * absolute)
         return torch.cat([part.to(self.dtype) for part in terms])
@@ -102,7 +102,7 @@ def _norms(v: Tensor) -> Tensor:
     return v[..., 0].sqrt()
 
 
-def _error(points: Points, dtype: torch.dtype) -> tuple[float, float]:
+def product_error(points: Points, dtype: torch.dtype) -> tuple[float, float]:
     """ε and η of the proof, for products in `dtype` under torch's present settings."""
     dim, narrowing = points.z.shape[1], _narrowing(points.z.device, dtype)
     summing = unit_roundoff(dtype) * (2 if narrowing else 1)  # tensor cores may truncate

@@ -6,6 +6,7 @@ line names, which is how the sanitizers see the kernels.
 
 import math
 import sys
+from unittest import mock
 
 import torch
 
@@ -108,6 +109,29 @@ def scans(device, dtype, rows, dim, anchors, scale=1.0):
     agreed(ops.neighbor_distances, points, others, min(anchors, 9))
 
 
+def in_groups(device, dtype, lengths, dim):
+    """`lengths` are each group's rows and anchors."""
+    groups = torch.tensor([(0, 0), *lengths]).cumsum(0).T.contiguous().unbind()
+    given = [
+        as_points(cloud(int(own[-1]), dim, 9, seed=i), device, dtype)
+        for i, own in enumerate(groups)
+    ]
+    discounts = torch.rand(len(given[1]), generator=seeded()).to(device)
+    for operator, *rest in (
+        (ops.nearest, 1e-9),
+        (ops.cheapest, -discounts),
+        (ops.neighbor_distances, 16),
+        (ops.distance_table,),
+    ):
+        found, expected = (operator(*given, *rest, name, groups) for name in ("native", "torch"))
+        assert_close(found, expected, 1e-5)
+
+
+def by_products(device, dtype, rows, dim, anchors):
+    with mock.patch.multiple(ops.anchors, goes_by_products=lambda *_: True, _RUN=37):
+        nearest(device, dtype, rows, dim, anchors)
+
+
 def facilities(device, rows, size):
     """Distances vanish beside the discounts, so that sums are exact and ties abound."""
     points = lattice(rows, 2, device, torch.float32)
@@ -130,7 +154,9 @@ def small_set(device, dtype):
     ragged(device, dtype, [270, 2], 3, [2, 3])  # a block to each set
     ragged(device, dtype, [2, 0, 700], 95, [3, 1, 2])  # three blocks to the last
     witnesses(device, dtype, 270, 19, 11, 2)
-    nearest(device, dtype, 20, 3, 70)  # two parts of the anchors
+    in_groups(device, dtype, [(9, 3), (0, 2), (4, 0), (250, 139)], 3)  # two parts of the anchors
+    in_groups(device, dtype, [(2, 260), (3, 1)], 3)  # the table's threads take its anchors
+    by_products(device, dtype, 9, 35, 40)
     own_witnesses(device, dtype, 9, 5, 140)
     scans(device, dtype, 260, 19, 11)
     if dtype == torch.float32:  # no index or barrier in these depends on the dtype
