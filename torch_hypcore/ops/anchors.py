@@ -199,7 +199,7 @@ def _search(
     if kernel == "cuda":
         count = 1 if groups is None else len(groups[0]) - 1
         parts = native.scratch_size("anchor_parts", len(z), *anchors.z.shape, count)
-        rest += (points.w.new_empty(parts, len(z), words) if parts > 1 else None,)
+        rest += (points.w.new_empty(parts if parts > 1 else 0, len(z), words),)
     native.run(kernel, z.device, name, points, anchors, _sent(groups, z.device), *rest)
 
 
