@@ -132,6 +132,19 @@ def test_facility_location(device, rows, size):
     cases.facilities(device, rows, size)
 
 
+@pytest.mark.parametrize(
+    "lengths",
+    [
+        [(1, 1), (0, 0), (5, 0), (7, 7), (4, 1), (37, 5), (50, 9)],
+        [(130, 3), (140, 1)],
+        [(130, 1), (128, 2), (129, 3), (257, 1)],
+    ],
+    ids=["small", "in step", "more groups than blocks"],
+)
+def test_facilities_in_groups(device, lengths):
+    cases.facilities_in_groups(device, lengths)
+
+
 def in_rounds(device, dtype):
     """Inputs that are long enough for rounds, with their sizes."""
     spread = cases.as_points(cloud(1500, 41, 9), device, dtype)

@@ -10,30 +10,31 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from ctypes import c_double
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks, waits_are_free
+from .._util.devices import chunks, most_elements, send, waits_are_free
 from ..geometry.points import Points
 from . import native
 from .anchors import distance_table
 from .backend import choose_kernel
-from .groups import Slots, check_offsets, largest, like_sized_tables
+from .groups import Slots, check_offsets, largest, like_sized
 from .operator import check_points, check_tensors, operator
 
 _MOST_SHARED = 10 * 1024  # rows whose costs fit every CUDA device's shared memory
-_MOST_PADDED = 256  # rows. A larger group is worth its own launches
+_MOST_THREADS = 256  # in the CUDA block that makes a group's exchanges, one for each row
+_MOST_PADDED = 256  # rows. In torch ops, a larger group is worth its own launches
 _LAZY_ROWS = 64  # whose gains are brought up to date at once
 _TAKEN = -1.0  # as a gain
 _ROUNDING = 1e-4  # of the sums that an exchange compares
 
 
 def _greedy_examples(p: Points) -> list[tuple[Any, ...]]:
-    masses = p.w[:37].float()
-    columns = p.cut(0, 37), p.z[:37, 0].float(), masses, masses / 9, masses + 9
-    ends = [[0, 37], [0, 5]], [[0, 9, 9, 22, 37], [0, 2, 2, 5, 5]]
+    masses = p.w[:130].float()
+    columns = p.cut(0, 130), p.z[:130, 0].float(), masses, masses / 9, masses + 9
+    ends = [[0, 130], [0, 3]], [[0, 9, 9, 22, 130], [0, 2, 2, 5, 5]]
     return [(*columns, *torch.tensor(each, device=masses.device)) for each in ends]
 
 
@@ -53,24 +54,27 @@ def facility_location(
     The gain of y is the sum of what each x would save, with `own_masses`[x] if x is y.
     """
     kernel = choose_kernel(backend, costs.device)
+    offsets, pick_offsets = offsets.cpu(), pick_offsets.cpu()
     size = largest(pick_offsets, kernel)
     columns = {"discounts": discounts, "masses": masses, "own_masses": own_masses, "costs": costs}
     if kernel != "fake":
         _check(points, offsets, pick_offsets, size, columns)
-    picks, gains = offsets.new_empty(size), costs.new_empty(size)
+    picks, gains = costs.new_empty(size, dtype=torch.int64), costs.new_empty(size)
     if kernel == "cpu":
         given = points, (offsets, pick_offsets), *columns.values()
         native.run(kernel, costs.device, "facility_location", *given, picks, gains)
     elif kernel != "fake":
-        for rows, slots, table in _tables(points, offsets, pick_offsets, backend):
+        for batch in _batches(points, offsets, pick_offsets, backend):
+            (count, length), table = batch.rows.places.shape, batch.table
+            if kernel == "cuda" and length <= _MOST_SHARED:
+                terms = count, length, batch.spans, table, *columns.values(), batch.steps
+                scratch = table.new_empty(count, 2, length)
+                native.run(kernel, costs.device, "facility_location", *terms, scratch, picks, gains)
+                continue
+            rows, slots = batch.rows, _slots(batch.spans[:, 2:], batch.steps)
             own = [column[rows.places] for column in columns.values()]
             found = torch.empty_like(slots.places), costs.new_empty(slots.places.shape)
-            (count, length), steps = rows.places.shape, slots.places.shape[1]
-            if kernel == "cuda" and count == 1 and length <= _MOST_SHARED:
-                terms = length, table, *own, steps, table.new_empty(2, length)
-                native.run(kernel, costs.device, "facility_location", *terms, *found)
-            else:
-                _pick_greedily(table.sub_(own[0][..., None]), rows.is_real, *own[1:], *found)
+            _pick_greedily(table.sub_(own[0][..., None]), rows.is_real, *own[1:], *found)
             slots.put(picks, found[0] + rows.places[:, :1])
             slots.put(gains, found[1])
     return picks, gains
@@ -116,7 +120,7 @@ def _exchange_examples(p: Points) -> list[tuple[Any, ...]]:
     return [(points, discounts, masses, costs, discounts > 0.1, picks, *offsets)]
 
 
-@operator(_exchange_examples, waits=True)
+@operator(_exchange_examples, cuda=True, waits=True)
 def exchange(
     points: Points,
     discounts: Tensor,
@@ -135,18 +139,25 @@ def exchange(
     kernel, picks = choose_kernel(backend, costs.device), picks.clone()
     if kernel == "fake":
         return picks
+    offsets, pick_offsets = offsets.cpu(), pick_offsets.cpu()
     columns = {"discounts": discounts, "masses": masses, "costs": costs}
     _check(points, offsets, pick_offsets, picks.numel(), columns)
     check_tensors(costs.shape, torch.bool, costs.device, is_barred=is_barred)
     check_tensors((picks.numel(),), torch.int64, costs.device, picks=picks)
-    homes = torch.searchsorted(offsets, picks, right=True) - 1
-    if not torch.equal(homes, torch.repeat_interleave(pick_offsets.diff())):
+    ends, pick_ends = send(offsets, picks.device), send(pick_offsets, picks.device)
+    homes = torch.searchsorted(ends, picks, right=True) - 1
+    if not torch.equal(homes, torch.repeat_interleave(pick_ends.diff(), output_size=len(picks))):
         raise ValueError("each pick must be a row of its own group")
     if kernel == "cpu":
         given = points, (offsets, pick_offsets), *columns.values(), is_barred, c_double(_ROUNDING)
         native.run(kernel, costs.device, "exchange", *given, picks)
         return picks
-    for rows, slots, table in _tables(points, offsets, pick_offsets, backend):
+    for spans, rows, steps, table in _batches(points, offsets, pick_offsets, backend):
+        if kernel == "cuda" and table.shape[1] <= _MOST_THREADS:
+            terms = *table.shape[:2], spans, table, *columns.values(), is_barred
+            native.run(kernel, costs.device, "exchange", *terms, c_double(_ROUNDING), picks)
+            continue
+        slots = _slots(spans[:, 2:], steps)
         at, own = rows.places, picks[slots.places] - rows.places[:, :1]
         table -= discounts[at][..., None]
         is_open = (rows.is_real & ~is_barred[at])[..., None] & slots.is_real[:, None]
@@ -192,13 +203,35 @@ def _check(
         raise ValueError("a group has more picks than rows; pass fewer")
 
 
-def _tables(
+class _Batch(NamedTuple):
+    """Groups of like size that have picks."""
+
+    spans: Tensor  # [groups, 4]: where its rows begin and how many they are, then its picks
+    rows: Slots
+    steps: int  # the most picks of any
+    table: Tensor  # d [groups, y, x]
+
+
+def _batches(
     points: Points, offsets: Tensor, pick_offsets: Tensor, backend: str
-) -> Iterator[tuple[Slots, Slots, Tensor]]:
-    """For batches of the groups that have picks: their rows, their picks, and d [groups, y, x]."""
-    for batch in like_sized_tables(offsets.diff(), pick_offsets.diff(), longest=_MOST_PADDED):
-        rows = Slots.of(offsets, batch)
-        padded, length = points.take(rows.places.flatten()), rows.places.shape[1]
-        ends = length * torch.arange(len(batch) + 1, device=batch.device)
-        table = distance_table(padded, padded, backend, (ends, ends))
-        yield rows, Slots.of(pick_offsets, batch), table.view(-1, length, length)
+) -> Iterator[_Batch]:
+    device, lengths, sizes = points.w.device, offsets.diff(), pick_offsets.diff()
+    is_fused = choose_kernel(backend, device) == "cuda"  # so that padding takes no steps
+    all_spans = torch.stack([offsets[:-1], lengths, pick_offsets[:-1], sizes], 1)
+    for alike in like_sized(lengths, sizes.sign() if is_fused else sizes):
+        longest = int(lengths[alike].max())
+        fitting = most_elements(device) // longest**2 if is_fused or longest <= _MOST_PADDED else 1
+        for spans in all_spans[alike].split(max(1, fitting)):
+            _, length, _, steps = spans.amax(0).tolist()
+            ends = length * torch.arange(len(spans) + 1, device="cpu")
+            rows = _slots((spans := send(spans, device))[:, :2], length)
+            padded = points.take(rows.places.flatten())
+            table = distance_table(padded, padded, backend, (ends, ends))
+            yield _Batch(spans, rows, steps, table.view(-1, length, length))
+
+
+def _slots(spans: Tensor, length: int) -> Slots:
+    """From where each group begins and how long it is."""
+    steps = torch.arange(length, device=spans.device)
+    is_real = steps < spans[:, 1:]
+    return Slots(spans[:, :1] + steps * is_real, is_real)

@@ -146,6 +146,21 @@ def facilities(device, rows, size):
     agreed(ops.facility_location, points, *columns[:3], masses + 15, *offsets)
 
 
+def facilities_in_groups(device, lengths):
+    """`lengths` are each group's rows and picks."""
+    groups = torch.tensor([(0, 0), *lengths]).cumsum(0).T.contiguous().unbind()
+    points = as_points(cloud(rows := int(groups[0][-1]), 3), device, torch.float32)
+    discounts, masses, own_masses = torch.rand(3, rows, generator=seeded(1)).to(device)
+    agreed(ops.facility_location, points, discounts, masses, own_masses, masses + 15, *groups)
+    picks = [
+        first + i
+        for first, (_, size) in zip(groups[0][:-1].tolist(), lengths, strict=True)
+        for i in range(size)
+    ]
+    given = discounts, masses, masses + 9, own_masses < 0.2, torch.tensor(picks, device=device)
+    assert agreed(ops.exchange, points, *given, *groups).tolist() != picks
+
+
 def small_set(device, dtype):
     """Every kernel, with several blocks, slabs and groups of anchors, none of them full."""
     conformal_factors(device, dtype, 300, 19)
@@ -163,6 +178,7 @@ def small_set(device, dtype):
         points = with_holes(as_points(cloud(700, 95, 9), device, dtype))
         agreed(ops.farthest_first, points, -points.w, None, 32)  # in rounds
         facilities(device, 19, 4)
+        facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
 
 
 def main():
