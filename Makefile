@@ -9,7 +9,7 @@ SANITIZERS := tests/ops/test_cuda_sanitizers.py
 # Compiling modules as they are first imported takes a fraction of the time for all of them.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test sanitize lint docs bench install packages clean
+.PHONY: demo test sanitize lint docs bench gpu-report install packages clean
 
 demo: $(VENV)/installed-core
 	$(BIN)/python examples/demo.py
@@ -33,6 +33,10 @@ docs: install
 bench: install
 	$(PIP) torch-fps torch-quickfps fpsample apricot-select scikit-learn faiss-cpu
 	$(BIN)/python -m benchmarks $(PARTS)
+
+# With the torch that $(PYTHON) has, and without a network.
+gpu-report:
+	$(PYTHON) -m benchmarks.gpu_report
 
 install: $(VENV)/installed
 

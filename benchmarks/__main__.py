@@ -19,6 +19,7 @@ PARTS = (
     "clustering",
     "neighbors",
     "devices",
+    "gpu",
     "scaling",
     "streams",
     "large_file",

@@ -14,12 +14,12 @@ _SLOW = 2.0  # seconds; a slower run gets fewer rounds
 _BURST = 0.05  # seconds; a faster run is repeated within a round
 
 
-def race(runs: dict[str, Run]) -> dict[str, float]:
+def race(runs: dict[str, Run], patience: float = _PATIENCE) -> dict[str, float]:
     """Median seconds of each run. They take turns, so that a noisy machine slows all alike."""
     first = {name: _seconds(run) for name, run in runs.items()}
     samples = {name: [took] if took > _SLOW else [] for name, took in first.items()}
     one_round = sum(max(took, _BURST) for took in first.values())
-    for turn in range(max(_FEWEST_ROUNDS, min(_MOST_ROUNDS, int(_PATIENCE / one_round)))):
+    for turn in range(max(_FEWEST_ROUNDS, min(_MOST_ROUNDS, int(patience / one_round)))):
         for name, run in runs.items():
             if first[name] <= _SLOW or turn in (1, 3):
                 repeats = max(1, min(200, int(_BURST / first[name])))

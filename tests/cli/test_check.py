@@ -1,14 +1,18 @@
 """`hypcore check` passes on a sound installation, and names a kernel that is spoiled."""
 
+import dataclasses
 import functools
 import json
+import sys
 
 import pytest
 import torch
 
+import torch_hypcore
 from tests.support import cuda_host
 from tests.support.native import spoil
-from torch_hypcore import HyperbolicKCenterCoreset, datasets
+from tests.support.points import cloud
+from torch_hypcore import HyperbolicKCenterCoreset, datasets, geometry
 from torch_hypcore.cli import check
 from torch_hypcore.ops import native as loader
 from torch_hypcore.ops.operator import OPERATORS
@@ -47,6 +51,30 @@ def test_it_passes_and_times(hypcore, monkeypatch, shared_references):
     printed = hypcore("check").out
     assert "FAILED" not in printed
     assert "a small tree" in printed
+
+
+def test_it_makes_every_public_call():
+    """But for results, and the estimators, which only wrap `kmeans` and `kcenter`."""
+    public = {name: vars(torch_hypcore).get(name) for name in torch_hypcore.__all__}
+    public |= {name: getattr(geometry, name) for name in geometry.__all__}
+    wanted = {
+        name
+        for name, own in public.items()
+        if callable(own) and not (dataclasses.is_dataclass(own) or hasattr(own, "_fields"))
+    }
+    called = set()
+
+    def note(frame, event, _):
+        if event == "call":
+            called.update([frame.f_code.co_name, type(frame.f_locals.get("self")).__name__])
+
+    sys.setprofile(note)
+    try:
+        for call in check.CALLS.values():
+            call(cloud(300, 6, 1), "auto")
+    finally:
+        sys.setprofile(None)
+    assert wanted - called == {"backends"}
 
 
 @pytest.mark.parametrize("name", OPERATORS)

@@ -25,7 +25,9 @@ from .. import (
     HyperbolicKCenterCoreset,
     HyperbolicRepresentatives,
     HyperbolicStratifiedSample,
+    NeighborIndex,
     assign,
+    centroid,
     certify,
     datasets,
     deduplicate,
@@ -247,7 +249,7 @@ def _means(x: Tensor, backend: Any) -> Any:
     groups = torch.arange(len(x), device=x.device) % 3
     apart = geometry.from_origin(0.99 * torch.eye(3, x.shape[1]).to(x)[groups], x / 4)
     found = kmeans(apart, 3, backend=backend)
-    return found.inertia, found.centers[found.labels[:3]], frechet_mean(x, batch=groups)
+    return found.inertia, found.centers[found.labels[:3]]
 
 
 def _sampler(x: Tensor, backend: Any) -> Any:
@@ -255,10 +257,24 @@ def _sampler(x: Tensor, backend: Any) -> Any:
 
 
 def _geometry(x: Tensor, backend: Any) -> Any:
+    x = x.clone().requires_grad_()
     moved = geometry.from_origin(x[0], geometry.to_origin(x[1], geometry.mobius_add(x[2], x)))
-    return geometry.pairwise_distance(x[:9], moved), geometry.distance(
-        x, geometry.expmap0(geometry.logmap0(moved))
-    )
+    table = geometry.pairwise_distance(x[:9], moved)
+    apart = geometry.distance(x, geometry.expmap0(geometry.logmap0(moved)))
+    return table.detach(), apart.detach(), torch.autograd.grad(table.sum(), x)
+
+
+def _pooled(mean: Callable[..., Any]) -> Callable[[Tensor, Any], Any]:
+    return lambda x, backend: mean(x, batch=torch.arange(len(x)) % 3)
+
+
+def _search(x: Tensor, backend: Any) -> Any:
+    index, sets = NeighborIndex(x, backend=backend), x.view(3, 100, -1)
+    return [
+        knn(x, k=5, backend=backend).indices,
+        knn(sets, k=5, backend=backend).indices,
+        index.knn(x[:9] / 2, k=2, centered=True).indices,
+    ]
 
 
 def _weighted(kind: Any) -> Callable[[Tensor, Any], Any]:
@@ -278,11 +294,13 @@ CALLS: dict[str, Callable[[Tensor, Any], Any]] = {
     "stratified sample": _weighted(HyperbolicStratifiedSample),
     "isolation": lambda x, backend: isolation(x, backend=backend),
     "assign": lambda x, backend: assign(x, x[:9], backend=backend),
-    "knn": lambda x, backend: knn(x, k=5, backend=backend).indices,
+    "knn and NeighborIndex": _search,
     "radius_neighbors": lambda x, backend: radius_neighbors(x, radius=3, backend=backend).distances,
     "deduplicate": lambda x, backend: deduplicate(x, radius=3, backend=backend).representative,
     "kcenter": _kcenter,
-    "kmeans and frechet_mean": _means,
+    "kmeans": _means,
+    "frechet_mean": _pooled(frechet_mean),
+    "centroid": _pooled(centroid),
     "enclosing_ball": lambda x, backend: enclosing_ball(x, backend=backend).radius,
     "stream": _stream,
     "sampler": _sampler,

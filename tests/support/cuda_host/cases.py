@@ -181,6 +181,13 @@ def small_set(device, dtype):
         facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
 
 
+def on_the_gpu():
+    """For compute-sanitizer."""
+    for dtype in (torch.float32, torch.float64):
+        small_set("cuda", dtype)
+    torch.cuda.synchronize()
+
+
 def main():
     for library in sys.argv[1:]:
         with standing_in(library):
