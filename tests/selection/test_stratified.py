@@ -11,6 +11,7 @@ import torch
 from tests.support import ROOT, two_ranks
 from tests.support.points import cloud, seeded
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, datasets, distributed
+from torch_hypcore._util import devices
 from torch_hypcore.rows.conversion import Options
 from torch_hypcore.rows.groups import Groups
 from torch_hypcore.rows.sources import InMemory
@@ -75,7 +76,7 @@ def test_over_all_starts_the_chances_are_exact(size):
 def test_runs_of_rows_change_nothing(monkeypatch):
     x, module = cloud(1000, 3), HyperbolicStratifiedSample(size=100)
     expected = module(x, scores=x[:, 0] ** 4, generator=seeded())
-    monkeypatch.setattr(sampling, "_RUN", 77)
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 4 * 77)
     assert torch.equal(module(x, scores=x[:, 0] ** 4, generator=seeded()), expected)
 
 

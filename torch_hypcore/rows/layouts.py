@@ -10,6 +10,7 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -22,10 +23,10 @@ from .._util.checks import (
     row_indices,
     whole_number,
 )
-from .._util.devices import send
+from .._util.devices import can_read, outside_graphs, send
 from .._util.interop import to_tensor
 from .conversion import Converter
-from .groups import Groups, offsets_of
+from .groups import Groups
 from .point_set import PointSet
 
 MOST_IDS_WITH_VALUES = 2**24
@@ -56,7 +57,7 @@ class Padded:
 
     def groups(self) -> Groups:
         """Of the positions."""
-        return Groups(torch.arange(self.batch_shape.numel() + 1, device=self.device) * self.length)
+        return Groups.even(self.batch_shape.numel(), self.length, self.device)
 
     def positions_of(self, picks: Tensor) -> Tensor:
         return (picks + self.groups().starts.view(*self.batch_shape, 1))[picks >= 0]
@@ -64,15 +65,15 @@ class Padded:
     def picks_of(
         self, positions: Tensor, values: dict[str, Tensor], width: int
     ) -> tuple[Tensor, dict[str, Tensor]]:
-        """From positions by ascending set, and `values` for each. It pads to `width` at least."""
+        """From positions by ascending set, and `values` for each. It pads to any `width` but 0."""
         if self.is_plain:
             return positions, values
         groups = self.groups().among(positions)
-        width = int(pad(groups.lengths, (0, 1), value=width).max())
+        width, places = width or int(pad(groups.lengths, (0, 1)).max()), groups.places()
 
         def padded(column: Tensor, padding: int) -> Tensor:
             table = column.new_full((len(groups), width), padding)
-            return table.index_put_((groups.owners, groups.places()), column)
+            return table.index_put_((groups.owners, places), column)
 
         picks = padded(positions - groups.owners * self.length, -1)
         return picks, {name: padded(column, 0) for name, column in values.items()}
@@ -99,26 +100,45 @@ class Ragged:
         self.batch, self.mask, self._names = batch, mask, names
         self._lay_out(mask)
 
+    @outside_graphs
     def _lay_out(self, present: Tensor | None) -> None:
-        batch, self.present = self.batch, present
-        places = torch.arange(len(batch), device=batch.device)
-        self._is_in_order = present is None and bool((batch[1:] >= batch[:-1]).all())
-        # `order` is the row of `x` at each position.
-        ids, self.order = (batch, places) if self._is_in_order else batch.sort(stable=True)
-        if present is not None:
-            ids, self.order = ids[present[self.order]], self.order[present[self.order]]
-        if len(ids) and ids[0] < 0:
+        """In one wait, which reads a byte for each row: the number of groups is not known yet."""
+        self.present, keys, shown = present, self.batch, self.batch
+        if present is not None:  # the absent rows come first, as one group
+            keys, shown = keys.where(present, -1), keys.where(present, 0)
+        is_in_order = (keys[1:] >= keys[:-1]).all()
+        if can_read(keys) and is_in_order:
+            ids, order = keys, torch.arange(len(keys), device=keys.device)
+        else:
+            ids, order = keys.sort(stable=True)
+        facts = (shown < 0).any()[None], is_in_order[None], ids[:1] >= 0, ids[1:] != ids[:-1]
+        known = torch.cat(facts).cpu().numpy()
+        if known[0]:
             mask_name, name = self._names
             raise ValueError(
-                f"{name} holds {int(ids[0])} at row {int(self.order[0])}; pass group ids from 0 "
-                f"up, or hide such rows with {mask_name}={name} >= 0"
+                f"{name} holds {int(shown.min())} at row {int(shown.argmin())}; pass group ids "
+                f"from 0 up, or hide such rows with {mask_name}={name} >= 0"
             )
-        self.ids, self.group, self.lengths = ids.unique_consecutive(
-            return_inverse=True, return_counts=True
-        )
-        self.batch_shape, self.offsets = self.ids.shape, offsets_of(self.lengths)
-        self.position = torch.full_like(batch, -1)  # of each row of `x`
-        self.position[self.order] = places[: len(ids)]
+        ends = np.append(np.flatnonzero(known[2:]), len(keys))
+        absent = int(ends[0])
+        self._groups = groups = Groups(torch.from_numpy(ends - absent)).to(keys.device)
+        self._is_in_order = bool(known[1]) and not absent
+        self.order = order[absent:]  # the row of `x` at each position
+        self.ids, self.offsets = ids[absent:].index_select(0, groups.starts), groups.offsets
+        self.batch_shape = self.ids.shape
+
+    @property
+    def lengths(self) -> Tensor:
+        return self._groups.lengths
+
+    @property
+    def group(self) -> Tensor:
+        """Of each position."""
+        return self._groups.owners
+
+    def positions(self, rows: Tensor) -> Tensor:
+        """Of those rows of `x`, or −1 for one that is absent."""
+        return self.column_in_x(torch.arange(1, len(self.order) + 1, device=rows.device))[rows] - 1
 
     def admit(self, rows: Tensor) -> None:
         """Makes those rows of `x` present, which changes the positions."""
@@ -139,8 +159,10 @@ class Ragged:
         return self.count(self.mask[self.order])
 
     def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
-        groups = self.column_in_x(self.group)
-        return converter.convert(x, mask=self.present, groups=groups, name=name).map(self.column_of)
+        clips = converter.on_invalid == "clip"
+        groups = self.column_in_x(self.group) if clips else None
+        rows = converter.convert(x, mask=self.present, groups=groups, name=name)
+        return (rows if clips else rows.with_status(None)).map(self.column_of)
 
     def flat(self, column: Tensor) -> Tensor:
         return column
@@ -149,7 +171,7 @@ class Ragged:
         return rows
 
     def groups(self) -> Groups:
-        return Groups(self.offsets)
+        return self._groups
 
     def positions_of(self, picks: Tensor) -> Tensor:
         return picks
@@ -163,8 +185,8 @@ class Ragged:
         return torch.zeros_like(self.order, dtype=torch.bool).index_fill(0, picks, True)
 
     def count(self, rows: Tensor) -> Tensor:
-        """For each group, how many of `rows` it has. They are picks or a column of marks."""
-        return self.group[rows].bincount(minlength=len(self.ids))
+        """For each group, how many of `rows` it has. They are distinct picks, or marks."""
+        return self._groups.reduce(rows if rows.dtype == torch.bool else self.mark(rows))
 
     def name_of(self, group: int) -> str:
         return f"group {int(self.ids[group])}"
@@ -177,7 +199,7 @@ class Ragged:
         """One value for each row of `x`, which is 0 if the row is masked."""
         if self._is_in_order:
             return column
-        return column.new_zeros(len(self.position)).index_copy(0, self.order, column)
+        return column.new_zeros(len(self.batch)).index_copy(0, self.order, column)
 
     def by_id(self, values: Tensor) -> Tensor:
         """One value for each group, at the group's id."""
@@ -304,8 +326,8 @@ def _ragged_start(layout: Ragged, start: Any) -> Tensor:
             )
         return layout.offsets[:-1] + start
     rows = row_indices("start", start, len(layout.batch), layout.batch.device)
-    _refuse_masked_start(rows[layout.position[rows] < 0, None])
-    picks = layout.position[rows].unique()
+    _refuse_masked_start(rows[layout.positions(rows) < 0, None])
+    picks = layout.positions(rows).unique()
     crowded = layout.ids[layout.count(picks) > 1]
     if len(crowded):
         raise ValueError(f"start has several rows of group {int(crowded[0])}; pass one at most")
@@ -315,7 +337,7 @@ def _ragged_start(layout: Ragged, start: Any) -> Tensor:
 def _ragged_initial(layout: Ragged, initial: Any) -> Tensor:
     rows = row_indices("initial", initial, len(layout.batch), layout.batch.device)
     layout.admit(rows)
-    return layout.position[rows].unique()
+    return layout.positions(rows).unique()
 
 
 def _refuse_masked_start(places: Tensor) -> None:

@@ -12,6 +12,7 @@ from torch import Tensor
 from .._util.errors import Keyword, Message, warn
 from ..geometry.points import Points
 from ..geometry.space import Space
+from .groups import marked
 
 VALID, NOT_FINITE, MASKED = 1, 0, -1
 
@@ -56,13 +57,13 @@ class PointSet:
 
     def masked(self, hidden: Tensor) -> PointSet:
         status = self.has(VALID).to(torch.int8) if self.status is None else self.status
-        return self._with_status(status.masked_fill(hidden, MASKED))
+        return self.with_status(status.masked_fill(hidden, MASKED))
 
-    def valid(self) -> tuple[PointSet, Tensor]:
-        """The valid rows of a flat set, and their indices."""
+    def valid(self, count: int | None = None) -> tuple[PointSet, Tensor]:
+        """The valid rows of a flat set, and their indices. Their `count` spares a wait."""
         if self.status is None:
             return self, torch.arange(len(self), device=self.device)
-        index, rows = self.has(VALID).nonzero()[:, 0], self._with_status(None)
+        index, rows = marked(self.has(VALID), count), self.with_status(None)
         return rows if len(index) == len(self) else rows.take(index), index
 
     def take(self, index: Tensor) -> PointSet:
@@ -80,7 +81,7 @@ class PointSet:
         rest = self.space, self.backend, is_clipped, self.width
         return PointSet(given, z, w, depth, status, *rest)
 
-    def _with_status(self, status: Tensor | None) -> PointSet:
+    def with_status(self, status: Tensor | None) -> PointSet:
         columns = self.given, self.z, self.w, self.depth
         return PointSet(*columns, status, self.space, self.backend, self.is_clipped, self.width)
 

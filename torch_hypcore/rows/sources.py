@@ -28,7 +28,7 @@ from ..geometry.precision import working_dtype
 from .conversion import Converter, Options, StoredRows, find_outside, join, warn_of_time
 from .groups import Dice, Groups, Reduction, skipping
 from .layouts import Layout, Padded, Ragged, read_beginning
-from .point_set import MASKED, NOT_FINITE, PointSet, Repairs, joined
+from .point_set import MASKED, NOT_FINITE, VALID, PointSet, Repairs, joined
 from .resolution import is_rounded, reaches_far
 
 _BLOCK_ROWS = 2**18
@@ -62,7 +62,7 @@ class Selection:
 class Quota(NamedTuple):
     """How many picks are wanted."""
 
-    sizes: Tensor  # of each group
+    sizes: Tensor  # of each group, on the host
     width: int = 0  # of a padded result
 
 
@@ -131,8 +131,8 @@ class Source(ABC):
 
     def sample(self, sizes: Tensor | int, dice: Dice) -> tuple[Tensor, Groups]:
         """Ascending ordinals, evenly spread over each group, and their groups."""
-        ordinals, _ = dice.draw_evenly(self.groups, sizes)
-        return ordinals, self.groups.among(ordinals)
+        sampled = self.groups.at_most(sizes)
+        return dice.draw_evenly(self.groups, sampled)[0], sampled
 
     def reduce(self, column: Tensor, how: Reduction = "sum") -> Tensor:
         """Over each group's rows on all ranks. Values must be 0 or more."""
@@ -146,6 +146,8 @@ class Source(ABC):
 
     def collect(self, *columns: Tensor) -> tuple[Tensor, ...]:
         """Each column of all ranks, end to end."""
+        if self.ranks.count == 1:
+            return columns
         return self.ranks.decide(
             columns, lambda parts: tuple(map(torch.cat, zip(*parts, strict=True)))
         )
@@ -161,7 +163,7 @@ class Source(ABC):
             stays = groups.order(values, descending=True)[groups.places() < groups.spread(sizes)]
             return ordinals[stays], values[stays]
 
-        ordinals = sizes[:0]
+        ordinals = self.groups.offsets[:0]
         values = ordinals.to(working_dtype(self.device))
         for block in self.blocks():
             fresh = torch.arange(len(block.rows), device=self.device)
@@ -236,8 +238,8 @@ class InMemory(Source):
 
     @cached_property
     def _valid(self) -> tuple[PointSet, Tensor]:
-        self.has_waited = True
-        return self.layout.flat_rows(self.arranged).valid()
+        self.has_waited, rows = True, self.layout.flat_rows(self.arranged)
+        return rows.valid(None if rows.status is None else self.groups.total)
 
     @property
     def rows(self) -> PointSet:
@@ -250,11 +252,15 @@ class InMemory(Source):
 
     @cached_property
     def groups(self) -> Groups:
-        groups = self.layout.groups()
-        return groups if len(self.rows) == groups.total else groups.among(self.positions)
+        layout, self.has_waited = self.layout, True
+        if self.arranged.status is None:
+            return layout.groups()
+        return Groups.of(layout.groups().reduce(layout.flat(self.arranged.has(VALID))))
 
     @cached_property
     def counts(self) -> Tensor:
+        if self.arranged.status is None:
+            return self.layout.groups().lengths
         return self.layout.groups().reduce(self.layout.flat(~self.arranged.has(MASKED)))
 
     @cached_property
@@ -297,8 +303,8 @@ class InMemory(Source):
 
     def selection(self, picks: Tensor, quota: Quota | None = None, **values: Tensor) -> Selection:
         positions = self.positions[picks]
-        if quota is not None and self.arranged.is_clipped is not None:
-            spare = self._spare(quota.sizes - self.groups.among(picks).lengths)
+        if quota and self.arranged.is_clipped is not None and len(picks) < quota.sizes.sum():
+            spare = self._spare(quota.sizes - self.groups.among(picks).host.lengths)
             positions = torch.cat([positions, spare])
             order = self.layout.groups().collate(positions)
             positions = positions[order]
@@ -425,7 +431,7 @@ class OnDisk(Source):
 
     @cached_property
     def groups(self) -> Groups:
-        return Groups.of(self.counts - len(self.not_finite))
+        return Groups.one(len(self.chunked) - len(self.not_finite), self.device)
 
     @cached_property
     def columns(self) -> dict[str, Tensor]:
@@ -497,7 +503,7 @@ class OnRanks(Source):
         first = self._first - int((self.not_finite < self._first).sum())
         self._own, self._index = range(first, first + len(index)), index
         self.stored = replace(stored, indices=first + torch.arange(len(index), device=x.device))
-        self.groups = Groups.of(self.counts - len(self.not_finite))
+        self.groups = Groups.one(sum(lengths) - len(self.not_finite), x.device)
         self.is_far = is_rounded(rows) and ranks.decide(reaches_far(self.rows), any)
 
     def _agree(self, everyone: list[_Introduction]) -> tuple[Any, ...]:

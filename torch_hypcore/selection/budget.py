@@ -60,13 +60,21 @@ class Budget:
 
     def of(self, source: Source) -> Quota:
         if not isinstance(source, InMemory):
-            return Quota(source.counts.new_tensor([self.of_one_set(int(source.counts))]))
-        if isinstance(layout := source.layout, Ragged):
-            return Quota(self.of_ragged(layout))
+            return Quota(torch.tensor([self.of_one_set(int(source.counts))], device="cpu"))
+        layout = source.layout
+        if (
+            source.arranged.is_clipped is None
+            and source.initial_picks is None
+            and not self._listed()
+        ):
+            width = 0 if isinstance(layout, Ragged) else self.of_one_set(layout.length)
+            return Quota(self.of_counts(source.groups.host.lengths), width)  # all rows are valid
+        if isinstance(layout, Ragged):
+            return Quota(self.of_ragged(layout).cpu())
         width, sizes = self.of_padded(layout)
         if sizes is None:
-            sizes = torch.full(layout.batch_shape, width, device=layout.device)
-        return Quota(sizes.flatten(), width)
+            sizes = torch.full(layout.batch_shape, width, device="cpu")
+        return Quota(sizes.flatten().cpu(), width)
 
     def of_counts(self, rows: Tensor) -> Tensor:
         """For groups of so many rows, under one size or ratio for all."""

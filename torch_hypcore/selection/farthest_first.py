@@ -91,7 +91,7 @@ class FarthestFirst(Objective):
         if self.pool is not None:
             min_dists = resolution.min_dists_to(source.rows, chosen)
             min_dists[source.local(hidden)] = 0
-        length, quota = source.rows.space.length, Quota(hidden.new_tensor([size]))
+        length, quota = source.rows.space.length, Quota(torch.tensor([size], device="cpu"))
         cover = source.combine(pad(min_dists, (0, 1)).max(), "amax")
         selection = source.selection(picks.stored.indices, quota, radii=length(picks.radii))
         selection = replace(selection, per_set={"cover_radius": length(cover)})

@@ -63,9 +63,10 @@ class Weighted(Objective):
     def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
         """Distinct ordinals by ascending group, and their weights, the same on every rank.
 
-        Each group has as many rows as its entry of `sizes`, beside its initial ones. Unless the
-        request is `detailed`, the weights may hold anything. If it is, an objective that `assigns`
-        adds the number of each local row's pick, or −1, unless the rows are on disk.
+        Each group has as many rows as its entry of `sizes`, beside its initial ones. `sizes` is on
+        the host. Unless the request is `detailed`, the weights may hold anything. If it is, an
+        objective that `assigns` adds the number of each local row's pick, or −1, unless the rows
+        are on disk.
         """
 
     def keywords(self) -> dict[str, Any]:
@@ -76,11 +77,14 @@ class Weighted(Objective):
 
     def _select(self, source: Source, request: Request) -> Selection:
         quota, groups = self.budget.overridden(request.size).of(source), source.groups
-        sizes = quota.sizes.minimum(groups.lengths - groups.among(source.initial()).lengths)
-        picked = self.pick(source, sizes, request) if sizes.any() else [sizes[:0]] * 2
+        lengths = left = groups.host.lengths
+        if len(initial := source.initial()):
+            left = lengths - groups.among(initial).host.lengths
+        sizes = quota.sizes.minimum(left)
+        picked = self.pick(source, sizes, request) if sizes.any() else [initial[:0]] * 2
         picks, weights, *rest = picked
         found = source.selection(picks, quota, weights=weights.to(working_dtype(source.device)))
-        _POPULATIONS[found.per_pick["weights"]] = (groups.lengths * (sizes > 0)).sum()
+        _POPULATIONS[found.per_pick["weights"]] = (lengths * (sizes > 0)).sum()
         if not (self.assigns and request.detailed) or isinstance(source, OnDisk):
             return found
         labels = rest[0] if rest else picks.new_full((len(source.own),), -1)

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from .._util.devices import most_elements
+from .._util.devices import most_elements, send
 from ..ops.copies import first_copies
 from ..rows.groups import Dice, Groups, offsets_of, skipping
 from ..rows.point_set import PointSet, joined
@@ -100,7 +100,7 @@ class Representatives(Weighted):
     assigns = True
 
     def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
-        groups, initial = source.groups, source.initial()
+        groups, initial, sizes = source.groups, source.initial(), send(sizes, source.device)
         dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
         sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
         scores, source = source.columns.get("scores"), _resolved(source, sample_sizes)

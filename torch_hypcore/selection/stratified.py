@@ -37,13 +37,13 @@ class Stratified(Weighted):
         dice = Dice.seeded(sizes, request.generator, source.ranks)
         measures = size_measures(source, source.columns.get("scores"), sizes)
         draw = draw_systematically(source, measures, tree_leaves(source, dice), sizes, dice)
-        order = _spanning_orders(Groups.of(sizes), *dice.roll_each(2))
+        order = _spanning_orders(Groups.of(sizes).to(source.device), *dice.roll_each(2))
         return draw.ordinals[order], draw.weights[order]
 
     def strata(self, rows: PointSet, generator: torch.Generator) -> Tensor:
         """The leaves of valid `rows`, below `MOST_LEAVES`. They serve any number of draws."""
         source = InMemory.of(rows)
-        dice = Dice.seeded(source.groups.lengths, generator, source.ranks)
+        dice = Dice.seeded(source.groups.host.lengths, generator, source.ranks)
         return tree_leaves(source, dice).labels
 
     def draw(self, layout: Layout, columns: dict[str, Tensor], request: Request) -> Selection:
@@ -72,9 +72,9 @@ class _FromStrata(Weighted):
 
 def tree_leaves(source: Source, dice: Dice) -> Strata:
     """Each row's leaf in its group's tree, from left to right. A small group is one leaf."""
-    lengths, backend = source.groups.lengths, source.backend
+    lengths, backend = source.groups.host.lengths, source.backend
     has_tree = lengths >= LANDMARKS
-    powers = 2 ** torch.arange(MOST_LEAVES.bit_length(), device=source.device)
+    powers = 2 ** torch.arange(MOST_LEAVES.bit_length(), device="cpu")
     leaves = powers[torch.bucketize(2 * lengths // _LEAF_ROWS, powers[1:], right=True) * has_tree]
     leaf_groups = Groups.of(leaves)
     if not has_tree.any():
@@ -84,16 +84,19 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
     landmarks = source.gather(chosen).points
 
     def profiles(points: Points, groups: Groups) -> Tensor:
-        offsets = groups.offsets, landmark_groups.offsets
+        offsets = groups.host.offsets, landmark_groups.host.offsets
         return ops.distance_table(points, landmarks, backend, offsets)
 
     sizes = leaves * (lengths // leaves).clamp_max(_LEAF_ROWS) * has_tree
     chosen, sampled = source.sample(sizes, dice)
     own = source.local(chosen)
     forest = source.ranks.decide(
-        profiles(source.take(own).points, source.own_groups.among(own)),
+        profiles(
+            source.take(own).points,
+            sampled if len(own) == len(chosen) else source.own_groups.among(own),
+        ),
         lambda parts: ops.split_tree(
-            torch.cat(parts), sampled.offsets, leaf_groups.offsets, backend
+            torch.cat(parts), sampled.offsets, leaf_groups.to(source.device).offsets, backend
         ),
     )
     labels = torch.empty(len(source.own), dtype=torch.int32, device=source.device)
@@ -122,13 +125,14 @@ def _spanning_orders(groups: Groups, terms: Tensor, firsts: Tensor) -> Tensor:
     If the continued fraction of θ has only small terms, any run of steps cuts the circle into arcs
     of like length (the three-distance theorem). They are 1 or 2, by the bits of `terms`.
     """
-    counts = groups.lengths.clamp_min(1)
-    on_host, shares = counts.cpu().numpy(), np.zeros(len(groups))
-    for term in 1 + (terms.cpu().numpy() >> np.arange(_TERMS)[:, None] & 1):
+    counts, shares = groups.host.lengths.clamp_min(1), np.zeros(len(groups))
+    for term in 1 + (terms.numpy() >> np.arange(_TERMS)[:, None] & 1):
         shares = 1 / (term + shares)
-    strides = (shares * on_host).round().astype(np.int64)
-    while (repeats := np.gcd(strides, on_host) != 1).any():
+    strides = (shares * counts.numpy()).round().astype(np.int64)
+    while (repeats := np.gcd(strides, counts.numpy()) != 1).any():
         strides += repeats
-    steps = groups.places() * groups.spread(torch.from_numpy(strides).to(counts.device))
-    places = (steps + groups.spread(firsts % counts)) % groups.spread(counts)
-    return groups.spread(groups.starts) + places
+    start, stride, first, count = groups.spread_each(
+        groups.host.starts, torch.from_numpy(strides), firsts % counts, counts
+    )
+    places = torch.arange(groups.total, device=groups.device).sub_(start)
+    return first.addcmul(places, stride).remainder_(count).add_(start)
