@@ -323,3 +323,27 @@ def test_a_captured_graph_replays_on_new_rows(gpu, rows):
         x.copy_(later)
         graph.replay()
     assert torch.equal(found, expected)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "rows", "dim", "k", "scale"),
+    [
+        (torch.float32, 530, 2, 5, 1),
+        (torch.double, 257, 9, 1, 1),
+        (torch.float32, 9, 3, 1, 1e-25),
+    ],
+)
+def test_sweeps(device, dtype, rows, dim, k, scale):
+    cases.sweeps(device, dtype, rows, dim, k, scale, tolerance=2.0)
+    if device.type == "cuda":  # where a window has some 70,000 rows
+        cases.sweeps(device, dtype, 300 * rows, dim, 8 * k, scale)
+
+
+@pytest.mark.parametrize(
+    ("dtype", "rows", "dim", "k"),
+    [(torch.float64, 512, 3, 1), (torch.float32, 700, 17, 5), (torch.float32, 2000, 2, 1100)],
+)
+def test_medoids(device, dtype, rows, dim, k):
+    cases.medoids(device, dtype, rows, dim, k)
+    if device.type == "cuda":
+        cases.medoids(device, dtype, 100 * rows, dim, k)

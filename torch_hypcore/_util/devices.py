@@ -32,6 +32,15 @@ def send(tensor: Tensor, device: torch.device, dtype: torch.dtype | None = None)
     return tensor.to(device, dtype, non_blocking=device.type == "cuda")
 
 
+def fetch(*tensors: Tensor) -> list[Tensor]:
+    """Tensors of one device on the CPU, for one wait."""
+    if tensors[0].is_cpu:
+        return list(tensors)
+    raw = [tensor.contiguous().view(-1).view(torch.uint8) for tensor in tensors]
+    parts = zip(torch.cat(raw).cpu().split([len(part) for part in raw]), tensors, strict=True)
+    return [part.clone().view(like.dtype).view(like.shape) for part, like in parts]
+
+
 def _is_capturing(device: torch.device) -> bool:
     return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 

@@ -228,13 +228,6 @@ def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
     return found.index_copy_(0, owners[is_first], rows[order[is_first]])
 
 
-def bucket_maxima(values: Tensor, cells: Tensor, cell_count: int, buckets: int) -> Tensor:
-    """Up to `buckets` rows of high value from each cell, its highest among them, in one pass."""
-    rows = torch.arange(len(values), device=values.device)
-    highest = cell_argmax(values, cells * buckets + rows % buckets, cell_count * buckets)
-    return highest[highest < len(values)]
-
-
 def sole_rows(given: Tensor, weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:
     """For each cell whose weight is all on copies of one row, that row. For the others, −1."""
     heaviest = cell_argmax(weights, cells, cell_count).clamp_max(len(cells) - 1)

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._util.devices import chunks
+from .._util.devices import chunks, fetch, send
 from .._util.interop import accepts_arrays
 from .._util.progress import Progress
 from ..geometry.charts import center_of, opposite, translate
@@ -33,7 +33,6 @@ from .assign import assign_rows
 from .centers import (
     BallRows,
     are_resolved,
-    bucket_maxima,
     in_unit_ball,
     is_about,
     valid_rows,
@@ -118,7 +117,7 @@ def _enclose(rows: PointSet) -> tuple[PointSet, Tensor, Tensor]:
     """The centre as it is returned, the support, and the radius before the centre was rounded."""
     ball_rows = BallRows(rows)
     center, dual = least_ball(ball_rows)
-    support = torch.from_numpy(dual.support)
+    support = send(torch.from_numpy(dual.support), rows.device)
     least = rows.space.unit * math.asinh(math.sqrt(2 * dual.value))
     if least == 0 and (rows.is_clipped is None or not rows.is_clipped[0]):
         return rows.cut(0, 1), support, least  # the way through the ball would round this row
@@ -159,34 +158,50 @@ class Dual(NamedTuple):
 
 def least_ball(rows: BallRows, tolerance: float = _EXACT) -> tuple[Points, Dual]:
     """Its centre and its dual. No row's pull is over 1 + `tolerance` times the value."""
-    z, w = rows.points.z, rows.points.w
-    working, pull = w.argmax()[None], torch.empty_like(w)
+    first = rows.points.w.argmax()[None]
+    working, some = _on_host(rows, first)
     dual = Dual(np.zeros(1, dtype=np.int64), np.ones(1), 0.0)
     while True:
-        support = rows.take(working[torch.from_numpy(dual.support)])
-        sphere = _Sphere.of(support.z, support.w, w.new_tensor(dual.alpha))
-        mean, value = (sphere.origin + sphere.mean)[None], w.new_tensor([dual.value])
+        support = some.take(torch.from_numpy(dual.support))
+        sphere = _Sphere.of(support.z, support.w, torch.from_numpy(dual.alpha))
+        mean, value = (sphere.origin + sphere.mean)[None], some.w.new_tensor([dual.value])
         center = center_of(mean, sphere.mass[None], value, rows.c)
-        for part in chunks(len(w), z.shape[1], z.device):
-            pull[part] = sphere.pull(z[part], w[part])
         is_hard = tolerance == _EXACT and len(dual.support) > _LARGE
-        buckets = max(_BUCKETS, 16 * z.shape[1] * is_hard)
-        far = bucket_maxima(pull, torch.zeros_like(w, dtype=torch.int64), 1, buckets)
-        far = far[~torch.isin(far, working)]
-        working = torch.cat([working, far if is_hard else far[pull[far] > dual.value]])
-        some, before = _on_host(rows.take(working)), dual
-        if is_hard and int((pull > dual.value * (1 + tolerance)).sum()) > _LARGE:
-            guess = _guess(some, _on_host(center), rows.c)
+        buckets = min(len(rows), max(_BUCKETS, 16 * some.z.shape[1] * is_hard))
+        table = _pulls(rows.points, sphere, buckets)
+        pull, lines = table.max(0)
+        far = torch.arange(buckets, device=first.device).add_(lines, alpha=buckets)
+        outside = (table > dual.value * (1 + tolerance)).sum()
+        far, found, pull, outside = _on_host(rows, far, pull, outside)
+        new = (~torch.isin(far, working) & ((pull > dual.value) | is_hard)).nonzero()[:, 0]
+        working, some, before = torch.cat([working, far[new]]), some.join(found.take(new)), dual
+        if is_hard and outside > _LARGE:
+            guess = _guess(some, center, rows.c)
             dual = guess if guess is not None and guess.value > dual.value else dual
         # A support that outgrows this may be better guessed, in the next pass.
         most = _LARGE if tolerance == _EXACT and not is_hard else len(working)
         dual = _grow(some.z.numpy(), some.w.numpy(), dual, tolerance, most)
         if dual is before:
-            return center, dual._replace(support=working.cpu().numpy()[dual.support])
+            z, w = (send(part.to(pull.dtype), first.device) for part in (center.z, center.w))
+            return Points(z, w), dual._replace(support=working.numpy()[dual.support])
 
 
-def _on_host(points: Points) -> Points:
-    return Points(points.z.cpu().double(), points.w.cpu().double())
+def _on_host(rows: BallRows, index: Tensor, *others: Tensor) -> tuple[Any, ...]:
+    """`index`, those rows in float64, and the `others`, for one wait."""
+    found = rows.points.take(index)
+    index, z, w, *rest = fetch(index, found.z, found.w, *others)
+    return index, Points(z.double(), w.double()), *rest
+
+
+def _pulls(points: Points, sphere: _Sphere, width: int) -> Tensor:
+    """Those of all rows, in lines of `width`. The last line is filled up with −∞."""
+    z, w = points.z, points.w
+    vectors = send(torch.stack([sphere.origin, sphere.mean]).to(w.dtype), w.device)
+    sphere = _Sphere(vectors[0], vectors[1], float(sphere.variance), float(sphere.mass))
+    pulls = w.new_full((len(w) + -len(w) % width,), -math.inf)
+    for part in chunks(len(w), z.shape[1], z.device):
+        pulls[: len(w)][part] = sphere.pull(z[part], w[part])
+    return pulls.view(-1, width)
 
 
 class _Sphere(NamedTuple):

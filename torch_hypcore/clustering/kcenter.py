@@ -11,12 +11,14 @@ from torch import Tensor
 
 from .. import ops
 from .._util.checks import whole_number
+from .._util.devices import send
 from .._util.interop import accepts_arrays
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..ops.copies import first_copies
 from ..rows.conversion import OnInvalid, Options
+from ..rows.groups import offsets_of
 from ..rows.point_set import PointSet
 from ..rows.resolution import middle_row, moved_in, rounding_of_s, unresolved
 from ..rows.sources import InMemory
@@ -117,7 +119,7 @@ def _measure(rows: PointSet, centers: PointSet, z: int) -> tuple[Tensor, Tensor]
     labels, distances, _ = assign_rows(rows, centers)
     if z:
         farthest = distances.topk(z).indices
-        labels[farthest], distances[farthest] = -1, 0
+        labels.index_fill_(0, farthest, -1), distances.index_fill_(0, farthest, 0)
     return labels, distances
 
 
@@ -171,8 +173,8 @@ def _best_trimmed(
             rest, index = rows.masked(is_out).valid()
             centers, chosen, _ = _solve(rest, k, 0, discrete)
             top = ops.nearest(points, centers.points, 0.0, rows.backend)[0].topk(z + 1)
-            if float(top.values[z]) < least or len(tried) == 1:
-                best, least, farthest = (centers, index[chosen]), float(top.values[z]), top.indices
+            if (s := float(top.values[z])) < least or len(tried) == 1:
+                best, least, farthest = (centers, index[chosen]), s, top.indices
         choices = choices or [farthest[:z]]
     return best
 
@@ -218,13 +220,14 @@ def _groupings(
 def _large_groups(sizes: Tensor, z: int) -> Iterator[tuple[Tensor, int]]:
     """Ever larger groups, with how many of those z rows could remove, for as long as that falls."""
     sizes, order = sizes.sort(stable=True)
-    least, before = 1, z
-    while before > 0 and least < 2 * (z + 1):
-        is_large = sizes >= min(least, z + 1)
-        lost = int((sizes[is_large].cumsum(0) <= z).sum())
+    doubling = [min(2**power, z + 1) for power in range((2 * z + 1).bit_length())]
+    starts = torch.searchsorted(sizes, send(torch.tensor(doubling, device="cpu"), sizes.device))
+    offsets, before = offsets_of(sizes), z
+    ends = torch.searchsorted(offsets, offsets[starts] + z, right=True) - 1
+    for start, lost in torch.stack([starts, ends - starts], 1).tolist():
         if lost < before:
-            yield order[is_large], lost
-        least, before = 2 * least, lost
+            yield order[start:], lost
+        before = lost
 
 
 def _improved(bound: float, heads: PointSet, centers: int, reach: float) -> float:

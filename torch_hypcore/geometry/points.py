@@ -21,7 +21,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util.devices import most_elements
+from .._util.devices import fetch, most_elements, send
 from .precision import ball_margin, largest_radius, smallest_margin
 from .space import Space
 
@@ -68,7 +68,10 @@ class Points:
         return Points(self.z.to(dtype), self.w)
 
     def to(self, device: torch.device | str) -> Points:
-        return Points(self.z.to(device), self.w.to(device))
+        """It waits once on the way to the CPU, and never on the way from it."""
+        if (device := torch.device(device)).type == "cpu":
+            return Points(*fetch(self.z, self.w))
+        return Points(send(self.z, device), send(self.w, device))
 
 
 def chords(z: Tensor, other: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ w. One that takes *offsets* serves many groups of rows in one call: see `groups.
 """
 
 from .anchors import cheapest, distance_table, nearest, neighbor_distances
-from .centers import Centroids, ball_duals, centroids
+from .centers import Centroids, Place, ball_duals, centroids, medoids, sweep
 from .facilities import exchange, facility_location
 from .factors import checked_factors, conformal_factors
 from .search import build_index, count_within, k_nearest, net, rows_within
@@ -20,6 +20,7 @@ __all__ = [
     "Centroids",
     "Forest",
     "Index",
+    "Place",
     "Traversal",
     "Witnesses",
     "ball_duals",
@@ -37,11 +38,13 @@ __all__ = [
     "farthest_first_ragged",
     "find_witnesses",
     "k_nearest",
+    "medoids",
     "nearest",
     "neighbor_distances",
     "net",
     "rows_within",
     "split_tree",
+    "sweep",
     "thin_sets",
     "verify_witnesses",
 ]

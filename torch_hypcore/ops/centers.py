@@ -1,23 +1,30 @@
-"""The centres of clusters: of least Σ weight · s², and of the least ball."""
+"""The centres of clusters: of least Σ weight · s², of the least ball, and of a cover by balls."""
 
 from __future__ import annotations
 
+import enum
 import itertools
+import math
 from ctypes import c_double
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks
-from ..geometry.charts import center_of
+from .._util.devices import chunks, most_elements
+from ..geometry.charts import center_of, step_toward
 from ..geometry.points import Points, s_squared, squared_norms
 from . import native
+from .anchors import distance_table, nearest
 from .backend import choose_kernel
 from .groups import check_offsets
 from .operator import MOST_PICKS, check_counts, check_points, check_tensors, operator
 
 _MOST_STEPS = 2000  # for the ball of one cell
+_MOST_TRIES = 30  # for the medoid of one cell
+_BLOCK, _DISCRETE_BLOCK = 256, 32  # open rows whose balls a sweep places at once, some in vain
+_MOST_CUDA_BLOCKS = 512  # of a sweep
 
 
 class Centroids(NamedTuple):
@@ -150,3 +157,210 @@ def _solve_ball(z: Tensor, w: Tensor, alpha: Tensor, tolerance: float) -> None:
         alpha[far] += amounts[giver]
         alpha[giver] -= amounts[giver]
         pull += amounts[giver] * (to_far - s_squared(z, w, z[giver], w[giver]))
+
+
+def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+    """The first row of highest value in each cell, or the number of rows if it is empty."""
+    highest = values.new_full((cell_count,), -torch.inf).scatter_reduce_(0, cells, values, "amax")
+    is_highest, found = values == highest[cells], cells.new_full((cell_count,), len(values))
+    if values.is_cuda:  # without a wait
+        rows = torch.arange(len(values), device=values.device).where(is_highest, len(values))
+        return found.scatter_reduce_(0, cells, rows, "amin")
+    rows = is_highest.nonzero()[:, 0]
+    # By a sort, since MPS has no scatter_reduce for the least of whole numbers.
+    owners, order = cells[rows].sort(stable=True)
+    is_first = owners.diff(prepend=owners[:1] - 1) > 0
+    return found.index_copy_(0, owners[is_first], rows[order[is_first]])
+
+
+def _medoid_examples(p: Points) -> list[tuple[Any, ...]]:
+    p, labels = p.cut(0, 300), torch.arange(300, device=p.z.device) % 3
+    return [(p, labels, s_squared(p.z, p.w, p.z[labels].to(p.w), p.w[labels]), 4, 1e-3)]
+
+
+@operator(_medoid_examples, cuda=True, waits=True)
+def medoids(
+    points: Points, labels: Tensor, squares: Tensor, k: int, tolerance: float, backend: str
+) -> Tensor:
+    """For each of k cells, a row of it whose farthest cellmate is closer than the centre's, or −1.
+
+    `squares` [n] is each row's s² to its centre. A row's *bound* is its s² to the farthest of the
+    cellmates tried so far. The row with the least bound is tried as centre, and its own farthest
+    cellmate then tightens all bounds. A gain of a share below `tolerance` does not count. Only the
+    torch kernel reads values back.
+    """
+    z, w = points.z, points.w
+    kernel, chosen = choose_kernel(backend, z.device), labels.new_full((k,), -1)
+    if kernel == "fake":
+        return chosen
+    check_points(points, squares=squares)
+    check_tensors(w.shape, torch.int64, z.device, labels=labels)
+    check_counts(1, MOST_PICKS, rows=len(w), k=k)
+    bound = torch.zeros_like(w)
+    if kernel == "cuda":
+        given = points, labels, squares, k, c_double(tolerance), _MOST_TRIES
+        keys = chosen.new_zeros(2 * _MOST_TRIES + 1, k)
+        native.run(kernel, z.device, "medoids", *given, keys, bound, chosen)
+        return chosen
+
+    def to_own(index: Tensor) -> Tensor:
+        own, found = points.take(index).cast(w.dtype), torch.empty_like(w)
+        for part in chunks(len(w), z.shape[1], z.device):
+            found[part] = s_squared(z[part], w[part], own.z[labels[part]], own.w[labels[part]])
+        return found
+
+    def top(values: Tensor) -> Tensor:
+        return cell_argmax(values, labels, k).clamp_max(len(values) - 1)
+
+    occupied = torch.zeros_like(chosen, dtype=torch.bool).index_fill_(0, labels, True)
+    farthest = top(squares)
+    radius = squares[farthest].where(occupied, 0.0)
+    for _ in range(_MOST_TRIES):
+        bound = torch.maximum(bound, to_own(farthest))
+        trial = top(-bound)
+        if not (bound[trial] < radius * (1 - tolerance)).any():
+            break
+        squares = to_own(trial)
+        farthest = top(squares)
+        better = squares[farthest] < radius * (1 - tolerance)
+        chosen, radius = trial.where(better, chosen), squares[farthest].where(better, radius)
+    return chosen
+
+
+class Place(enum.IntEnum):
+    """Where a sweep puts the ball of an open row. csrc/cuda/sweep.cu mirrors it."""
+
+    AT_ROW = 0
+    TOWARD_ROOT = 1  # by the radius, or at the root
+    INNERMOST = 2  # at the last row that is within the radius
+
+
+def _sweep_examples(p: Points) -> list[tuple[Any, ...]]:
+    p, root = p.cut(0, 300), p.cut(300, 301).cast(p.w.dtype)
+    depths, order = s_squared(p.z, p.w, root.z, root.w).sqrt().sort(descending=True)
+    return [(p, order, depths, root, 1.0, place.value, 3, 1.0, 0.05) for place in Place]
+
+
+@operator(_sweep_examples, cuda=True, waits=True)
+def sweep(
+    points: Points,
+    order: Tensor,
+    depths: Tensor,
+    root: Points,
+    c: float,
+    place: int,
+    k: int,
+    low: float,
+    tolerance: float,
+    backend: str,
+) -> tuple[Tensor, Tensor]:
+    """Gives the open row farthest from `root` a ball, closes all rows in it, and repeats.
+
+    This is exact on trees, and nearly so on tree-like data. `order` [n] sorts the ball rows by
+    their s to the root, falling, which is `depths`. A row's *position* is its place in that order.
+
+    It bisects on the radius from `low` up, to within `tolerance`: for the least at which k balls
+    close all rows, or with `Place.AT_ROW` for the greatest at which they do not. It returns that
+    radius, after the positions [k + 1] of the rows that got its balls, or with `Place.INNERMOST` of
+    their centres. The rest are −1. Only the torch kernel reads values back.
+    """
+    kernel, device = choose_kernel(backend, order.device), order.device
+    best, radius = order.new_full((k + 1,), -1), depths.new_zeros(())
+    if kernel == "fake":
+        return best, radius
+    check_points(points, depths=depths)
+    check_points(root)
+    check_tensors(depths.shape, torch.int64, depths.device, order=order)
+    check_tensors((1, points.z.shape[1]), depths.dtype, device, root=root.z)
+    check_counts(1, MOST_PICKS, rows=len(points), k=k)
+    if kernel == "cuda":
+        points = points.take(order)
+        if not (low > 1e-6 and 1e-12 < c < 1e12):  # or else float32 holds the squares that decide
+            points = points.cast(torch.float64)
+        given = points, depths, root, c_double(c), place, k, c_double(low)
+        centers = points.z.new_empty(k + 1, points.z.shape[1]), depths.new_empty(k + 1)
+        scratch = torch.empty_like(best), _MOST_CUDA_BLOCKS, best.new_empty(2, _MOST_CUDA_BLOCKS)
+        native.run(
+            kernel, device, "sweep", *given, c_double(tolerance), *centers, *scratch, best, radius
+        )
+        return best, radius
+    runs, packs = _Sweep(points, order, depths, root, c, backend), place == Place.AT_ROW
+    high = (2 if place == Place.TOWARD_ROOT else 4) * math.asinh(float(depths[0]))
+    # One ball always reaches that far, so the first trial of a cover succeeds.
+    high = high if packs else high * (1 + tolerance)
+    trial = math.sqrt(low * high) if packs else high
+    while high > low * (1 + tolerance):
+        positions = runs.run(place, trial, k + 1)
+        low, high = (trial, high) if len(positions) > k else (low, trial)
+        if packs == (len(positions) > k):
+            best.fill_(-1)[: len(positions)] = positions
+            radius.fill_(trial)
+        trial = math.sqrt(low * high)
+    return best, radius
+
+
+class _Sweep(NamedTuple):
+    points: Points
+    order: Tensor
+    depths: Tensor
+    root: Points
+    c: float
+    backend: str
+
+    def run(self, place: int, radius: float, limit: int) -> Tensor:
+        """Places balls until no row is open or there are `limit` of them."""
+        s, dtype = math.sinh(radius / 2), self.points.z.dtype
+        block = _DISCRETE_BLOCK if place == Place.INNERMOST else _BLOCK
+        positions, centers, start = self.order[:0], self.points.cut(0, 0), 0
+        while start < len(self.order) and len(centers) < limit:
+            stop = min(len(self.order), start + min(max(_BLOCK, start), self._longest))
+            waiting = torch.arange(start, stop, device=self.order.device)
+            points, fresh, start = self.points.take(self.order[start:stop]), centers, stop
+            while len(waiting) and (missing := limit - len(centers)):
+                if len(fresh):
+                    left = (nearest(points, fresh, 0.0, self.backend)[0] > s).nonzero()[:, 0]
+                    waiting, points = waiting[left], points.take(left)
+                if len(waiting):
+                    size = min(block, 32 + 2 * missing)
+                    sites, offers = waiting[:size], points.cut(0, size)
+                    if place == Place.INNERMOST:
+                        sites = self._innermost(sites, offers, radius)
+                        offers = self.points.take(self.order[sites])
+                    elif place == Place.TOWARD_ROOT:
+                        offers = offers.cast(offers.w.dtype)
+                        offers = step_toward(offers, self.root, radius, self.c).cast(dtype)
+                    is_near = distance_table(offers, points.cut(0, size), self.backend) <= radius
+                    chosen = waiting.new_tensor(_greedy(is_near.cpu().numpy(), missing))
+                    fresh, positions = offers.take(chosen), torch.cat([positions, sites[chosen]])
+                    centers = centers.join(fresh)
+                    waiting, points = waiting[size:], points.cut(size, stop)
+        return positions
+
+    @property
+    def _longest(self) -> int:
+        return max(_BLOCK, most_elements(self.order.device) // self.points.z.shape[1])
+
+    def _innermost(self, positions: Tensor, own: Points, radius: float) -> Tensor:
+        """For each of these rows, the row nearest the root among those within `radius` of it."""
+        # By the triangle inequality, rows inside this depth are out of reach.
+        least_depth = (self.depths[positions[-1:]].asinh() - radius / 2).sinh()
+        stop, length = int((self.depths >= least_depth).sum()), _BLOCK
+        found, left = positions.clone(), torch.arange(len(own), device=positions.device)
+        while len(left) and stop > 0:
+            start = max(0, stop - length)
+            inner = self.points.take(self.order[start:stop].flip(0))
+            has_one, first = (distance_table(own.take(left), inner, self.backend) <= radius).max(1)
+            found[left] = (stop - 1 - first).where(has_one, found[left])
+            left, stop, length = left[~has_one], start, min(2 * length, self._longest)
+        return found
+
+
+def _greedy(is_near: np.ndarray, most: int) -> list[int]:
+    """The rows that no ball of an earlier one of them closes. `is_near` is by ball and row."""
+    chosen: list[int] = []
+    is_closed = np.zeros(len(is_near), dtype=bool)
+    for row in range(len(is_near)):
+        if not is_closed[row] and len(chosen) < most:
+            chosen.append(row)
+            is_closed |= is_near[row]
+    return chosen

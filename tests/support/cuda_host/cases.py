@@ -161,6 +161,23 @@ def facilities_in_groups(device, lengths):
     assert agreed(ops.exchange, points, *given, *groups).tolist() != picks
 
 
+def sweeps(device, dtype, rows, dim, k, scale=1.0, tolerance=0.02):
+    points = as_points(cloud(rows + 1, dim, 6) * scale, device, dtype)
+    points, root = points.cut(1, rows + 1), as_points(cloud(1, dim, 0.3) * scale, device, dtype)
+    depths, order = ops.nearest(points, root, 0.0, "torch")[0].sort(descending=True)
+    for place in ops.Place:
+        terms = root.cast(torch.float64), 1.0, place.value, k, scale / 9, tolerance
+        found, _ = agreed(ops.sweep, points, order, depths, *terms, rtol=1e-12)
+        assert found[0] >= 0 or rows <= k
+
+
+def medoids(device, dtype, rows, dim, k):
+    """The last cell is empty."""
+    points = as_points(cloud(rows, dim, 6), device, dtype)
+    s, labels = ops.nearest(points, points.cut(0, k), 0.0, "torch")
+    assert agreed(ops.medoids, points, labels, s.square(), k + 1, 1e-3).max() >= 0
+
+
 def small_set(device, dtype):
     """Every kernel, with several blocks, slabs and groups of anchors, none of them full."""
     conformal_factors(device, dtype, 300, 19)
@@ -179,6 +196,8 @@ def small_set(device, dtype):
         agreed(ops.farthest_first, points, -points.w, None, 32)  # in rounds
         facilities(device, 19, 4)
         facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
+        sweeps(device, dtype, 520, 2, 1, tolerance=3.0)  # two windows
+        medoids(device, dtype, 520, 2, 2)
 
 
 def on_the_gpu():

@@ -84,6 +84,16 @@ int __reduce_max_sync(unsigned mask, int value);
 unsigned __ballot_sync(unsigned mask, int predicate);
 inline int __ffs(int bits) { return __builtin_ffs(bits); }
 inline long long __double_as_longlong(double value) { return __builtin_bit_cast(long long, value); }
+inline double __longlong_as_double(long long bits) { return __builtin_bit_cast(double, bits); }
+
+template <class T>
+T atomicMax(T* address, T value) {
+  T old = __atomic_load_n(address, __ATOMIC_RELAXED);
+  while (old < value && !__atomic_compare_exchange_n(address, &old, value, true, __ATOMIC_RELAXED,
+                                                     __ATOMIC_RELAXED)) {
+  }
+  return old;
+}
 
 // As on a device, the kernel gets copies of the arguments, in the types of its parameters.
 template <class... Parameters, class... Arguments>
