@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks, most_elements, send
-from ..geometry.points import Points, chords
+from .._util.devices import chunks, most_elements, send, waits_are_free
+from ..geometry.points import Points, chords, squared_norms
 from ..geometry.precision import scale_toward
 from . import native
 from .backend import Kernel, choose_kernel
@@ -51,19 +51,19 @@ def nearest(
     kernel, groups = _plan(points, anchors, groups, backend)
     z, w = points.z, points.w
     s, labels = w.new_empty(w.shape), w.new_empty(w.shape, dtype=torch.int64)
-    if kernel == "cuda" and groups is None and goes_by_products(len(points), *anchors.z.shape):
+    is_wide = kernel != "fake" and groups is None and goes_by_products(len(z), *anchors.z.shape)
+    if kernel == "cuda" and is_wide:
         _nearest_by_products(points, anchors, slack, s, labels)
     elif kernel in ("cpu", "cuda"):
         _search(kernel, "nearest", points, anchors, groups, c_double(slack), s, labels, words=3)
     elif kernel == "torch":
         s.fill_(math.inf), labels.fill_(-1)
-        if len(anchors):
-            root_w = (anchors.w / anchors.w.max()).sqrt().to(z.dtype)
-        for tile in _tiles(points, anchors, groups):
-            label = tile.chords.mul_(root_w[tile.anchors]).argmin(1).add_(tile.first)
-            chord = torch.linalg.vector_norm(z[tile.rows].to(w.dtype) - anchors.z[label], dim=1)
-            s[tile.rows] = (chord + slack) * w[tile.rows].sqrt() * anchors.w[label].sqrt()
-            labels[tile.rows] = label
+        is_filtered = is_wide and waits_are_free(z.device)
+        found = _filtered(points, anchors) if is_filtered else _closest(points, anchors, groups)
+        for rows, label in found:
+            chord = torch.linalg.vector_norm(z[rows].to(w.dtype) - anchors.z[label], dim=1)
+            s[rows] = (chord + slack) * w[rows].sqrt() * anchors.w[label].sqrt()
+            labels[rows] = label
     return s, labels
 
 
@@ -88,6 +88,36 @@ def _nearest_by_products(
             table = torch.mm(rows.z, run.T, out=space.resize_(len(rows), len(run)))
             given = rows, anchors, table, *columns, first, len(run), *terms
             native.run("cuda", z.device, "nearest_by_products", *given, *found)
+
+
+def _closest(
+    points: Points, anchors: Points, groups: OffsetPair | None
+) -> Iterator[tuple[slice | Tensor, Tensor]]:
+    """Some rows at a time, with their labels."""
+    if len(anchors):
+        root_w = (anchors.w / anchors.w.max()).sqrt().to(points.z.dtype)
+    for tile in _tiles(points, anchors, groups):
+        yield tile.rows, tile.chords.mul_(root_w[tile.anchors]).argmin(1).add_(tile.first)
+
+
+def _filtered(points: Points, anchors: Points) -> Iterator[tuple[slice | Tensor, Tensor]]:
+    """The same labels. Only rows for which a product leaves several anchors open are measured."""
+    relative, absolute = product_error(points, points.z.dtype)
+    relative *= 2  # since `_closest` too rounds to the precision of z
+    squares, factors = squared_norms(anchors.z), (anchors.w / anchors.w.max()).to(points.z.dtype)
+    for part in chunks(len(points), max(anchors.z.shape), points.z.device):
+        rows = points.cut(part.start, part.stop)
+        own = squared_norms(rows.z)
+        lower = (own * (1 - relative) - absolute)[:, None] + squares * (1 - relative)
+        least, labels = lower.addmm_(rows.z, anchors.z.T, alpha=-2).mul_(factors).min(1)
+        gap = 2 * (relative * (own + squares[labels]) + absolute) * factors[labels] + absolute
+        second = lower.scatter_(1, labels[:, None], math.inf).amin(1)
+        # Below 2⁶⁰, what a factor loses to underflow stays within the gap's last term.
+        is_settled = (second > least + gap) & (own + squares.max() < 2.0**60)
+        rest = (~is_settled).nonzero()[:, 0]
+        for some, label in _closest(rows.take(rest), anchors, None):
+            labels[rest[some]] = label
+        yield part, labels
 
 
 @operator(lambda p: _examples(p, p.w[:70].float() / 10), cuda=True)
