@@ -768,6 +768,12 @@ CURES = [
         [0, 1, 2, 3],
     ),
     Cure(
+        "map both into one space",
+        lambda: nearest(SIDEWAYS, geoopt.ManifoldTensor(X / 2, manifold=geoopt.PoincareBall(4.0))),
+        lambda: nearest(SIDEWAYS, geoopt.ManifoldTensor(X, manifold=geoopt.PoincareBall())),
+        [0, 1, 2, 3],
+    ),
+    Cure(
         "pass ids, text or bytes in both",
         lambda: nearest(X, X, batch=GROUPS, query_batch=list("aabb")),
         lambda: nearest(X, X, batch=list("aabb"), query_batch=list("aabb")),

@@ -127,6 +127,11 @@ def test_nearest_by_products(device, dtype, rows, dim, anchors):
     cases.by_products(device, dtype, rows, dim, anchors)
 
 
+@pytest.mark.parametrize(("rows", "dim", "k"), [(40, 1, 32), (70, 5, 65), (50, 33, 1)])
+def test_searches(device, dtype, rows, dim, k):
+    cases.searches(device, dtype, rows, dim, k)
+
+
 @pytest.mark.parametrize(("rows", "size"), [(1, 1), (5, 0), (37, 37), (300, 12)])
 def test_facility_location(device, rows, size):
     cases.facilities(device, rows, size)

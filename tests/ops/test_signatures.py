@@ -40,7 +40,9 @@ def typed(library, folder, called):
             assert getattr(call, "restype", ctypes.c_int) is function.restype, name
             for argument, kind in zip(arguments, kinds, strict=True):
                 if kind in (ctypes.c_int64, ctypes.c_double, ctypes.c_void_p):
-                    assert type(argument) is kind, name
+                    assert type(argument) is kind or (argument, kind) == (None, ctypes.c_void_p), (
+                        name
+                    )
             called[folder, name] = True
             return function(*arguments)
 

@@ -18,7 +18,7 @@ from ..geometry.space import Coordinates, Curvature, Space
 from ..ops.backend import Backend
 from ..rows.conversion import Converter, OnInvalid, Options
 from ..rows.layouts import Ragged, read_layout
-from .search import Search, Side, group_names, most_pairs, open_space, read_radius
+from .search import Search, Side, check_carried, group_names, most_pairs, open_space, read_radius
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -267,6 +267,7 @@ class NeighborIndex:
         rows = None if queries is None else read_points(queries)
         if isinstance(rows, Tensor) and device_of([queries]) is None:
             rows = rows.to(self._search.device)
+        check_carried(rows, self._space)
         return Side.read_other(rows, self._converter, mask, batch, _QUERIES)
 
     def _like(self, queries: Any, result: Any) -> Any:

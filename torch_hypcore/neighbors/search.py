@@ -29,6 +29,7 @@ from ..geometry.precision import largest_radius, snapped
 from ..geometry.space import Space, resolve_space
 from ..io.limits import memory
 from ..ops.copies import first_copies, is_repeat
+from ..ops.filter import ranks, sorted_by
 from ..rows.conversion import Converter, Options, at_depth
 from ..rows.groups import Dice, Groups
 from ..rows.layouts import Ragged, read_layout
@@ -184,14 +185,13 @@ class Pairs(NamedTuple):
         falls = (queries.diff() == 0) & ((rise < 0) | ((rise == 0) & (self.indices.diff() < 0)))
         if not falls.any():
             return self
-        order = places = torch.isin(queries, queries[1:][falls].unique()).nonzero()[:, 0]
-        for column in (self.indices, costs, queries):
-            order = order[column[order].argsort(stable=True)]
+        places = torch.isin(queries, queries[1:][falls].unique()).nonzero()[:, 0]
+        order = places[sorted_by(queries[places], costs[places], self.indices[places])]
         return self.take(torch.arange(len(costs), device=costs.device).index_put_((places,), order))
 
     def ranks(self) -> Tensor:
         """Of each, among those of its query."""
-        return Groups.of(self.queries.bincount()).places()
+        return ranks(self.queries)
 
 
 class Search:
@@ -447,7 +447,25 @@ def open_space(options: Options, x: Tensor, other: Tensor | None) -> tuple[Space
     check_float_tensor("x", x)
     is_on_other = hasattr(other, "manifold") and not hasattr(x, "manifold")
     space = resolve_space(other if other is not None and is_on_other else x, *options.checked()[:3])
+    if options.manifold is None and options.c is None and not is_on_other:
+        check_carried(other, space)
     return space, Converter(space.detach(), options.on_invalid, options.backend)
+
+
+def check_carried(other: Any, space: Space) -> None:
+    """Any manifold that `other` carries must be the space, to the digits of float32."""
+    if not hasattr(other, "manifold"):
+        return
+    ours, theirs = (
+        each.detach().describe() for each in (space, resolve_space(other, None, None, None))
+    )
+    kinds = {ours["coordinates"], theirs["coordinates"]} - {"polar"}  # which any manifold may have
+    is_near = (math.isclose(ours[key], theirs[key], rel_tol=1e-6) for key in ("c", "scale"))
+    if not all(is_near) or ("ball" in kinds and len(kinds) > 1):
+        raise ValueError(
+            f"the rows to compare with x carry a manifold with {theirs}, and x lies in {ours}; "
+            "map both into one space"
+        )
 
 
 def group_names(batch: Any) -> np.ndarray | None:

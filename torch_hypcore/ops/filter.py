@@ -2,7 +2,7 @@
 
 A product bounds s² for a whole tile of pairs, as docs/proofs.md shows, and only the pairs that the
 bounds leave open are computed directly. The searches serve one group of valid rows, and are
-described in `search.py`.
+described in `search.py`. With `is_native`, the CUDA kernel reads the tiles, and torch ops do not.
 """
 
 from __future__ import annotations
@@ -10,6 +10,8 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Iterator
+from ctypes import c_double
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,9 +21,11 @@ from .._util.devices import chunks, most_elements, send
 from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import SNAP, scale_toward, snapped, unit_roundoff
+from . import native
 from .copies import first_copies, grouped_copies, is_repeat, places
 
 DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
+_GOLDEN_STEP = 0x9E3779B9  # its multiples spread evenly over 32 bits
 _RUN = 8  # rows that one minimum stands for
 _PAIRS_PER_DIRECT = 256  # a direct s costs about as much as so many pairs of a product
 
@@ -46,10 +50,12 @@ class Filter:
         z, sample = self.points.z, queries.spaced(32).z.sort(0).values
         self.dtype, self._center = dtype, sample[len(sample) // 2].to(self._scale) * self._scale
         self._table = self._rows = z.new_empty(0, dtype=dtype)  # frees the old ones first
-        self._rows = rows = z.new_ones((len(z), z.shape[1] + 3), dtype=dtype)
+        # An accelerator's fast products take a multiple of 8 terms. Queries have zeros in the rest.
+        dim, multiple = z.shape[1], 1 if z.is_cpu else 8
+        self._rows = rows = z.new_ones((len(z), (dim + 2 + multiple) & -multiple), dtype=dtype)
         for part in chunks(len(z), 8 * z.shape[1], z.device):
             some = self._weighted.cut(part.start, part.stop)
-            rows[part, :-3], rows[part, -3], rows[part, -2] = self._columns(some)
+            rows[part, :dim], rows[part, dim], rows[part, dim + 1] = self._columns(some)
 
     def lower(self, queries: Points, pairs: int, start: int = 0) -> Iterator[tuple[slice, Tensor]]:
         """Lower bounds on s², in tiles of so many pairs from row `start` on. They share memory."""
@@ -59,6 +65,14 @@ class Filter:
             # `out` also keeps autocast from narrowing the product.
             table = torch.mm(rows, terms, out=self._table.resize_(len(rows), len(queries)))
             yield slice(first, first + len(rows)), table
+
+    def lower_to(self, ids: Tensor, queries: Points, pairs: int) -> Iterator[tuple[int, Tensor]]:
+        """The same as tables [queries, rows], for the rows at `ids`, and where each begins."""
+        terms = self._terms(queries, -1).T
+        step = max(8, (pairs // max(terms.shape)) & -8)
+        for first in range(0, len(ids), step):
+            rows = self._rows.index_select(0, ids[first : first + step])
+            yield first, torch.mm(terms, rows.T, out=self._table.resize_(len(queries), len(rows)))
 
     def upper(self, queries: Points, rows: slice | Tensor) -> Tensor:
         """Upper bounds on s²."""
@@ -88,7 +102,52 @@ class Filter:
         relative, absolute = product_error(queries, self.dtype)
         ends = torch.stack([norm, factor]) * (1 + side * relative)
         terms = weighted.mul_(-2).T, ends, torch.full_like(ends[:1], side * absolute)
-        return torch.cat([part.to(self.dtype) for part in terms])
+        zeros = ends.new_zeros(self._rows.shape[1] - queries.z.shape[1] - 3, len(queries))
+        return torch.cat([part.to(self.dtype) for part in (*terms, zeros)])
+
+
+class Scan:
+    """Runs a task of csrc/cuda/search.cu, which writes each query's answer to its `terms`."""
+
+    def __init__(
+        self, points: Points, queries: Points, own: Tensor | None, task: str, *terms: Any
+    ) -> None:
+        self.points, self.queries, self.own = points, queries, own
+        self._task, self._terms, self._device = f"scan_{task}", terms, points.z.device
+
+    def in_groups(self, ids: Tensor, asking: Tensor, spans: Tensor) -> None:
+        """With no products, and no wait. `Scan` in the kernel's file describes the arguments."""
+        columns, spans = (
+            self.points.z.T.index_select(1, ids).contiguous(),
+            send(spans, self._device),
+        )
+        bounds = {"columns": columns.data_ptr(), "spans": spans.data_ptr(), "groups": len(spans)}
+        self._run(ids, asking, ids.new_zeros(2), **bounds)
+
+    def blocks(self, asking: Tensor) -> Iterator[Tensor]:
+        """Of so many queries that tiles are square."""
+        load = max(math.isqrt(most_elements(self._device)) // 2, self.queries.z.shape[1])
+        for part in chunks(len(asking), load, self._device):
+            yield asking[part]
+            reach(min(1, part.stop / len(asking)))
+
+    def by_products(self, rows: Filter, ids: Tensor, block: Tensor, start: int = 0) -> None:
+        """For one block of queries, with one wait at most. `rows` begin at the row `start`."""
+        queries, tally = self.queries.take(block), ids.new_zeros(2)
+        for first, table in rows.lower_to(ids - start, queries, 4 * most_elements(self._device)):
+            tile = {"begin": first, "end": first + table.shape[1], "table": table.data_ptr()}
+            self._run(ids, block, tally, is_table_double=rows.dtype == torch.float64, **tile)
+        del table
+        affordable = len(ids) * len(block) // _PAIRS_PER_DIRECT
+        if rows.dtype != queries.w.dtype and int(tally[0]) > affordable:
+            rows.center_on(queries, queries.w.dtype)  # these products decide too little
+
+    def _run(self, ids: Tensor, asking: Tensor, tally: Tensor, **bounds: int) -> None:
+        sides = native.c_rows(self.points), native.c_rows(self.queries)
+        pointers = (None if each is None else each.data_ptr() for each in (ids, asking, self.own))
+        sizes = {"slots": len(ids), "turns": len(asking)}
+        scan = native.CScan(*sides, *pointers, tally=tally.data_ptr(), **sizes, **bounds)
+        native.run("cuda", self._device, self._task, scan, *self._terms)
 
 
 def _norms(v: Tensor) -> Tensor:
@@ -129,7 +188,12 @@ def _narrowing(device: torch.device, dtype: torch.dtype) -> float:
 
 
 def k_nearest(
-    points: Points, discounts: Tensor | None, queries: Points, own: Tensor | None, k: int
+    points: Points,
+    discounts: Tensor | None,
+    queries: Points,
+    own: Tensor | None,
+    k: int,
+    is_native: bool = False,
 ) -> tuple[Tensor, Tensor]:
     """Indices and s [m, k], by s or by d − discount. Padding is −1 and infinity."""
     width = k + (own is not None)
@@ -138,10 +202,20 @@ def k_nearest(
     if len(points) and len(queries) and k:
         columns = points.z, points.w, *([] if discounts is None else [discounts])
         rows = (~is_repeat(*columns, copies=width)).nonzero()[:, 0]  # later copies cannot win
-        search = _Search(points, discounts, rows, queries, width)
         original = first_copies(queries.z, queries.w)
-        for block, found in search.run((original == places(original)).nonzero()[:, 0]):
-            indices[block, : search.k], s[block, : search.k] = found
+        asking = (original == places(original)).nonzero()[:, 0]
+        if is_native:
+            # Mixed, or sorted rows would each be nearer than the one before.
+            rows = rows[(rows * _GOLDEN_STEP).int().argsort()]
+            growths = None if discounts is None else discounts[rows].exp_()
+            scan = Scan(points, queries, None, "nearest", discounts, growths, width, indices, s)
+            prepared = Filter(points, queries)
+            for block in scan.blocks(asking):
+                scan.by_products(prepared, rows, block)
+        else:
+            search = _Search(points, discounts, rows, queries, width)
+            for block, found in search.run(asking):
+                indices[block, : search.k], s[block, : search.k] = found
         for part in chunks(len(s), width, s.device):
             indices[part], s[part] = indices[original[part]], s[original[part]]
     if own is not None:
@@ -224,9 +298,9 @@ class _Search:
                 torch.cat, zip(kept, (row[good], query[good], s[good]), strict=True)
             )
             costs = self.costs(row, s)
-            order = _sorted_by(query, costs, self.indices[row])
-            ranks = _ranks(query[order])
-            last, best = order[ranks == self.k - 1], order[ranks < self.k]
+            order = sorted_by(query, costs, self.indices[row])
+            rank = ranks(query[order])
+            last, best = order[rank == self.k - 1], order[rank < self.k]
             worst[query[last]], kept = costs[last], (row[best], query[best], s[best])
         return self.indices[kept[0]].view(-1, self.k), kept[2].view(-1, self.k)
 
@@ -273,7 +347,12 @@ def _lower_costs(bounds: Tensor, weights: Tensor) -> None:
 
 
 def count_within(
-    points: Points, queries: Points, own: Tensor | None, s: float, most: int
+    points: Points,
+    queries: Points,
+    own: Tensor | None,
+    s: float,
+    most: int,
+    is_native: bool = False,
 ) -> Tensor:
     """How many rows [m] are at most `s` away. It may stop once their total is over `most`."""
     counts, total = torch.zeros_like(queries.w, dtype=torch.int64), 0
@@ -281,17 +360,21 @@ def count_within(
         return counts
     rows, copies = first_copies(points.z, points.w).unique(return_counts=True)
     originals = first_copies(queries.z, queries.w)
-    distinct, back, repeats = originals.unique(return_inverse=True, return_counts=True)
-    prepared = Filter(points.take(rows), queries)
-    for block in _blocks(places(distinct), queries):
-        found = torch.full_like(block, -(own is not None))
-        for near, is_within in _within(prepared, queries.take(distinct[block]), s):
-            found += (is_within * copies[near, None]).sum(0)
-        counts[block] = found
-        if (total := total + int((found * repeats[block]).sum())) > most:
+    asking, repeats = originals.unique(return_counts=True)
+    prepared, done = Filter(distinct := points.take(rows), queries), 0
+    scan = Scan(distinct, queries, None, "within", c_double(s), copies, counts, None, None, None)
+    for block in scan.blocks(asking) if is_native else _blocks(asking, queries):
+        counts.index_fill_(0, block, -(own is not None))
+        if is_native:
+            scan.by_products(prepared, places(rows), block)
+        else:
+            for near, is_within in _within(prepared, queries.take(block), s):
+                counts[block] += (is_within * copies[near, None]).sum(0)
+        part = slice(done, done := done + len(block))
+        if (total := total + int((counts[block] * repeats[part]).sum())) > most:
             break
-        reach(int(block[-1]) / len(distinct))
-    return counts[back]
+        reach(done / len(asking))
+    return counts[originals]
 
 
 def rows_within(
@@ -311,8 +394,8 @@ def rows_within(
         pairs = _pairs_within(prepared, queries.take(block), s)
         row, query, near = map(torch.cat, zip(*pairs, strict=True))
         pair = torch.repeat_interleave(copies[row])  # once for each copy of its row
-        index, query, near = order[starts[row[pair]] + _ranks(pair)], query[pair], near[pair]
-        best = _sorted_by(query, near, index)
+        index, query, near = order[starts[row[pair]] + ranks(pair)], query[pair], near[pair]
+        best = sorted_by(query, near, index)
         if own is not None:
             best = best[(index != own[block[query]])[best]]
         if len(best) != counts[block].sum():
@@ -405,7 +488,7 @@ def _blocks(chosen: Tensor, queries: Points, listed: int = 0) -> Iterator[Tensor
     return (chosen[part] for part in chunks(len(chosen), load, chosen.device))
 
 
-def _sorted_by(*keys: Tensor) -> Tensor:
+def sorted_by(*keys: Tensor) -> Tensor:
     """The order by the first key, then the second, and so on."""
     order = places(keys[0])
     for key in reversed(keys):
@@ -413,6 +496,6 @@ def _sorted_by(*keys: Tensor) -> Tensor:
     return order
 
 
-def _ranks(ascending: Tensor) -> Tensor:
+def ranks(ascending: Tensor) -> Tensor:
     """How many equal values come before each."""
     return places(ascending) - torch.searchsorted(ascending, ascending)

@@ -112,6 +112,14 @@ class CQueries(Structure):
     )
 
 
+class CScan(Structure):
+    _fields_ = (
+        *_fields(CRows, "rows queries"),
+        *_fields(c_void_p, "ids asking own table columns spans tally"),
+        *_fields(c_int64, "slots turns groups begin end is_table_double"),
+    )
+
+
 class CInterpreter(Structure):
     _fields_ = _fields(c_void_p, "release_lock acquire_lock check_signals")
 

@@ -14,6 +14,7 @@ from tests.support.cuda_host import standing_in
 from tests.support.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry.points import Points
+from torch_hypcore.ops import search
 
 
 def as_points(x, device, dtype):
@@ -178,6 +179,20 @@ def medoids(device, dtype, rows, dim, k):
     assert agreed(ops.medoids, points, labels, s.square(), k + 1, 1e-3).max() >= 0
 
 
+def searches(device, dtype, rows, dim, k):
+    """Three groups, by columns and then by products."""
+    points = as_points(cloud(rows, dim, 3), device, dtype)
+    ends, own = torch.tensor([0, 2, 2, rows]), torch.arange(rows, device=device)
+    plain, centered = (ops.build_index(points, h, ends, "torch") for h in (None, points.w.log()))
+    asked, s = (points.cut(0, 11), ends.clamp_max(11), own[:11]), 1.5
+    for most in (search._MOST_SCANNED, 0):
+        with mock.patch.object(search, "_MOST_SCANNED", most):
+            agreed(ops.k_nearest, centered, *asked, k, rtol=1e-11)
+            counts = agreed(ops.count_within, plain, *asked, s, 2**40)
+            agreed(ops.rows_within, plain, *asked, s, counts, rtol=1e-11)
+            assert 0 < (agreed(ops.net, plain, own, s, rtol=1e-11)[0] != own).sum() < rows - 3
+
+
 def small_set(device, dtype):
     """Every kernel, with several blocks, slabs and groups of anchors, none of them full."""
     conformal_factors(device, dtype, 300, 19)
@@ -194,6 +209,7 @@ def small_set(device, dtype):
     if dtype == torch.float32:  # no index or barrier in these depends on the dtype
         points = with_holes(as_points(cloud(700, 95, 9), device, dtype))
         agreed(ops.farthest_first, points, -points.w, None, 32)  # in rounds
+        searches(device, dtype, 37, 5, 2)
         facilities(device, 19, 4)
         facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
         sweeps(device, dtype, 520, 2, 1, tolerance=3.0)  # two windows

@@ -72,12 +72,26 @@ cudaError_t cudaOccupancyMaxActiveBlocksPerMultiprocessor(int* blocks, Kernel, i
 }
 
 template <class T>
-T __shfl_xor_sync(unsigned mask, T value, int apart) {
+T __shfl_sync(unsigned mask, T value, int lane) {
   uint64_t bits = 0;
   std::memcpy(&bits, &value, sizeof value);
-  bits = cuda_host::exchange(mask, bits)[(threadIdx.x ^ apart) % 32];
+  bits = cuda_host::exchange(mask, bits)[lane % 32];
   std::memcpy(&value, &bits, sizeof value);
   return value;
+}
+
+template <class T>
+T __shfl_xor_sync(unsigned mask, T value, int apart) {
+  return __shfl_sync(mask, value, threadIdx.x ^ apart);
+}
+
+template <class T>
+T atomicAdd(T* address, std::common_type_t<T> value) {
+  return __atomic_fetch_add(address, value, __ATOMIC_RELAXED);
+}
+
+inline int atomicExch(int* address, int value) {
+  return __atomic_exchange_n(address, value, __ATOMIC_RELAXED);
 }
 
 int __reduce_max_sync(unsigned mask, int value);
