@@ -2,11 +2,20 @@
 
 import pytest
 import torch
+from torch.utils._pytree import tree_leaves
 
 from tests.support.cuda_host.cases import as_points
 from tests.support.points import cloud, seeded
-from torch_hypcore import ops
+from torch_hypcore import (
+    HyperbolicKCenterCoreset,
+    HyperbolicRepresentatives,
+    assign,
+    isolation,
+    ops,
+)
 from torch_hypcore._util import devices
+from torch_hypcore.rows import sources
+from torch_hypcore.selection import outliers, representatives
 
 OPERATORS = {
     "nearest": lambda p, a, *rest: ops.nearest(p, a, 0.0, *rest),
@@ -125,3 +134,81 @@ def test_products_take_no_wait_and_no_copy_of_the_rows(gpu, rows, monkeypatch):
     assert cost.launches.total() <= 3 + 2 * rows // 512, cost
     assert not cost.waits, cost
     assert cost.peak <= 16 * rows + 4 * 513 * 65, cost
+
+
+def typical(x, size, **keywords):
+    found = HyperbolicRepresentatives(size=size, c=1.0).select(x, **keywords)
+    return found.indices, found.weights, found.assignment
+
+
+def assigned(x, size, batch=None):
+    count = size * (1 if batch is None else 4)
+    theirs = None if batch is None else batch[:count]
+    return assign(x, x[:count], batch=batch, center_batch=theirs, c=1.0)
+
+
+# With the most launches and waits, on one set and on a batch.
+CALLS = {
+    "assign": (assigned, (29, 2), (94, 6)),
+    "isolation": (lambda x, _, **given: isolation(x, c=1.0, **given), (32, 1), (51, 2)),
+    "outliers": (
+        lambda x, size, **given: HyperbolicKCenterCoreset(size=2, outliers=size, c=1.0)(x, **given),
+        (58, 4),
+        (99, 8),
+    ),
+    "representatives": (typical, (131, 2), (151, 4)),
+    "by scores": (
+        lambda x, size, **given: typical(x, size, scores=x[:, 0].abs() + 1, **given),
+        (440, 7),
+        (524, 9),
+    ),
+}
+
+
+def call(name, rows, size, groups, device, dim=3):
+    x = cloud(rows, dim).float().to(device)
+    given = {"batch": torch.arange(rows, device=device) % groups} if groups else {}
+    return lambda: CALLS[name][0](x, size, **given)
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize(("size", "groups"), [(2, 0), (9, 0), (2, 2), (3, 4)])
+def test_costs_do_not_grow_with_picks_or_groups(gpu, name, size, groups):
+    cost = gpu.measure(call(name, 88, size, groups, gpu.device))
+    launches, waits = CALLS[name][2 if groups else 1]
+    assert cost.launches.total() <= launches, cost
+    assert cost.waits.total() <= waits, cost
+
+
+@pytest.mark.parametrize("name", CALLS)
+@pytest.mark.parametrize("groups", [0, 4])
+def test_the_calls_give_what_the_cpu_gives(device, name, groups):
+    rows, size = (20_000 if name in ("assign", "isolation") else 900, 9) if is_real() else (90, 3)
+    found, expected = (
+        tree_leaves(call(name, rows, size, groups, own)()) for own in (device, "cpu")
+    )
+    torch.testing.assert_close([own.cpu() for own in found], expected, rtol=1e-5, atol=1e-6)
+
+
+def test_representatives_in_blocks(device, monkeypatch):
+    monkeypatch.setattr(representatives, "_LEAST_SAMPLE", 60)
+    monkeypatch.setattr(representatives, "_BLOCK", 32)
+    x = cloud(150, 3).float()[torch.arange(170) % 150]
+    batch = (torch.arange(170) % 150 < 10).long()
+    found = typical(x.to(device), 9, batch=batch.to(device), initial=torch.tensor([20]))
+    expected = typical(x, 9, batch=batch, initial=torch.tensor([20]))
+    torch.testing.assert_close([own.cpu() for own in found], list(expected))
+
+
+@pytest.mark.parametrize("name", CALLS)
+def test_memory_grows_as_the_input_does(gpu, name, monkeypatch):
+    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", 2**12)
+    monkeypatch.setattr(sources.Source.blocks, "__defaults__", (2**10,))
+    monkeypatch.setattr(outliers, "_REFERENCES", 16)
+    monkeypatch.setattr(representatives, "REFERENCES", 16)
+    monkeypatch.setattr(representatives, "_LEAST_SAMPLE", 32)
+    sizes, dim = (2048, 6144), 8
+    small, large = (gpu.measure(call(name, n, 2, 0, gpu.device, dim)).peak for n in sizes)
+    each = 4 * (4 * dim + 8)  # four times a row, and a number for it in the result
+    assert large - small <= each * (sizes[1] - sizes[0])
+    assert small <= each * sizes[0] + 2**18

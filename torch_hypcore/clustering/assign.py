@@ -15,6 +15,7 @@ from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
 from ..ops.backend import Backend
 from ..rows.conversion import Converter, OnInvalid
+from ..rows.groups import tally
 from ..rows.point_set import VALID, PointSet
 from ..rows.resolution import nearest, paired_s, tracked
 from .centers import no_centers, open_with_centers
@@ -97,7 +98,7 @@ def assign(
     # A compiled graph could hold neither the bar nor the sorting out of rows.
     if not (progress or own.shape) and own.arranged.status is theirs.arranged.status is None:
         return _with_gradients(own.arranged, x, theirs.arranged, centers, space)
-    groups = (own.groups.offsets, theirs.groups.offsets) if own.shape else None
+    groups = (own.groups.host.offsets, theirs.groups.host.offsets) if own.shape else None
     with Progress("assigning", wanted=True) if progress else nullcontext():
         labels, distances, counts = _with_gradients(
             own.rows, own.column(x), theirs.rows, theirs.column(centers), space, groups
@@ -136,5 +137,5 @@ def assign_rows(
         labels, s = anchor_index[label].where(real, -1), s.where(real, 0.0)
     elif real.any():
         raise no_centers(centers)
-    counts = torch.bincount(labels + 1, minlength=len(centers) + 1)[1:]
+    counts = tally(labels + 1, len(centers) + 1)[1:]
     return Assignment(labels, rows.space.length(s), counts)

@@ -74,7 +74,8 @@ def open_with_centers(
         starts = torch.searchsorted(theirs.by_ordinal(ids), layout.ids)
         theirs.groups = Groups(pad(starts, (0, 1), value=len(theirs.rows)))
     if own.shape or anchors.status is not None or len(y) == 0:  # or else there is no need to wait
-        for group in ((own.groups.lengths > 0) & (theirs.groups.lengths == 0)).nonzero()[:1]:
+        is_unserved = (own.groups.host.lengths > 0) & (theirs.groups.host.lengths == 0)
+        for group in is_unserved.nonzero()[:1]:
             where = f" for {layout.name_of(int(group))}" if own.shape else ""
             raise no_centers(anchors, name, where)
     return own, theirs

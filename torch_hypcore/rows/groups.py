@@ -238,6 +238,11 @@ def marked(marks: Tensor, count: int | None) -> Tensor:
     return torch.searchsorted(marks.cumsum(0), torch.arange(count, device=marks.device), right=True)
 
 
+def tally(labels: Tensor, count: int) -> Tensor:
+    """How often each whole number below `count` occurs. `bincount` would wait for the largest."""
+    return labels.new_zeros(count).scatter_add_(0, labels, labels.new_ones(()).expand_as(labels))
+
+
 def offsets_of(lengths: Tensor) -> Tensor:
     return pad(lengths.cumsum(0), (1, 0))
 

@@ -86,8 +86,8 @@ def _nearest_exactly(
     chord = least_chord(rows.z, max(largest, float(w.max())))
     index = (s < chord * w.sqrt() * math.sqrt(largest)).nonzero()[:, 0]
     index = index[(rows.own[index] != anchors.own[labels[index]]).any(1)]
-    offsets = groups or index.new_tensor([[0, len(rows)], [0, len(anchors)]])
-    doubtful = index.tensor_split(torch.searchsorted(index, offsets[0][1:-1]).tolist())
+    offsets = groups or torch.tensor([[0, len(rows)], [0, len(anchors)]], device="cpu")
+    doubtful = index.tensor_split(torch.searchsorted(index.cpu(), offsets[0][1:-1].cpu()).tolist())
     for index, (start, stop) in zip(doubtful, pairwise(offsets[1].tolist()), strict=True):
         if len(index) * (stop - start) > _FEW_PAIRS:
             index = index[_has_close(rows.take(index), anchors.cut(start, stop), chord)]

@@ -156,11 +156,13 @@ class Source(ABC):
         """One pass: each group's rows of highest `measure`, best first, the lowest among equals."""
 
         def best(ordinals: Tensor, values: Tensor) -> tuple[Tensor, Tensor]:
-            if len(sizes) == 1 and 0 < (size := int(sizes)) < len(values):  # spares a long sort
+            # This spares a long sort, which elsewhere costs less than the waits.
+            if values.is_cpu and len(sizes) == 1 and 0 < (size := int(sizes)) < len(values):
                 may_stay = values >= values.topk(size, sorted=False).values.min()
                 ordinals, values = ordinals[may_stay], values[may_stay]
             groups = self.groups.among(ordinals)
-            stays = groups.order(values, descending=True)[groups.places() < groups.spread(sizes)]
+            kept, order = groups.at_most(sizes), groups.order(values, descending=True)
+            stays = order[kept.places() + kept.spread(groups.starts)]
             return ordinals[stays], values[stays]
 
         ordinals = self.groups.offsets[:0]
@@ -169,7 +171,7 @@ class Source(ABC):
             fresh = torch.arange(len(block.rows), device=self.device)
             ordinals = torch.cat([ordinals, fresh + (self.own.start + block.place.start)])
             ordinals, values = best(ordinals, torch.cat([values, measure(block)]))
-        return best(*self.collect(ordinals, values))[0]
+        return ordinals if self.ranks.count == 1 else best(*self.collect(ordinals, values))[0]
 
     def selection(self, picks: Tensor, quota: Quota | None = None, **values: Tensor) -> Selection:
         """From ordinals by ascending group, and `values` for each.

@@ -67,7 +67,7 @@ class Outliers:
 
     def find(self, source: Source) -> Tensor:
         """Ascending ordinals: the most isolated of each group, the lowest among equals."""
-        sizes = self.budget.of_counts(source.counts)
+        sizes = self.budget.of_counts(source.counts.cpu())
         return source.highest(isolation_in(source), sizes).sort().values
 
 
@@ -78,7 +78,7 @@ def isolation_in(source: Source) -> Callable[[Block], Tensor]:
     """
     chosen, sampled = source.sample(_REFERENCES, Dice(source.groups))
     references = source.gather(chosen)
-    lasts = (sampled.lengths - 1).clamp(0, _LAST_NEIGHBOR)
+    lasts = (sampled.host.lengths - 1).clamp(0, _LAST_NEIGHBOR).to(torch.int8)
     firsts, count = lasts.clamp_max(_FIRST_NEIGHBOR), int(pad(lasts, (0, 1)).max()) + 1
     # A row of the sample is its own nearest. For the others, the ranks begin one earlier.
     shifts = torch.ones(len(source.own), dtype=torch.int8, device=source.device)
@@ -86,7 +86,7 @@ def isolation_in(source: Source) -> Callable[[Block], Tensor]:
 
     def measure(block: Block) -> Tensor:
         rows, place, groups = block
-        offsets = groups.offsets, sampled.offsets
+        offsets = groups.host.offsets, sampled.host.offsets
         distances = ops.neighbor_distances(
             rows.points, references.points, count, source.backend, offsets
         )
@@ -95,8 +95,8 @@ def isolation_in(source: Source) -> Callable[[Block], Tensor]:
             for (start, stop), others, first in spans:
                 own, anchors = rows.cut(start, stop), references.cut(*others)
                 correct_neighbors(distances[start:stop], own, anchors, max(0, first - 1))
-        ranks = torch.arange(count, device=source.device) + shifts[place, None]
-        first, last = groups.spread(firsts), groups.spread(lasts)
+        ranks = torch.arange(count, dtype=torch.int8, device=source.device) + shifts[place, None]
+        first, last = groups.spread_each(firsts, lasts)
         counts = (ranks >= first[:, None]) & (ranks <= last[:, None])
         return distances.where(counts, 0).sum(1) / (last - first + 1)
 

@@ -17,7 +17,7 @@ from torch.nn.functional import pad
 from .. import ops
 from .._util.devices import most_elements, send
 from ..ops.copies import first_copies
-from ..rows.groups import Dice, Groups, offsets_of, skipping
+from ..rows.groups import Dice, Groups, marked, offsets_of, skipping, tally
 from ..rows.point_set import PointSet, joined
 from ..rows.resolution import is_crowded, middle_row, moved_in, unresolved
 from ..rows.sources import InMemory, OnDisk, Source
@@ -49,7 +49,8 @@ class _Sample(NamedTuple):
     ordinals: Tensor  # ascending
     counts: Tensor  # float32: the rows that each stands for, itself included
     shares: Tensor  # float32: its score, where 1 is a pick's share
-    is_scored: Tensor  # for each group: whether its scores differ
+    groups: Groups
+    is_scored: Tensor  # for each group, on the host: whether its scores differ
 
 
 class _Problem(NamedTuple):
@@ -65,7 +66,7 @@ class _Problem(NamedTuple):
         return _Problem(self.rows.take(index), *(column[index] for column in self[1:]))
 
     def greedy(self, groups: Groups, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = groups.offsets, Groups.of(sizes).offsets
+        offsets = groups.host.offsets, offsets_of(sizes)
         return ops.facility_location(self.rows.points, *self[1:], *offsets, self.rows.backend)
 
 
@@ -88,10 +89,10 @@ class References:
 
     def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
         sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
-        width = int(pad(self.groups.lengths, (0, 1), value=1).max())
+        width = int(pad(self.groups.host.lengths, (0, 1), value=1).max())
         for place, own in groups.runs(max(1, most_elements(rows.device) // width)):
             points = rows.points.cut(place.start, place.stop)
-            offsets = own.offsets, self.groups.offsets
+            offsets = own.host.offsets, self.groups.host.offsets
             sums[place] = ops.distance_table(points, anchors, rows.backend, offsets).sum(1)
         return sums / groups.spread(self.groups.lengths)
 
@@ -100,21 +101,21 @@ class Representatives(Weighted):
     assigns = True
 
     def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
-        groups, initial, sizes = source.groups, source.initial(), send(sizes, source.device)
+        groups, initial = source.groups, source.initial()
         dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
         sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
         scores, source = source.columns.get("scores"), _resolved(source, sample_sizes)
         chosen, reference_groups = source.sample(REFERENCES, dice)
         references = References(source.gather(chosen), reference_groups)
         sample = _draw_sample(source, scores, initial, sample_sizes, sizes, dice)
-        rows, sampled = source.gather(sample.ordinals), groups.among(sample.ordinals)
+        rows, sampled = source.gather(sample.ordinals), sample.groups
         initial_rows, initial_groups = source.gather(initial), groups.among(initial)
         remote, discounts = references.measure(rows, sampled)
         _, initial_discounts = references.measure(initial_rows, initial_groups)
         # By the triangle inequality no cost is higher, so the first pick is the medoid.
         costs = remote + sampled.spread(sampled.reduce(remote, "amax"))
         if len(initial):
-            offsets = sampled.offsets, initial_groups.offsets
+            offsets = sampled.host.offsets, initial_groups.host.offsets
             served, labels = ops.cheapest(
                 rows.points, initial_rows.points, initial_discounts, source.backend, offsets
             )
@@ -124,7 +125,7 @@ class Representatives(Weighted):
 
         def solve(_: object) -> Tensor:
             if sample.is_scored.any():
-                return _solve_scored(problem, sample, sampled, sizes, dice)
+                return _solve_scored(problem, sample, sizes, dice)
             return _solve(problem, sampled, sizes, dice)
 
         picks = source.ranks.decide(None, solve)
@@ -160,17 +161,18 @@ def _draw_sample(
 ) -> _Sample:
     """At most `sizes` rows of each group, to make `picks` picks from. None is an `initial` one."""
     groups, own = source.groups, source.own_groups
-    eligible = Groups(groups.offsets - groups.among(initial).offsets)
+    eligible = Groups(groups.host.offsets - groups.among(initial).host.offsets)
     sizes, is_scored = sizes.minimum(eligible.lengths), torch.zeros_like(sizes, dtype=torch.bool)
     if scores is not None:
         barred = source.local(initial)
         scores = scores.index_fill(0, barred, 0)
         is_less = (scores < own.spread(source.reduce(scores, "amax"))).index_fill_(0, barred, False)
-        is_scored = source.reduce(is_less) > 0
-    places, lengths = dice.draw_evenly(eligible, sizes * ~is_scored)
+        is_scored = source.reduce(is_less).cpu() > 0
+    sampled = Groups.of(sizes).to(source.device)
+    places, lengths = dice.draw_evenly(eligible.to(source.device), sizes * ~is_scored)
     even = skipping(places, initial), lengths.float(), torch.ones_like(lengths).float()
     if scores is None or not is_scored.any():
-        return _Sample(*even, is_scored)
+        return _Sample(*even, sampled, is_scored)
 
     # A row takes one pick at most, so the other picks share only what the largest scores leave.
     shares = relative_scores(source, scores)
@@ -184,13 +186,12 @@ def _draw_sample(
     drawn = ordinals, counts[order].float(), shares.float()
     ordinals, counts, shares = map(torch.cat, zip(even, drawn, strict=True))
     order = ordinals.argsort()
-    return _Sample(ordinals[order], counts[order], shares[order], is_scored)
+    return _Sample(ordinals[order], counts[order], shares[order], sampled, is_scored)
 
 
-def _solve_scored(
-    problem: _Problem, sample: _Sample, groups: Groups, sizes: Tensor, dice: Dice
-) -> Tensor:
+def _solve_scored(problem: _Problem, sample: _Sample, sizes: Tensor, dice: Dice) -> Tensor:
     """A row's own score counts toward its gain, or its neighbours would be picked in its place."""
+    groups = sample.groups
     order = groups.order(sample.shares, descending=True)  # ties go to the higher score
     problem, shares = problem.take(order), sample.shares[order]
     is_heavy = shares >= _HEAVY
@@ -202,15 +203,22 @@ def _solve_scored(
     problem = problem._replace(own_masses=problem.own_masses.maximum(own_masses))
     picks = _solve(problem, groups, sizes, dice)
 
-    is_small = sample.is_scored & (groups.lengths <= _MOST_TO_EXCHANGE)
-    index, is_open = groups.spread(is_small).nonzero()[:, 0], Groups.of(sizes).spread(is_small)
-    if len(index):
+    is_small = sample.is_scored & (groups.host.lengths <= _MOST_TO_EXCHANGE)
+    if is_small.any():
+        index, small = _only(groups, is_small)
+        slots, theirs = _only(Groups.of(sizes).to(groups.device), is_small)
         rows, discounts, masses, _, costs = problem.take(index)
-        given = is_junk[index], torch.searchsorted(index, picks[is_open])
-        offsets = groups.among(index).offsets, Groups.of(sizes * is_small).offsets
+        given = is_junk[index], torch.searchsorted(index, picks[slots])
+        offsets = small.offsets, theirs.offsets
         better = ops.exchange(rows.points, discounts, masses, costs, *given, *offsets, rows.backend)
-        picks[is_open] = index[better]
+        picks[slots] = index[better]
     return order[picks]
+
+
+def _only(groups: Groups, is_wanted: Tensor) -> tuple[Tensor, Groups]:
+    """The positions in those groups, and on the host, the groups of these."""
+    wanted = Groups.of(groups.host.lengths * is_wanted)
+    return marked(groups.spread(is_wanted), wanted.total), wanted
 
 
 def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
@@ -219,8 +227,9 @@ def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
     They are a tenth at most, since more make a sparse part of the data. Quantiles are of the
     `counts` rows that each stands for, since junk with high scores may fill much of the sample.
     """
-    may_be = groups.spread(groups.lengths >= _FEWEST_WITH_JUNK)
-    if not may_be.any():
+    has_enough = groups.host.lengths >= _FEWEST_WITH_JUNK
+    may_be = groups.spread(has_enough)
+    if not has_enough.any():
         return may_be
     source = InMemory.of(rows, groups)
     values = torch.cat(list(map(isolation_in(source), source.blocks())))
@@ -237,13 +246,13 @@ def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
 
 def _solve(problem: _Problem, groups: Groups, sizes: Tensor, dice: Dice) -> Tensor:
     """`sizes` rows of each group, by falling gain. A group too large for one table goes alone."""
-    is_large = groups.lengths > _LEAST_SAMPLE
+    is_large = groups.host.lengths > _LEAST_SAMPLE
     if not is_large.any():
         return problem.greedy(groups, sizes)[0]
-    index, slots = groups.spread(~is_large).nonzero()[:, 0], Groups.of(sizes)
-    picks = sizes.new_empty(slots.total)
-    found, _ = problem.take(index).greedy(groups.among(index), sizes * ~is_large)
-    picks[slots.spread(~is_large)] = index[found]
+    (index, small), slots = _only(groups, ~is_large), Groups.of(sizes).to(groups.device)
+    picks = index.new_empty(slots.total)
+    found, _ = problem.take(index).greedy(small, sizes * ~is_large)
+    picks[_only(slots, ~is_large)[0]] = index[found]
     spans = zip(groups.spans(), slots.spans(), strict=True)
     for group, ((start, stop), (first, last)) in enumerate(spans):
         if stop - start > _LEAST_SAMPLE:
@@ -258,7 +267,8 @@ def _solve_large(problem: _Problem, size: int, dice: Dice) -> Tensor:
     """Copies of a row may fill several blocks, and each block would pick one. So they merge."""
     originals = first_copies(problem.rows.z)
     is_copy = originals != torch.arange(len(originals), device=originals.device)
-    distinct, copies = (~is_copy).nonzero()[:, 0], is_copy.nonzero()[:, 0]
+    copies = is_copy.nonzero()[:, 0]
+    distinct = marked(~is_copy, len(is_copy) - len(copies))
     masses = problem.masses
     theirs = torch.zeros_like(masses).index_add_(0, originals[copies], masses[copies])
     merged = problem._replace(masses=masses + theirs, own_masses=problem.own_masses + theirs)
@@ -276,23 +286,29 @@ def _solve_in_blocks(problem: _Problem, size: int, dice: Dice) -> Tensor:
     if rows > _LEAST_SAMPLE:
         order = tree_leaves(InMemory.of(problem.rows), dice).labels.argsort(stable=True)
         count = 2 ** round(math.log2(rows / _BLOCK))
-    blocks = Groups.of(order.new_tensor([len(part) for part in order.tensor_split(count)]))
+    blocks = Groups.of(
+        torch.tensor([len(part) for part in order.tensor_split(count)], device="cpu")
+    )
     problem, counts = problem.take(order), blocks.lengths.clamp_max(min(size, 2 * size // count))
+
+    def offer(counts: Tensor) -> tuple[Tensor, Tensor]:
+        picks, gains = problem.greedy(blocks, counts)
+        return picks.cpu(), gains.cpu()
 
     # Gains fall within a block, so the best `size` of all are what one heap would give, unless
     # they hold all of a block's offer. Such a block offers more.
-    picks, gains = problem.greedy(blocks, counts)
+    picks, gains = offer(counts)
     while True:
         best, offers = gains.argsort(descending=True, stable=True)[:size], Groups.of(counts)
         is_short = (gains[offers.offsets[1:] - 1] > gains[best[-1]]) & (counts < blocks.lengths)
         if not is_short.any():
-            return order[picks[best]]
+            return order[send(picks[best], order.device)]
         counts = (4 * counts).minimum(blocks.lengths).where(is_short, counts)
         is_new, stays = Groups.of(counts).spread(is_short), offers.spread(~is_short)
         kept = picks[stays], gains[stays]
         picks, gains = picks.new_empty(len(is_new)), gains.new_empty(len(is_new))
         picks[~is_new], gains[~is_new] = kept
-        picks[is_new], gains[is_new] = problem.greedy(blocks, counts * is_short)
+        picks[is_new], gains[is_new] = offer(counts * is_short)
 
 
 def _serve(
@@ -305,15 +321,18 @@ def _serve(
     order = source.groups.collate(servers)
     anchors, discounts = rows.points.take(order), discounts[order]
     theirs, places = source.groups.among(servers[order]), pad(order, (0, 1), value=-1)
-    counts = servers.new_zeros(1 + len(servers))
+    counts, numbers = (
+        servers.new_zeros(1 + len(servers)),
+        torch.arange(len(order), device=order.device),
+    )
     kept = servers.new_empty(0 if isinstance(source, OnDisk) else len(source.own))
     for block, place, groups in source.blocks():
-        offsets = groups.offsets, theirs.offsets
+        offsets = groups.host.offsets, theirs.host.offsets
         labels = places[ops.cheapest(block.points, anchors, discounts, source.backend, offsets)[1]]
-        own = servers - (source.own.start + place.start)
-        here = ((own >= 0) & (own < len(labels))).nonzero()[:, 0]
-        labels[own[here]] = here
+        # The servers of other blocks fall on the padding.
+        own = (servers - (source.own.start + place.start - 1)).clamp_(0, len(block) + 1)
+        labels = pad(labels, (1, 1)).scatter_(0, own, numbers)[1:-1]
         if len(kept):
             kept[place] = labels
-        counts += labels.add_(1).bincount(minlength=len(counts))
+        counts += tally(labels.add_(1), len(counts))
     return source.combine(counts[1:]), kept
