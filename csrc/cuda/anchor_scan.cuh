@@ -38,16 +38,7 @@ struct Scan {
   }
 
   __device__ int64_t group_of(int64_t row) const {
-    int64_t group = 0;
-    for (int64_t end = groups.count; end - group > 1;) {
-      const int64_t middle = (group + end) / 2;
-      if (groups.rows[middle] <= row) {
-        group = middle;
-      } else {
-        end = middle;
-      }
-    }
-    return group;
+    return group_at(groups.rows, groups.count, row);
   }
 
   __device__ Range anchors_of(int64_t group) const {

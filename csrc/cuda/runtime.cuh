@@ -35,6 +35,20 @@ __device__ T warp_sum(T own) {
   return own;
 }
 
+// Which of `count` groups with these offsets holds `place`.
+HYPCORE_INLINE int64_t group_at(const int64_t* offsets, int64_t count, int64_t place) {
+  int64_t group = 0;
+  while (count - group > 1) {
+    const int64_t middle = (group + count) / 2;
+    if (offsets[middle] <= place) {
+      group = middle;
+    } else {
+      count = middle;
+    }
+  }
+  return group;
+}
+
 struct Shape {
   int64_t blocks;
   int threads = kThreads;

@@ -279,6 +279,23 @@ def test_every_launch_is_checked(probe):
         assert probe.launches == failing
 
 
+def test_trees(device):
+    cases.trees(device, [0, 1040, 7, 0, 8, 514, 0], [1, 16, 1, 1, 8, 2, 1])
+    if torch.device(device).type == "cuda":
+        cases.trees(device, [65_536, *[48] * 2000], [4096, *[4] * 2000])
+
+
+def test_a_tree_halves_rows_that_tie(device):
+    """The root's lower half takes some copies of its median, which then part from the others."""
+    places = torch.tensor([0, 9, 10])[torch.randperm(600, generator=seeded()) % 3]
+    profiles = torch.cat([places.new_zeros(1), (places[:, None] * torch.arange(32)).flatten()])
+    profiles = profiles.to(device, torch.float32)[1:].view(-1, 32)  # which is not aligned
+    forest = ops.split_tree(profiles, torch.tensor([0, 600]), torch.tensor([0, 4]), "native")
+    along = forest.directions.cpu() @ torch.arange(32.0)
+    cuts = (forest.thresholds.cpu() / along)[1:].sort().values
+    torch.testing.assert_close(cuts, torch.tensor([0.0, 9, 10]), rtol=0, atol=1e-4)
+
+
 def test_offsets_past_32_bits(probe, monkeypatch):
     """Only the last block runs, so only its rows ever take memory."""
 

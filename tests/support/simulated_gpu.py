@@ -26,7 +26,9 @@ DEVICE = torch.device("cuda", 0)
 _PROPERTIES = SimpleNamespace(total_memory=16 * 2**30)
 
 # The host is slow at these kernels. They are launched but not run, and the C++ gives the results.
-_ANSWERED_BY_THE_CPU = {"farthest_first", "find_witnesses", "verify_witnesses", "medoids", "sweep"}
+_ANSWERED_BY_THE_CPU = {
+    *("farthest_first", "find_witnesses", "verify_witnesses", "medoids", "sweep", "split_tree"),
+}
 _READ_BACK = {
     *("_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"),
     *("_unique2", "unique_dim", "unique_consecutive", "bincount", "_linalg_check_errors"),

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._util.devices import most_elements
+from .._util.devices import most_elements, send
 from .operator import check_tensors
 
 OffsetPair = tuple[Tensor, Tensor]  # of the rows, and of their anchors, picks or leaves
@@ -26,6 +26,14 @@ def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> None:
         ends = offsets.numpy(force=True)  # a list would be slow, for each block of many groups
         if ends[0] != 0 or ends[-1] != end or (ends[1:] < ends[:-1]).any():
             raise ValueError(f"offsets must rise from 0 to {end}")
+
+
+def sent(groups: OffsetPair, device: torch.device) -> OffsetPair:
+    """From the CPU, in one copy."""
+    if device.type == "cpu":
+        return groups
+    rows, others = send(torch.stack(groups), device)
+    return rows, others
 
 
 def largest(counts: Tensor, kernel: str) -> int:

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks
+from .._util.devices import chunks, send
 from ..geometry.points import Points
 from . import native
 from .backend import choose_kernel
-from .groups import Slots, check_offsets, largest, like_sized
+from .groups import OffsetPair, Slots, check_offsets, largest, like_sized, sent
 from .operator import MOST_PICKS, check_counts, check_tensors, operator
 
 LANDMARKS = 32
@@ -36,7 +36,7 @@ def _example(p: Points) -> tuple[Any, ...]:
     return p.z[:192, :LANDMARKS].float(), *ends
 
 
-@operator(lambda p: [_example(p)], waits=True)
+@operator(lambda p: [_example(p)], cuda=True, waits=True)
 def split_tree(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, backend: str) -> Forest:
     """Halves each group's profiles along their principal direction, recursively.
 
@@ -44,22 +44,27 @@ def split_tree(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, backend:
     there are none. A direction sums to 0, so adding a number to a whole profile changes nothing.
     Directions are estimates, and differ between backends.
     """
-    kernel = choose_kernel(backend, profiles.device)
+    kernel, device = choose_kernel(backend, profiles.device), profiles.device
     total = largest(leaf_offsets, kernel)
-    if kernel != "fake":
-        _check(profiles, offsets, leaf_offsets, total)
-        lengths, leaves = offsets.diff(), leaf_offsets.diff()
-        if ((lengths % leaves > 0) | (lengths == 0) & (leaves > 1)).any():
-            raise ValueError("a group's profiles must be a positive multiple of its leaves")
     directions, thresholds = profiles.new_zeros(total, LANDMARKS), profiles.new_zeros(total)
-    if kernel == "cpu":
-        given = profiles, (offsets, leaf_offsets), directions, thresholds
-        native.run(kernel, profiles.device, "split_tree", *given)
-    elif kernel != "fake":
+    forest = Forest(directions, thresholds, leaf_offsets.clone())
+    if kernel == "fake":
+        return forest
+    offsets, leaf_offsets = groups = _checked(profiles, offsets, leaf_offsets, total)
+    lengths, leaves = offsets.diff(), leaf_offsets.diff()
+    if ((lengths % leaves > 0) | (lengths == 0) & (leaves > 1)).any():
+        raise ValueError("a group's profiles must be a positive multiple of its leaves")
+    if kernel == "torch":
         for batch in like_sized(lengths, leaves, exactly=True):
-            members = profiles[Slots.of(offsets, batch).places]
-            _split(members, Slots.of(leaf_offsets, batch).places, directions, thresholds)
-    return Forest(directions, thresholds, leaf_offsets.clone())
+            rows, places = (send(Slots.of(own, batch).places, device) for own in groups)
+            _split(profiles[rows], places, directions, thresholds)
+        return forest
+    given: tuple[Any, ...] = _aligned(profiles), sent(groups, device), directions, thresholds
+    if kernel == "cuda":
+        scratch = profiles.new_empty(3 * len(profiles), dtype=torch.int32)
+        given += len(profiles), total, largest(leaves, kernel), scratch
+    native.run(kernel, device, "split_tree", *given)
+    return forest
 
 
 def _split(members: Tensor, places: Tensor, directions: Tensor, thresholds: Tensor) -> None:
@@ -99,7 +104,7 @@ def _descent_example(p: Points) -> tuple[Any, ...]:
     return profiles, Forest(profiles[:7].flip(1), profiles[:7, 0] / 9, leaf_offsets), offsets
 
 
-@operator(lambda p: [_descent_example(p)], waits=True)
+@operator(lambda p: [_descent_example(p)], cuda=True, waits=True)
 def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str) -> Tensor:
     """Int64 [n]: each profile's leaf in its group's tree, counted from the left of the forest."""
     kernel, device = choose_kernel(backend, profiles.device), profiles.device
@@ -108,18 +113,18 @@ def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str
         return found
     directions, thresholds, leaf_offsets = forest
     total = thresholds.numel()
-    _check(profiles, offsets, leaf_offsets, total)
+    groups = _checked(profiles, offsets, leaf_offsets, total)
     check_tensors((total, LANDMARKS), torch.float32, device, directions=directions)
     check_tensors((total,), torch.float32, device, thresholds=thresholds)
-    if kernel == "cpu":
-        given = profiles, (offsets, leaf_offsets), directions, thresholds
-        native.run(kernel, device, "descend_tree", *given, found)
+    offsets, leaf_offsets = ends = sent(groups, device)
+    if kernel != "torch":
+        given = _aligned(profiles), ends, _aligned(directions), thresholds, found
+        native.run(kernel, device, "descend_tree", *given, *[len(found)] * (kernel == "cuda"))
         return found
-    groups = torch.repeat_interleave(offsets.diff(), output_size=len(found))
-    leaves = leaf_offsets.diff()
-    depth = largest(leaves, kernel).bit_length() - 1
+    owners = torch.repeat_interleave(offsets.diff(), output_size=len(found))
+    leaves, depth = leaf_offsets.diff(), largest(groups[1].diff(), kernel).bit_length() - 1
     for part in chunks(len(found), LANDMARKS, device):
-        first, count = leaf_offsets[groups[part]], leaves[groups[part]]
+        first, count = leaf_offsets[owners[part]], leaves[owners[part]]
         nodes = torch.ones_like(first)
         for _ in range(depth):
             at = (first + nodes).clamp_max_(total - 1)
@@ -130,7 +135,9 @@ def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str
     return found
 
 
-def _check(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int) -> None:
+def _checked(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int) -> OffsetPair:
+    """The offsets, on the CPU."""
+    offsets, leaf_offsets = offsets.cpu(), leaf_offsets.cpu()
     shape = (*profiles.shape[:1], LANDMARKS)
     check_tensors(shape, torch.float32, profiles.device, profiles=profiles)
     check_counts(0, MOST_PICKS, profiles=len(profiles))
@@ -138,3 +145,9 @@ def _check(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int) 
     check_offsets(profiles.device, (offsets, len(profiles)), (leaf_offsets, total))
     if any(count.bit_count() != 1 for count in leaf_offsets.diff().tolist()):
         raise ValueError("a group's number of leaves must be a power of two")
+    return offsets, leaf_offsets
+
+
+def _aligned(profiles: Tensor) -> Tensor:
+    """The CUDA kernels load 16 bytes at a time."""
+    return profiles.clone() if profiles.data_ptr() % 16 else profiles

@@ -7,12 +7,15 @@ and rows that are neighbours in the order of its leaves are close in the hierarc
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+from itertools import starmap
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from .. import ops
-from .._util.devices import most_elements
+from .._util import devices
 from ..geometry.points import Points
 from ..ops.trees import LANDMARKS
 from ..rows.conversion import Options
@@ -89,22 +92,35 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
 
     sizes = leaves * (lengths // leaves).clamp_max(_LEAF_ROWS) * has_tree
     chosen, sampled = source.sample(sizes, dice)
-    own = source.local(chosen)
-    forest = source.ranks.decide(
-        profiles(
-            source.take(own).points,
-            sampled if len(own) == len(chosen) else source.own_groups.among(own),
-        ),
-        lambda parts: ops.split_tree(
-            torch.cat(parts), sampled.offsets, leaf_groups.to(source.device).offsets, backend
-        ),
-    )
+
+    def grow(first: int, last: int) -> ops.Forest:
+        """The trees of those groups."""
+        ends = [own.host.offsets[first : last + 1] for own in (sampled, leaf_groups)]
+        start, stop = int(ends[0][0]), int(ends[0][-1])
+        points = source.take(source.local(chosen[start:stop])).points
+        offsets, leaf_offsets = (own - own[0] for own in ends)
+        return source.ranks.decide(
+            profiles(points, sampled.host.cut(start, start + len(points))),
+            lambda parts: ops.split_tree(_joined(parts), offsets, leaf_offsets, backend),
+        )
+
+    # The sample of a small group is most of its rows, whose profiles may be far larger than they.
+    turns = sampled.host.starts * LANDMARKS // devices.ACCELERATOR_ELEMENTS
+    _, counts = turns.unique_consecutive(return_counts=True)
+    directions, thresholds, _ = zip(*starmap(grow, Groups.of(counts).spans()), strict=True)
+    forest = ops.Forest(_joined(directions), _joined(thresholds), leaf_groups.offsets)
     labels = torch.empty(len(source.own), dtype=torch.int32, device=source.device)
-    for rows, place, groups in source.blocks(max(1, most_elements(source.device) // LANDMARKS)):
+    for rows, place, groups in source.blocks(
+        max(1, devices.most_elements(source.device) // LANDMARKS)
+    ):
         labels[place] = ops.descend_tree(
-            profiles(rows.points, groups), forest, groups.offsets, backend
+            profiles(rows.points, groups), forest, groups.host.offsets, backend
         )
     return Strata(labels, leaf_groups.total)
+
+
+def _joined(parts: Sequence[Tensor]) -> Tensor:
+    return parts[0] if len(parts) == 1 else torch.cat(list(parts))
 
 
 def spanning_order(count: int, generator: torch.Generator) -> Tensor:

@@ -193,6 +193,19 @@ def searches(device, dtype, rows, dim, k):
             assert 0 < (agreed(ops.net, plain, own, s, rtol=1e-11)[0] != own).sum() < rows - 3
 
 
+def trees(device, lengths, leaves):
+    """Rows lie along a line, at distinct places, so that the leaves do not hang on rounding."""
+    ends = [torch.tensor([0, *counts]).cumsum(0) for counts in (lengths, leaves)]
+    places = torch.randperm(sum(lengths), generator=seeded())
+    profiles = (places[:, None] * (torch.arange(32) - 15.5)).to(device)
+    forest = ops.split_tree(profiles, *ends, "native")
+    found = agreed(ops.descend_tree, profiles, forest, ends[0]).cpu()
+    for own, labels, count in zip(places.split(lengths), found.split(lengths), leaves, strict=True):
+        runs = labels[own.argsort()].view(count, len(own) // count)
+        assert (runs == runs[:, :1]).all()
+    assert len(found.unique()) == sum(leaves) - lengths.count(0)
+
+
 def small_set(device, dtype):
     """Every kernel, with several blocks, slabs and groups of anchors, none of them full."""
     conformal_factors(device, dtype, 300, 19)
@@ -211,6 +224,7 @@ def small_set(device, dtype):
         agreed(ops.farthest_first, points, -points.w, None, 32)  # in rounds
         searches(device, dtype, 37, 5, 2)
         facilities(device, 19, 4)
+        trees(device, [600, 0, 6], [4, 1, 2])
         facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
         sweeps(device, dtype, 520, 2, 1, tolerance=3.0)  # two windows
         medoids(device, dtype, 520, 2, 2)
