@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .. import ops
 from .._util.checks import check_choice, check_column
-from .._util.devices import can_read, send
+from .._util.devices import can_read, most_elements, send, uncompiled
 from .._util.errors import InvalidRowError, Message, WordedError, warn
 from .._util.interop import to_tensor
 from ..geometry.points import OUTSIDE, Points, check_width, direction, hemisphere, to_points
@@ -88,6 +88,7 @@ class Converter(NamedTuple):
         *,
         mask: Tensor | None = None,
         groups: Tensor | None = None,
+        scores: Tensor | None = None,
         name: str = "x",
         is_stored: bool = False,
         on_misfit: Callable[[InvalidRowError], None] = warn_of_time,
@@ -96,7 +97,7 @@ class Converter(NamedTuple):
 
         `groups` [n], numbers below n, says which rows of a flat `x` are clipped as one set. Rows
         that are stored had their time column checked when they arrived. Under "clip", a time that
-        does not fit goes to `on_misfit`.
+        does not fit goes to `on_misfit`. Any `scores` [..., n] are checked in the same wait.
         """
         space, given, status, outside = self.space, x.detach(), None, None
         check_width(name, x, space.coordinates)
@@ -105,14 +106,15 @@ class Converter(NamedTuple):
             z = x = x.contiguous()
             w, depth = ops.conformal_factors(x, space.c, self.backend)
         else:
-            points, depth = hemisphere(x, space)
-            z, w = points.z, points.w
+            z, w, depth = _in_parts(_on_hemisphere, space, x)
         has_time = space.coordinates == "hyperboloid" and not is_stored
         if mask is not None:
             w, depth = w.where(mask, 1.0), depth.where(mask, -1.0)
             given = given.where(mask[..., None], math.nan) if has_time else given
+        is_clear = scores is not None and uncompiled(_are_clear)(w, scores)
         if self.on_invalid == "raise":
-            w = ops.checked_factors(w, given, space, name, has_time=has_time)
+            if has_time or not is_clear:
+                w = ops.checked_factors(w, given, space, name, has_time=has_time)
         elif x.shape[-2] > 0:
             if has_time and can_read(w):
                 error = misfit(name, given, w, space.c, space.is_learned)
@@ -122,6 +124,35 @@ class Converter(NamedTuple):
             z, w, depth = _clip(x, Points(z, w), depth, outside, space, groups)
         rows = PointSet(x, z, w, depth, status, space, self.backend, outside)
         return rows if mask is None else rows.masked(~mask)
+
+
+def _are_clear(w: Tensor, scores: Tensor) -> bool:
+    """Raises for a bad score, and says whether all factors are positive."""
+    if ((w > 0) & (scores >= 0) & (scores < math.inf)).all():
+        return True
+    _check_scores("scores", scores, signed=False)
+    return False
+
+
+def _in_parts(
+    function: Callable[..., Sequence[Tensor]], space: Space, x: Tensor, *columns: Tensor
+) -> Sequence[Tensor]:
+    """For a `function` of each row and what lies beside it, which makes several float64 copies."""
+    if torch.compiler.is_compiling() or x.dim() < 2 or x.numel() <= most_elements(x.device):
+        return function(space, x, *columns)
+    shape, count, results = x.shape[:-1], -(-x.numel() // most_elements(x.device)), list[Tensor]()
+    parts = (own.flatten(0, len(shape) - 1).tensor_split(count) for own in (x, *columns))
+    for turn, part in enumerate(zip(*parts, strict=True)):
+        found = function(space, *part)
+        results = results or [own.new_empty(*shape, *own.shape[1:]) for own in found]
+        for whole, own in zip(results, found, strict=True):
+            whole.flatten(0, len(shape) - 1).tensor_split(count)[turn].copy_(own)
+    return results
+
+
+def _on_hemisphere(space: Space, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    points, depth = hemisphere(x, space)
+    return points.z, points.w, depth
 
 
 def _clip(
@@ -137,10 +168,16 @@ def _clip(
     else:
         rim = torch.full_like(depth, -1.0).scatter_reduce(0, groups, depth, "amax")[groups]
     rim = rim.where(rim >= 0, math.sinh(_DEFAULT_CLIP_RADIUS / 2) ** 2)
-    moved = at_depth(x, rim, space)
-    z = torch.where(outside[..., None], moved.z.to(points.z.dtype), points.z)
-    w = torch.where(outside, moved.w, points.w.where(valid, 1.0))
-    return z, w, torch.where(outside, rim, depth)
+    depth = rim.where(outside, depth)
+    z, w = _in_parts(_moved_in, space, x, points.z, points.w.where(valid, 1.0), depth, outside)
+    return z, w, depth
+
+
+def _moved_in(
+    space: Space, x: Tensor, z: Tensor, w: Tensor, depth: Tensor, outside: Tensor
+) -> tuple[Tensor, Tensor]:
+    moved = at_depth(x, depth, space)
+    return moved.z.to(z.dtype).where(outside[..., None], z), moved.w.where(outside, w)
 
 
 def at_depth(x: Tensor, depth: Tensor, space: Space) -> Points:
@@ -162,6 +199,7 @@ def read_scores(
     *,
     name: str = "scores",
     signed: bool = False,
+    checked: bool = True,
 ) -> Tensor:
     """In the working precision on `device`. Where `mask` is False they may hold anything."""
     scores = to_tensor(name, scores)
@@ -170,6 +208,12 @@ def read_scores(
     check_column(name, scores, shape)
     scores = send(scores.detach(), device, working_dtype(device))
     scores = scores if mask is None else scores.where(mask, 0)
+    if checked:
+        _check_scores(name, scores, signed=signed)
+    return scores
+
+
+def _check_scores(name: str, scores: Tensor, *, signed: bool) -> None:
     is_bad = ~scores.isfinite() if signed else ~((scores >= 0) & (scores < math.inf))
     if is_bad.any():
         first = tuple(is_bad.nonzero()[0].tolist())
@@ -177,7 +221,6 @@ def read_scores(
         noun = "scores" if name == "scores" else "weights"
         cure = Message("pass {} that are finite{}", noun, "" if signed else ", and 0 or more")
         raise InvalidRowError(name, first, fault, cure, int(is_bad.sum()), is_bad.numel())
-    return scores
 
 
 @dataclass(frozen=True)

@@ -40,8 +40,10 @@ class Padded:
         self.is_plain, self.mask, self.device = x.dim() == 2, mask, x.device
         self.present = mask
 
-    def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
-        return converter.convert(x, mask=self.present, name=name)
+    def arrange(
+        self, x: Tensor, converter: Converter, name: str = "x", scores: Tensor | None = None
+    ) -> PointSet:
+        return converter.convert(x, mask=self.present, scores=scores, name=name)
 
     def admit(self, picks: Tensor) -> None:
         """Makes those rows present."""
@@ -158,10 +160,12 @@ class Ragged:
             return self.lengths
         return self.count(self.mask[self.order])
 
-    def arrange(self, x: Tensor, converter: Converter, name: str = "x") -> PointSet:
+    def arrange(
+        self, x: Tensor, converter: Converter, name: str = "x", scores: Tensor | None = None
+    ) -> PointSet:
         clips = converter.on_invalid == "clip"
         groups = self.column_in_x(self.group) if clips else None
-        rows = converter.convert(x, mask=self.present, groups=groups, name=name)
+        rows = converter.convert(x, mask=self.present, groups=groups, scores=scores, name=name)
         return (rows if clips else rows.with_status(None)).map(self.column_of)
 
     def flat(self, column: Tensor) -> Tensor:

@@ -218,14 +218,14 @@ class InMemory(Source):
         start: Any = None,
         initial: Any = None,
     ) -> InMemory:
-        """Checks the caller's rows. Each of `columns` has a value for every row of `x`."""
+        """Checks the caller's rows and scores. `columns` have a value for every row of `x`."""
         converter = options.converter(x)
         is_free = can_read(converter.space.c)  # which lies where x does
         # A look at the indices would break a compiled graph, or the promise of "clip" not to wait.
         look = is_free or (options.on_invalid == "raise" and not torch.compiler.is_compiling())
         if start is not None or initial is not None:
             start, initial = read_beginning(layout, start, initial, look=look)
-        source = InMemory(layout, layout.arrange(x, converter), columns)
+        source = InMemory(layout, layout.arrange(x, converter, "x", columns.get("scores")), columns)
         source.start_picks, source.initial_picks = start, initial
         source.may_wait, source.has_waited = look, is_free or isinstance(layout, Ragged)
         return source

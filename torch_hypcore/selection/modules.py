@@ -149,7 +149,9 @@ class SubsetModule(nn.Module):
         if request.generator is not None:
             check_generator(request.generator)
         if scores is not None:
-            columns["scores"] = uncompiled(read_scores)(scores, x.shape[:-1], x.device, layout.mask)
+            columns["scores"] = uncompiled(read_scores)(
+                scores, x.shape[:-1], x.device, layout.mask, checked=False
+            )
         source = InMemory.open(x, layout, self.options, columns, start, initial)
         if progress:
             with Progress("selecting", wanted=True):

@@ -153,7 +153,9 @@ class Selector:
         layout = read_layout(strata[:, None].float(), self._mask(), self._keywords.get("batch"))
         columns, request = {"strata": strata}, Request(self._keywords.get("size"), generator)
         if scores is not None:
-            columns["scores"] = read_scores(scores, strata.shape, strata.device, layout.mask)
+            columns["scores"] = read_scores(
+                scores, strata.shape, strata.device, layout.mask, checked=False
+            )
         found = self._module.objective.draw(layout, columns, request)
         indices, weights = found.indices, found.per_pick["weights"]
         # One stride over all groups, so that each minibatch holds each in proportion.
