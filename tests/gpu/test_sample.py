@@ -13,7 +13,7 @@ from torch_hypcore.rows.conversion import Options
 from torch_hypcore.rows.groups import Groups
 from torch_hypcore.rows.layouts import read_layout
 from torch_hypcore.rows.sources import InMemory
-from torch_hypcore.selection import sampling
+from torch_hypcore.selection import sampling, stratified
 
 SCALE = 200 if torch.cuda.is_available() else 1
 
@@ -51,12 +51,12 @@ def test_the_budget(gpu, nouns, kind):
     x, keywords = call_of(kind, nouns)
     select = HyperbolicStratifiedSample(ratio=0.1).select
     cost = gpu.measure(select, x.to(gpu.device), **on(gpu.device, keywords))
-    assert cost.launches.total() <= 250, cost
-    assert cost.waits.total() <= 2, cost
+    assert cost.launches.total() <= 250, str(cost)
+    assert cost.waits.total() <= 2, str(cost)
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("elements", [2**24, 2**11 * SCALE], ids=["at once", "in parts"])
+@pytest.mark.parametrize("elements", [2**24, 2**12 * SCALE], ids=["at once", "in parts"])
 def test_without_a_tree_to_round_it_draws_what_the_cpu_draws(device, monkeypatch, kind, elements):
     """Copies all reach one leaf. Scores are whole, so that their sums are exact."""
     monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", elements)
@@ -127,7 +127,7 @@ def test_bad_input_is_named(device):
     x, scores = torch.zeros(9, 2, device=device), torch.ones(9, device=device)
     module, is_bad = HyperbolicStratifiedSample(size=2), torch.arange(9, device=device) == 4
     for value in (-1, math.inf, math.nan):
-        with pytest.raises(InvalidRowError, match=r"scores\[4\]"):
+        with pytest.raises(InvalidRowError, match="row 4 of scores"):
             module(x, scores=scores.masked_fill(is_bad, value))
     with pytest.raises(InvalidRowError, match="not inside the ball"):
         module(x + is_bad[:, None], scores=scores)
@@ -169,11 +169,12 @@ def test_the_memory_of_opening_rows(gpu, monkeypatch, coordinates, rows):
     assert cost.peak <= (1 if coordinates == "ball" else 4) * x.nbytes + 64 * rows + 64 * 2**14
 
 
-@pytest.mark.parametrize("rows", [8000, 24_000])
+@pytest.mark.parametrize("rows", [4000, 12_000])
 @pytest.mark.parametrize("each", [256, 2**20])
 def test_the_memory_of_narrow_rows(gpu, monkeypatch, rows, each):
-    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", 2**15)
+    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", 2**14)
+    monkeypatch.setattr(stratified, "MOST_LEAVES", 32)  # a tree's sample is a fixed block too
     x, scores = cloud(rows, 2).float().to(gpu.device), draws(rows).to(gpu.device)
     select = HyperbolicStratifiedSample(ratio=0.1).select
     cost = gpu.measure(select, x, scores=scores, batch=torch.arange(rows) // each)
-    assert cost.peak <= 96 * rows + 32 * 2**15, cost
+    assert cost.peak <= 96 * rows + 32 * 2**14, str(cost)

@@ -15,13 +15,13 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from .._util.devices import chunks, most_elements, send, waits_are_free
+from .._util.devices import chunks, most_elements, waits_are_free
 from ..geometry.points import Points, chords, squared_norms
 from ..geometry.precision import scale_toward
 from . import native
 from .backend import Kernel, choose_kernel
 from .filter import product_error
-from .groups import OffsetPair, Slots, check_offsets, largest, like_sized
+from .groups import OffsetPair, Slots, check_offsets, largest, like_sized, sent
 from .operator import check_anchored, check_counts, check_tensors, operator
 
 _MOST_NEIGHBORS = 16
@@ -181,7 +181,7 @@ def distance_table(
     if kernel in ("cpu", "cuda"):
         if kernel == "cuda" and groups and width * (len(groups[1]) - 1) > len(anchors):
             table.zero_()
-        given = points, anchors, _sent(groups, table.device), width
+        given = points, anchors, groups and sent(groups, table.device), width
         native.run(kernel, table.device, "distance_table", *given, table)
     elif kernel == "torch" and groups is None:
         for tile, s in _tiles_of_s(points, anchors, groups):
@@ -208,13 +208,6 @@ def _plan(
     return kernel, None if len(groups[0]) == 2 and len(anchors) >= least else groups
 
 
-def _sent(groups: OffsetPair | None, device: torch.device) -> OffsetPair | None:
-    if groups is None or device.type == "cpu":
-        return groups
-    rows, anchors = send(torch.stack(groups), device)
-    return rows, anchors
-
-
 def _search(
     kernel: Kernel,
     name: str,
@@ -230,7 +223,7 @@ def _search(
         count = 1 if groups is None else len(groups[0]) - 1
         parts = native.scratch_size("anchor_parts", len(z), *anchors.z.shape, count)
         rest += (points.w.new_empty(parts if parts > 1 else 0, len(z), words),)
-    native.run(kernel, z.device, name, points, anchors, _sent(groups, z.device), *rest)
+    native.run(kernel, z.device, name, points, anchors, groups and sent(groups, z.device), *rest)
 
 
 class _Tile(NamedTuple):
@@ -253,7 +246,7 @@ def _tiles(points: Points, anchors: Points, groups: OffsetPair | None) -> Iterat
         scaled = anchors.z * scale
         for part in chunks(len(points), max(scaled.shape), device):
             yield _Tile(part, slice(None), 0, chords(z[part] * scale, scaled), scale)
-    if (groups := _sent(groups, device)) is None:
+    if (groups := groups and sent(groups, device)) is None:
         return
     for batch in like_sized(groups[0].diff(), groups[1].diff()):
         rows, own = Slots.of(groups[0], batch), Slots.of(groups[1], batch)

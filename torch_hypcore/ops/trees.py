@@ -143,7 +143,8 @@ def _checked(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int
     check_counts(0, MOST_PICKS, profiles=len(profiles))
     check_counts(0, 2**30, leaves=total)
     check_offsets(profiles.device, (offsets, len(profiles)), (leaf_offsets, total))
-    if any(count.bit_count() != 1 for count in leaf_offsets.diff().tolist()):
+    leaves = leaf_offsets.diff().numpy()
+    if not leaves.all() or (leaves & leaves - 1).any():
         raise ValueError("a group's number of leaves must be a power of two")
     return offsets, leaf_offsets
 

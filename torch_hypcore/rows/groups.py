@@ -211,13 +211,12 @@ class Dice:
         if runs.total == groups.total:  # nothing is left to chance
             self._used = self._used + own.lengths
             return positions, torch.ones_like(positions)
-        before, count, starts, rows = runs.spread_each(
-            own.starts, own.lengths, host.starts, host.lengths
-        )
-        scaled = positions.sub_(before).mul_(rows)
+        shifts = host.starts * own.lengths - own.starts * host.lengths
+        shifts, count, rows = runs.spread_each(shifts, own.lengths, host.lengths)
+        scaled = shifts.addcmul(positions, rows)  # where a run begins, times the count of runs
         firsts = scaled // count
         lengths = scaled.add_(rows).floor_divide_(count).sub_(firsts)
-        return self.roll(runs).remainder_(lengths).add_(firsts).add_(starts), lengths
+        return self.roll(runs).remainder_(lengths).add_(firsts), lengths
 
     def _unseeded(self, turns: Tensor) -> Tensor:
         count, generator = int(pad(self._used, (0, 1)).max()), torch.Generator().manual_seed(0)

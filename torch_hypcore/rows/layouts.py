@@ -77,7 +77,7 @@ class Padded:
             table = column.new_full((len(groups), width), padding)
             return table.index_put_((groups.owners, places), column)
 
-        picks = padded(positions - groups.owners * self.length, -1)
+        picks = padded(positions % self.length, -1)
         return picks, {name: padded(column, 0) for name, column in values.items()}
 
     def mark(self, picks: Tensor) -> Tensor:

@@ -56,7 +56,8 @@ class PointSet:
         return self.status == status
 
     def masked(self, hidden: Tensor) -> PointSet:
-        status = self.has(VALID).to(torch.int8) if self.status is None else self.status
+        if (status := self.status) is None:
+            status = torch.full_like(self.w, VALID, dtype=torch.int8)
         return self.with_status(status.masked_fill(hidden, MASKED))
 
     def valid(self, count: int | None = None) -> tuple[PointSet, Tensor]:

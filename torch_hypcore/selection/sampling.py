@@ -101,11 +101,8 @@ def _level_by_sorting(
     left = groups.spread(groups.starts + sizes) - torch.arange(len(values), device=values.device)
     taken = groups.reduce(left.mul_(values) >= (groups.spread(ends) - before[:-1]).clamp_min_(1))
     edges = groups.starts + taken
-    return (
-        values[edges - 1].masked_fill_(taken == 0, 2**63 - 1),
-        sizes - taken,
-        ends - before[edges],
-    )
+    level = values[edges - 1].masked_fill_(taken == 0, 2**63 - 1)
+    return level, sizes - taken, ends - before[edges]
 
 
 def draw_systematically(
@@ -119,13 +116,11 @@ def draw_systematically(
     """
     certain_from, steps, line = fill_level(source, measures, sizes)
     starts, factors, shifts = dice.roll_each(3)
-    circle, count = (
-        line.clamp_min(1),
-        (len(sizes) if strata is None else strata.total) << _PART_BITS,
-    )
+    circle = line.clamp_min(1)
+    count = (len(sizes) if strata is None else strata.total) << _PART_BITS
     starts = send(starts, source.device) % circle
-    # Less the lines of the groups before, so that their lengths may stay in the ends. It may wrap.
-    starts = starts.addcmul_(line - line.cumsum(0), steps)
+    # Ends count along the lines of all groups, so this takes off those before. Wrapping cancels.
+    starts.addcmul_(line - line.cumsum(0), steps)
     all_keys = _keys(
         source, strata, factors, shifts, torch.int16 if count <= 2**15 else torch.int32
     )
@@ -166,7 +161,7 @@ def draw_systematically(
     order = order[ends[order].argsort(stable=True)]
     lengths, dtype = lengths[order], working_dtype(source.device)
     step, whole = drawn_groups.spread_each(steps, line)
-    weights = whole.to(dtype) / (lengths * step).to(dtype)
+    weights = whole.to(dtype) / (lengths * step)
     return Draw(ordinals[order], weights.masked_fill_(lengths == 0, 1))
 
 

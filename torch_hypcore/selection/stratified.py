@@ -147,8 +147,9 @@ def _spanning_orders(groups: Groups, terms: Tensor, firsts: Tensor) -> Tensor:
     strides = (shares * counts.numpy()).round().astype(np.int64)
     while (repeats := np.gcd(strides, counts.numpy()) != 1).any():
         strides += repeats
-    start, stride, first, count = groups.spread_each(
-        groups.host.starts, torch.from_numpy(strides), firsts % counts, counts
+    starts, steps = groups.host.starts, torch.from_numpy(strides)
+    first, step, count, start = groups.spread_each(
+        firsts % counts - starts * steps, steps, counts, starts
     )
-    places = torch.arange(groups.total, device=groups.device).sub_(start)
-    return first.addcmul(places, stride).remainder_(count).add_(start)
+    positions = torch.arange(groups.total, device=groups.device)
+    return first.addcmul(positions, step).remainder_(count).add_(start)
