@@ -109,15 +109,16 @@ __device__ inline float distance_of(double s2) {
 }
 
 // A Search finds what is `Best` for a row `among` one part, can `merge` that of a later part into
-// it, and will `record` the result.
+// it, and will `record` the result, given the row's factor.
 template <class T, class Search>
 __global__ void HYPCORE_BOUNDS search_parts(Scan scan, Search search,
                                             typename Search::Best* found) {
   Part<T> part(scan);
   const auto best = search.among(part);
   if (!part.tile.has_row()) return;
-  if (scan.parts == 1) return search.record(scan, part.tile.row(), best);
-  found[part.index() * scan.rows.count + part.tile.row()] = best;
+  const int64_t row = part.tile.row();
+  if (scan.parts == 1) return search.record(row, scan.rows.w[row], best);
+  found[part.index() * scan.rows.count + row] = best;
 }
 
 template <class Search>
@@ -128,7 +129,7 @@ __global__ void HYPCORE_BOUNDS merge_parts(Scan scan, Search search, typename Se
   for (int64_t part = 1; part < scan.parts; ++part) {
     search.merge(best, found[part * scan.rows.count + row]);
   }
-  search.record(scan, row, best);
+  search.record(row, scan.rows.w[row], best);
 }
 
 // With several parts, `scratch` holds a Best for each part and row.

@@ -28,7 +28,7 @@ struct Cheapest {
     return best;
   }
 
-  __device__ void record(const Scan&, int64_t row, Best best) const {
+  __device__ void record(int64_t row, double, Best best) const {
     costs[row] = best.cost, labels[row] = best.label;
   }
 };

@@ -72,69 +72,78 @@ struct Nearest {
     return label < 0 ? none() : Best{chord2, w[label], label};
   }
 
-  __device__ void record(const Scan& scan, int64_t row, Best best) const {
+  __device__ void record(int64_t row, double w, Best best) const {
     labels[row] = best.label;
-    s[row] = best.label < 0 ? kInfinity
-                            : upper_s(sqrt(best.chord2), sqrt(scan.rows.w[row] * best.w), slack);
+    s[row] = best.label < 0 ? kInfinity : upper_s(sqrt(best.chord2), sqrt(w * best.w), slack);
   }
 };
 
 // Rows times a run of the anchors, and the terms of the filter's bound (docs/proofs.md).
 template <class T>
 struct Products {
-  const T* table;  // [rows, size]
-  const T* norms;  // of all anchors: |z|
-  const T* factors;
+  const T* table;            // [rows, size]
+  const T *norms, *factors;  // |z| and w of all anchors
   int first, size;
   T relative, absolute;
-
-  // Bounds on |Δz|² · w_anchor, from below if `side` is −1. Rounding keeps their order, even where
-  // they underflow. NaN and infinity prove nothing.
-  __device__ T bound(int64_t row, T norm2, int j, int side) const {
-    const T norm = norms[first + j], w = factors[first + j], sum = norm2 + norm * norm;
-    const T chord2 = sum - 2 * table[row * size + j] + side * (relative * sum + absolute);
-    return w >= T(0x1p-100) && sum < T(0x1p100) ? chord2 * w : T(kInfinity);
-  }
 };
 
-// A warp takes a row, and measures only the anchors that the bounds leave open.
+// A warp takes a row, and measures only the anchors whose lower bound on |Δz|² · w_anchor is not
+// above the least upper bound. Rounding keeps that order, even where the bounds underflow.
 template <class T>
 __global__ void __launch_bounds__(kThreads, 4)
-    settle(Scan scan, Products<T> products, Nearest out) {
+    settle(Rows rows, Rows anchors, Products<T> products, Nearest out) {
+  constexpr int kEach = 32 / sizeof(T);  // entries that a lane loads at once
   const int64_t row = (int64_t(blockIdx.x) * kThreads + threadIdx.x) / kWarp;
-  if (row >= scan.rows.count) return;
-  const int lane = threadIdx.x % kWarp, dim = int(scan.rows.dim);
-  const T* z = coordinates<T>(scan.rows, row);
-  T norm2 = 0, bar = T(kInfinity);
-#pragma unroll 4
-  for (int d = lane; d < dim; d += kWarp) norm2 += z[d] * z[d];
-  norm2 = warp_sum(norm2);
-#pragma unroll 8
-  for (int j = lane; j < products.size; j += kWarp) {
-    bar = fmin(bar, products.bound(row, norm2, j, 1));
-  }
-  for (int apart = kWarp / 2; apart > 0; apart /= 2) {
-    bar = fmin(bar, __shfl_xor_sync(~0u, bar, apart));
-  }
-
+  if (row >= rows.count) return;
+  const int lane = threadIdx.x % kWarp, dim = int(rows.dim);
+  const T *z = coordinates<T>(rows, row), *line = products.table + row * products.size;
+  const double own_w = rows.w[row];
   Nearest::Best best = Nearest::none();
   const auto offer = [&](int label) {
-    const T* anchor = coordinates<T>(scan.anchors, label);
+    const T* anchor = coordinates<T>(anchors, label);
+    const double w = anchors.w[label];
     double sum = 0;
 #pragma unroll 4
     for (int d = lane; d < dim; d += kWarp) sum = add_square(sum, double(z[d]), anchor[d]);
-    Nearest::merge(best, {warp_sum(sum), scan.anchors.w[label], label});
+    Nearest::merge(best, {warp_sum(sum), w, label});
   };
   if (products.first) offer(warp_sum(lane == 0 ? int(out.labels[row]) : 0));  // of earlier runs
-  for (int from = 0; from < products.size; from += kWarp) {
-    const int j = from + lane;
-    const T lower = j < products.size ? products.bound(row, norm2, j, -1) : 0;
-    const bool is_open = j < products.size && !(lower > bar && lower < T(kInfinity));
-    for (unsigned open = __ballot_sync(~0u, is_open); open; open &= open - 1) {
-      offer(products.first + from + __ffs(open) - 1);
+
+  T norm2 = 0, bar = T(kInfinity);
+  for (int from = 0; from < products.size; from += kEach * kWarp) {
+    const auto place = [&](int i) { return from + i * kWarp + lane; };
+    T values[kEach];  // products, and then lower bounds
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) values[i] = place(i) < products.size ? line[place(i)] : 0;
+    if (from == 0) {  // here, so that these loads overlap those
+#pragma unroll 4
+      for (int d = lane; d < dim; d += kWarp) norm2 += z[d] * z[d];
+      norm2 = warp_sum(norm2);
+    }
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) {
+      if (place(i) >= products.size) continue;
+      const int j = products.first + place(i);
+      const T w = products.factors[j], sum = norm2 + products.norms[j] * products.norms[j];
+      const T chord2 = sum - 2 * values[i], error = products.relative * sum + products.absolute;
+      const bool is_in_range = w > T(0x1p-60) && w < T(0x1p60) && sum < T(0x1p60);
+      values[i] = is_in_range ? (chord2 - error) * w : -T(kInfinity);
+      if (is_in_range) bar = fmin(bar, (chord2 + error) * w);
+    }
+    for (int apart = kWarp / 2; apart > 0; apart /= 2) {
+      bar = fmin(bar, __shfl_xor_sync(~0u, bar, apart));
+    }
+    unsigned own_open = 0;
+#pragma unroll
+    for (int i = 0; i < kEach; ++i) own_open |= (place(i) < products.size && values[i] <= bar) << i;
+#pragma unroll 1
+    for (int i = 0; i < kEach; ++i) {
+      for (unsigned open = __ballot_sync(~0u, own_open >> i & 1); open; open &= open - 1) {
+        offer(products.first + from + i * kWarp + __ffs(open) - 1);
+      }
     }
   }
-  if (lane == 0) out.record(scan, row, best);
+  if (lane == 0) out.record(row, own_w, best);
 }
 
 }  // namespace
@@ -166,8 +175,8 @@ HYPCORE_EXPORT Failure hypcore_nearest_by_products(const Queue* queue, const Row
     const auto of = [](const void* values) { return static_cast<const T*>(values); };
     const Products<T> products = {of(table), of(norms),   of(factors), int(first),
                                   int(size), T(relative), T(absolute)};
-    launch(settle<T>, {ceil_div(rows->count, kThreads / kWarp)}, Scan(*rows, *anchors, nullptr),
-           products, Nearest{slack, s, labels});
+    launch(settle<T>, {ceil_div(rows->count, kThreads / kWarp)}, *rows, *anchors, products,
+           Nearest{slack, s, labels});
   };
   rows->is_double ? run(0.0) : run(0.0f);
   return launch.failure();

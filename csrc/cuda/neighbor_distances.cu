@@ -57,10 +57,10 @@ struct Neighbors {
     for (int i = 0; i < count; ++i) insert(best, later.keys[i]);
   }
 
-  __device__ void record(const Scan& scan, int64_t row, Best best) const {
+  __device__ void record(int64_t row, double w, Best best) const {
 #pragma unroll 1
     for (int rank = count - 1; rank >= 0; --rank) {
-      distances[row * count + rank] = distance_of(value_of(best.keys[0]) * scan.rows.w[row]);
+      distances[row * count + rank] = distance_of(value_of(best.keys[0]) * w);
       insert(best, 0);
     }
   }

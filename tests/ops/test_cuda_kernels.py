@@ -122,7 +122,7 @@ def test_groups_of_anchors(device, dtype, lengths):
     cases.in_groups(device, dtype, lengths, 17)
 
 
-@pytest.mark.parametrize(("rows", "dim", "anchors"), [(1, 1, 1), (43, 70, 100)])
+@pytest.mark.parametrize(("rows", "dim", "anchors"), [(1, 1, 1), (19, 70, 700)])
 def test_nearest_by_products(device, dtype, rows, dim, anchors):
     cases.by_products(device, dtype, rows, dim, anchors)
 

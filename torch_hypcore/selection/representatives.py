@@ -234,7 +234,8 @@ def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
     source = InMemory.of(rows, groups)
     values = torch.cat(list(map(isolation_in(source), source.blocks())))
     order = groups.order(values)
-    sums = offsets_of(counts[order].to(rows.w.dtype))
+    # Counts are 1 or more, so this is exact. CUDA has no repeatable running sum of floats.
+    sums = offsets_of((counts[order] * 2**23).long()).to(rows.w.dtype)
     rows_up_to = sums[1:] - groups.spread(sums[groups.starts])
     totals, ascending = groups.spread(sums[groups.offsets].diff()), pad(values[order], (0, 1))
     lower, upper, top = (

@@ -129,7 +129,7 @@ def in_groups(device, dtype, lengths, dim):
 
 
 def by_products(device, dtype, rows, dim, anchors):
-    with mock.patch.multiple(ops.anchors, goes_by_products=lambda *_: True, _RUN=37):
+    with mock.patch.multiple(ops.anchors, goes_by_products=lambda *_: True, _RUN=300):
         nearest(device, dtype, rows, dim, anchors)
 
 
@@ -216,7 +216,7 @@ def small_set(device, dtype):
     witnesses(device, dtype, 270, 19, 11, 2)
     in_groups(device, dtype, [(9, 3), (0, 2), (4, 0), (250, 139)], 3)  # two parts of the anchors
     in_groups(device, dtype, [(2, 260), (3, 1)], 3)  # the table's threads take its anchors
-    by_products(device, dtype, 9, 35, 40)
+    by_products(device, dtype, 9, 35, 310)
     own_witnesses(device, dtype, 9, 5, 140)
     scans(device, dtype, 260, 19, 11)
     if dtype == torch.float32:  # no index or barrier in these depends on the dtype
