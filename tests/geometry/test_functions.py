@@ -8,6 +8,8 @@ import torch
 from tests.support.oracle import exact_distance, exact_distances
 from tests.support.points import COORDINATES, cloud, place, seeded
 from torch_hypcore import assign, geometry
+from torch_hypcore._util import devices
+from torch_hypcore.geometry import close_rows
 
 
 def with_close_neighbours(x, c):
@@ -166,14 +168,34 @@ def by_pairs(x, y):
         torch.func.jacfwd,
         torch.func.hessian,
         lambda f: torch.func.jacrev(torch.func.jacrev(f)),
+        lambda f: torch.func.jacfwd(torch.func.jacfwd(f)),
     ],
-    ids=["reverse", "vectorized", "forward", "hessian", "reverse twice"],
+    ids=["reverse", "vectorized", "forward", "hessian", "reverse twice", "forward twice"],
 )
-def test_a_table_has_the_derivatives_of_its_pairs(derive):
+def test_a_table_has_the_derivatives_of_its_pairs(derive, monkeypatch):
     x, y = cloud((2, 3), 2, 3), cloud(4, 2, 3, seed=1)
-    for table in (lambda f, x: f(x, y), lambda f, x: f(y, x)):
-        found = derive(functools.partial(table, geometry.pairwise_distance))(x)
-        torch.testing.assert_close(found, derive(functools.partial(table, by_pairs))(x))
+    y[0], y[1] = x[0, 0], 0.99 * x[1, 1]  # a copy, and a close pair
+    sides = (lambda f, x: f(x, y), lambda f, x: f(y, x))
+    expected = [derive(functools.partial(side, by_pairs))(x) for side in sides]
+    monkeypatch.setattr(close_rows, "_PRODUCT_WIDTH", 2)
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", 47)  # several tiles
+    for side, right in zip(sides, expected, strict=True):
+        found = derive(functools.partial(side, geometry.pairwise_distance))(x)
+        torch.testing.assert_close(found, right)
+    torch.testing.assert_close(derive(functools.partial(sides[0], by_pairs))(x), expected[0])
+
+
+def test_a_compiled_table_has_the_same_gradients():
+    x, c = cloud((2, 5), 16, 3).requires_grad_(), torch.tensor(0.7).double().requires_grad_()
+
+    def total(x, c):
+        return geometry.pairwise_distance(x, c=c).square().sum()
+
+    compiled = functools.partial(torch.compile, backend="eager", fullgraph=True)
+    expected = torch.autograd.grad(total(x, c), (x, c))
+    torch.testing.assert_close(torch.autograd.grad(compiled(total)(x, c), (x, c)), expected)
+    each = compiled(torch.vmap(torch.func.grad(total), (0, None)))
+    torch.testing.assert_close(each(x.detach(), c.detach()), expected[0])
 
 
 @pytest.mark.parametrize(("rows", "others"), [(0, 3), (3, 0)])
@@ -183,8 +205,9 @@ def test_an_empty_table_has_a_gradient_of_zero(rows, others):
         assert not gradient.any()
 
 
-def test_the_gradient_of_a_table_does_not_cancel_for_neighbours_far_out():
-    x = cloud(6, 3, 28, inner=28)
+@pytest.mark.parametrize("dim", [3, 20])
+def test_the_gradient_of_a_table_does_not_cancel_for_neighbours_far_out(dim):
+    x = cloud(6, dim, 28, inner=28)
     y = with_close_neighbours(x, 1.0).requires_grad_()
     tables = (table(x, y) for table in (geometry.pairwise_distance, by_pairs))
     found, expected = (torch.autograd.grad(table.sum(), y) for table in tables)

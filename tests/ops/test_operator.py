@@ -50,7 +50,13 @@ def test_no_tensor_of_another_size_or_dtype_reaches_a_kernel(name):
 
 def test_the_check_of_rows_passes_too():
     registered = {n for n in torch._C._dispatch_get_all_op_names() if n.startswith("hypcore::")}
-    others = "checked_factors", "corrected_traversal", "refined_table"
+    others = (
+        "checked_factors",
+        "corrected_traversal",
+        "refined_table",
+        "pairwise",
+        "pairwise_gradients",
+    )
     names = {name.partition(".")[0] for name in registered}
     assert names == {f"hypcore::{name}" for name in (*OPERATORS, *others)}
     arguments = POINTS.w, POINTS.z, POINTS.w.new_ones(()), "ball", "x", False, False

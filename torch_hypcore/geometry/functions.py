@@ -8,19 +8,44 @@ as in the shapes given here.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from .._util.checks import check_alike, check_float_tensor, whole_number
+from .._util.devices import waits_are_free
 from .._util.interop import accepts_arrays
 from .charts import BallPoint, from_ball, opposite, to_ball, translate, uses_angle
-from .close_rows import ball_step, exact_s, least_chord, refined, refined_table
-from .points import Points, check_width, chords, norm, safe_norm, to_points
+from .close_rows import (
+    ChordTable,
+    Lengths,
+    Pairs,
+    ball_step,
+    compiled_lengths,
+    exact_length,
+    least_chord,
+    read_counts,
+    refined,
+    refined_table,
+)
+from .points import (
+    Points,
+    aligned,
+    check_width,
+    crossed,
+    cut,
+    factor_of,
+    norm,
+    safe_norm,
+    table_shape,
+    tiles,
+    to_points,
+)
 from .space import Coordinates, Curvature, Space, resolve_space
-from .validation import check_rows, check_time, is_off_sheet
+from .validation import check_rows, check_time, is_off_sheet, may_misfit
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -53,11 +78,19 @@ def distance(
     given = _Arguments({"x": x, "y": y}, dim, manifold, c, coordinates)
     space, (x, y), (p, q) = given.space, given.rows, given.points
     _check_broadcast(x.shape[:-1], y.shape[:-1])
-    chord = norm(p.z - q.z)
-    s = chord * (p.w * q.w).sqrt()
-    if (is_close := given.too_close(chord)) is not None:
-        s = refined(s, is_close, x, y, partial(exact_s, space=space))
-    length = space.length(s).to(given.dtype)
+    z, other = aligned(p.z, q.z)
+    if torch.compiler.is_compiling() or len(parts := tiles(z, other, z.shape[-1])) == 1:
+        chord = norm(z - other)
+        length = space.length(chord * (p.w * q.w).sqrt()).to(given.dtype)
+    else:  # autograd would keep every difference
+        chord = z.new_empty(table_shape(z, other))
+        for tile in parts:
+            chord[tile] = (cut(z.detach(), tile) - cut(other.detach(), tile)).norm(dim=-1)
+        length = Lengths.apply(*Pairs.of(z, other, p, q, space), given.dtype, chord)[0]
+    if (is_close := given.settle(chord)[0]) is not None:
+        length = refined(
+            length, is_close, x, y, partial(exact_length, space=space, dtype=given.dtype)
+        )
     return length.unsqueeze(given.axis) if keepdim else length
 
 
@@ -85,7 +118,8 @@ def pairwise_distance(
     tensor([[0.0000, 1.0986],
             [1.0986, 0.0000]])
     """
-    given = _Arguments({"x": x} if y is None else {"x": x, "y": y}, dim, manifold, c, coordinates)
+    named = {"x": x} if y is None or y is x else {"x": x, "y": y}
+    given = _Arguments(named, dim, manifold, c, coordinates)
     space, x, y, p, q = (
         given.space,
         given.rows[0],
@@ -99,12 +133,21 @@ def pairwise_distance(
             "pass [..., n, D] and [..., m, D]"
         )
     _check_broadcast(x.shape[:-2], y.shape[:-2])
-    table = _chord_table(p.z, q.z)
-    s = table * (p.w.sqrt()[..., :, None] * q.w.sqrt()[..., None, :])
-    if (is_close := given.too_close(table)) is not None:
-        exact = refined_table(s, is_close, x, y, space)
-        s = (exact + exact.mT) / 2 if x is y and exact is not s else exact
-    return space.length(s).to(given.dtype)
+    pairs = Pairs.of(*crossed(p.z, q.z), p, q, space)
+    if torch.compiler.is_compiling():
+        if torch._C._are_functorch_transforms_active():  # which cannot pass through the operator
+            chord = norm(pairs.z - pairs.other)
+            lengths = space.length(chord * (pairs.root * pairs.other_root)).to(given.dtype)
+        else:
+            lengths, chord = compiled_lengths(*pairs, given.dtype, x is y)
+        is_close = given.settle(chord)[0]
+    else:
+        table = ChordTable(pairs.z.detach(), pairs.other.detach(), given.dtype)
+        is_close, counts = given.settle(table.values, *table.counts)
+        close = table.finish(counts, is_symmetric=x is y)
+        lengths = Lengths.apply(*pairs, given.dtype, table.values, *close)[0]
+    exact = lengths if is_close is None else refined_table(lengths, is_close, x, y, space)
+    return (exact + exact.mT) / 2 if x is y and exact is not lengths else exact
 
 
 @accepts_arrays("x", "y")
@@ -246,7 +289,8 @@ def logmap0(
     tensor([0.5493, 0.0000])
     """
     given = _Arguments({"x": x}, dim, manifold, c, coordinates)
-    space, (b, margin) = given.space, to_ball(given.rows[0], given.space)
+    given.settle()
+    space, (b, margin) = given.space, given.in_ball()[0]
     v = b / margin.sqrt()
     sinh_half = safe_norm(space.c.sqrt() * v)
     tangent = _tangent_unit(space) * space.scale * v * sinh_half.asinh() / sinh_half
@@ -256,7 +300,10 @@ def logmap0(
 
 
 class _Arguments:
-    """One or two tensors, as checked `rows` with their coordinates last, and as `points`."""
+    """One or two tensors, as `rows` with their coordinates last, and as `points`.
+
+    On an accelerator, the points are checked only by `settle`, so that a call waits once.
+    """
 
     def __init__(
         self,
@@ -282,44 +329,74 @@ class _Arguments:
         for name, x in zip(names, self.rows, strict=True):
             check_width(name, x, self.space.coordinates)
             check_alike(name, x, names[0], self.rows[0])
-        self.points = _checked_points(names, self.rows, self.space) if are_points else []
+        self._names = names
+        self._balls: list[BallPoint] = []
+        self.points = [self._to_points(x) for x in self.rows] if are_points else []
+        self._is_checked = torch.compiler.is_compiling() or not are_points
+        if not self._is_checked and waits_are_free(first.device):
+            self._check()
 
-    def too_close(self, chord: Tensor) -> Tensor | None:
-        """Marks the pairs whose `chord` the rounding of z may have spoilt, if any."""
-        if self.space.coordinates == "ball" or chord.numel() == 0:
-            return None
-        z, chord = self.points[0].z, chord.detach()
+    def in_ball(self) -> list[BallPoint]:
+        return self._balls or [to_ball(x, self.space) for x in self.rows]
+
+    def settle(
+        self, chord: Tensor | None = None, *counts: Tensor
+    ) -> tuple[Tensor | None, list[int]]:
+        """Marks the pairs whose `chord` the rounding of z may have spoilt, and reads `counts`."""
+        z = self.points[0].z
+        if chord is not None and (self.space.coordinates == "ball" or chord.numel() == 0):
+            chord = None
         if torch.compiler.is_compiling():
             # Rounding to float32 has moved hyperboloid rows by far more than z does.
             is_narrow = self.space.coordinates != "polar" and self.dtype != torch.float64
-            return None if is_narrow else chord < least_chord(z)
-        diagonal = chord[..., 0].numel() if len(self.rows) == 1 else 0  # of rows against themselves
-        if (chord < least_chord(z)).count_nonzero() <= diagonal:
-            return None
-        return chord < least_chord(z, max(float(points.w.detach().max()) for points in self.points))
+            return None if chord is None or is_narrow else chord < least_chord(z), []
+        crowding = [] if chord is None else [(chord < least_chord(z)).count_nonzero()]
+        doubts = [] if self._is_checked else list(self._doubts())
+        found = read_counts([*counts, *doubts, *crowding])
+        if any(found[len(counts) :][: len(doubts)]):
+            self._check()
+        is_close = None
+        # Rows that are measured against themselves fill the diagonal.
+        if chord is not None and found[-1] > (chord[..., 0].numel() if len(self.rows) == 1 else 0):
+            largest = max(float(points.w.detach().max()) for points in self.points)
+            is_close = chord < least_chord(z, largest)
+        return is_close, found[: len(counts)]
 
-
-def _checked_points(names: list[str], rows: list[Tensor], space: Space) -> list[Points]:
-    """A compiled graph of plain torch ops cannot raise, so there an invalid row gives NaN."""
-    found, has_time = [], space.coordinates == "hyperboloid"
-    for name, x in zip(names, rows, strict=True):
-        points = to_points(x, space)
-        if torch.compiler.is_compiling():
-            w = points.w.where(points.w > 0, torch.nan)
-            if has_time:
-                w = w.masked_fill(is_off_sheet(x, w, space.c, space.is_learned), torch.nan)
-            points = Points(points.z, w)
+    def _to_points(self, x: Tensor) -> Points:
+        """A compiled graph of plain torch ops cannot raise, so there an invalid row gives NaN."""
+        space = self.space
+        if space.coordinates == "ball":
+            self._balls.append(ball := to_ball(x, space))
+            points = Points(ball.b, factor_of(ball.margin[..., 0], x, space.c))
         else:
+            points = to_points(x, space)
+        if not torch.compiler.is_compiling():
+            return points
+        w = points.w.where(points.w > 0, torch.nan)
+        if space.coordinates == "hyperboloid":
+            w = w.masked_fill(is_off_sheet(x, w, space.c, space.is_learned), torch.nan)
+        return Points(points.z, w)
+
+    def _doubts(self) -> Iterator[Tensor]:
+        """Flags that are all false only if `_check` would pass."""
+        c, has_time = self.space.c.detach(), self.space.coordinates == "hyperboloid"
+        for x, points in zip(self.rows, self.points, strict=True):
+            yield ~(points.w > 0).all()
+            if has_time and points.w.numel():
+                yield may_misfit(x.detach(), points.w.detach(), c, self.space.is_learned)
+
+    def _check(self) -> None:
+        space, has_time = self.space, self.space.coordinates == "hyperboloid"
+        for name, x, points in zip(self._names, self.rows, self.points, strict=True):
             check_rows(name, x, points.w, space.c, space.coordinates, can_clip=False)
             if has_time:
                 check_time(name, x, points.w, space.c, space.is_learned)
-        found.append(points)
-    if has_time and not torch.compiler.is_compiling() and [p.w.numel() for p in found] == [1, 1]:
-        # Two rows can agree on another curvature where each alone might have drifted.
-        pair = torch.stack([x.flatten() for x in rows])
-        factors = torch.cat([points.w.flatten() for points in found])
-        check_time(" and ".join(names), pair, factors, space.c, space.is_learned)
-    return found
+        if has_time and [points.w.numel() for points in self.points] == [1, 1]:
+            # Two rows can agree on another curvature where each alone might have drifted.
+            pair = torch.stack([x.flatten() for x in self.rows])
+            factors = torch.cat([points.w.flatten() for points in self.points])
+            check_time(" and ".join(self._names), pair, factors, space.c, space.is_learned)
+        self._is_checked = True
 
 
 def _point_axis(named: dict[str, Tensor], dim: int | None) -> int:
@@ -358,14 +435,13 @@ def _move(given: _Arguments, *, inward: bool) -> Tensor:
     """anchor ⊕ x for the two arguments, or (−anchor) ⊕ x if `inward`."""
     space, (anchor, x) = given.space, given.rows
     _check_broadcast(anchor.shape[:-1], x.shape[:-1])
-    shift, point = to_ball(anchor, space), to_ball(x, space)
+    shift, point = given.in_ball()
     shift = opposite(shift) if inward else shift
-    total = shift.b + point.b
-    if space.coordinates != "ball":
-        root = space.c.sqrt()
-        if (is_close := given.too_close(root * norm(total))) is not None:
-            step = partial(ball_step, space=space, from_opposite=not inward)
-            total = refined(total, is_close, anchor, x, lambda a, b: step(a, b) / root)
+    total, root = shift.b + point.b, space.c.sqrt()
+    chord = None if space.coordinates == "ball" else root * total.detach().norm(dim=-1)
+    if (is_close := given.settle(chord)[0]) is not None:
+        step = partial(ball_step, space=space, from_opposite=not inward)
+        total = refined(total, is_close, anchor, x, lambda a, b: step(a, b) / root)
     moved = translate(shift, point, space.c, total)
     return from_ball(moved, space, given.dtype, angle=uses_angle(x, space)).movedim(-1, given.axis)
 
@@ -373,81 +449,3 @@ def _move(given: _Arguments, *, inward: bool) -> Tensor:
 def _tangent_unit(space: Space) -> int:
     """The length of the tangent at the origin that leads to distance 2."""
     return 1 if space.coordinates == "ball" else 2
-
-
-def _chord_table(z: Tensor, other: Tensor) -> Tensor:
-    """[..., n, D] and [..., m, D] give [..., n, m]. Every derivative is 0 where rows coincide."""
-    if torch.compiler.is_compiling():  # a compiled graph has no second derivatives
-        return chords(z, other)
-    leading = torch.broadcast_shapes(z.shape[:-2], other.shape[:-2])
-    return _ChordTable.apply(z.expand(*leading, -1, -1), other.expand(*leading, -1, -1))
-
-
-class _ChordTable(torch.autograd.Function):
-    """All Euclidean distances between two sets, with the higher derivatives that `cdist` lacks.
-
-    Values and gradients come from direct differences. Other derivatives come from matrix products,
-    so that nothing of shape [n, m, D] is kept. They lose digits where |Δz| is far below |z|.
-    """
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(z: Tensor, other: Tensor) -> Tensor:
-        return chords(z, other)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, Tensor], output: Tensor) -> None:
-        ctx.save_for_backward(*inputs, output)
-        ctx.save_for_forward(*inputs, output)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, Tensor | None]:
-        (z, other, table), wanted = ctx.saved_tensors, ctx.needs_input_grad
-        shares = _over(grad, table)
-        return (
-            _gradient(grad, shares, z, other, table) if wanted[0] else None,
-            _gradient(grad.mT, shares.mT, other, z, table.mT) if wanted[1] else None,
-        )
-
-    @staticmethod
-    def jvp(ctx: Any, step: Tensor, other_step: Tensor) -> Tensor:
-        z, other, table = ctx.saved_tensors
-        own = (z * step).sum(-1)[..., :, None] + (other * other_step).sum(-1)[..., None, :]
-        return _over(own - z @ other_step.mT - step @ other.mT, table)
-
-
-def _gradient(grad: Tensor, shares: Tensor, z: Tensor, other: Tensor, table: Tensor) -> Tensor:
-    """Σ_j shares_ij · (z_i − other_j), with cdist's value and the derivatives of a product."""
-    plain = z * shares.sum(-1, keepdim=True) - shares @ other
-    return _ExactGradient.apply(plain, grad, z, other, table)
-
-
-class _ExactGradient(torch.autograd.Function):
-    """Replaces the value of `plain`, and passes its derivatives on."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(plain: Tensor, grad: Tensor, z: Tensor, other: Tensor, table: Tensor) -> Tensor:
-        # Under vmap (so in jacrev), the op is wrong unless all operands are mapped, as zero is.
-        zero = plain.new_zeros(())
-        grad, z, other, table = ((part + zero).contiguous() for part in (grad, z, other, table))
-        return torch.ops.aten._cdist_backward(grad, z, other, 2.0, table)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Tensor, ...], output: Tensor) -> None:
-        """Nothing needs saving, but torch.func asks for this method."""
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        return grad, None, None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, step: Tensor, *_: Tensor) -> Tensor:
-        return step
-
-
-def _over(values: Tensor, table: Tensor) -> Tensor:
-    is_apart = table > 0
-    return (values / table.where(is_apart, 1)).where(is_apart, 0)

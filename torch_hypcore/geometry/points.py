@@ -87,7 +87,7 @@ def chords(z: Tensor, other: Tensor) -> Tensor:
         )
 
     parts = tiles(z, other, dim if expands else 1)
-    if len(parts) < 2:
+    if len(parts) == 1:
         return direct(z, other)
     table = z.new_empty(table_shape(z, other))
     for tile in parts:
@@ -96,23 +96,29 @@ def chords(z: Tensor, other: Tensor) -> Tensor:
 
 
 def crossed(z: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
-    """[..., n, D] and [..., m, D] as [..., n, 1, D] and [..., 1, m, D], with equally many axes."""
+    """[..., n, D] and [..., m, D] as [..., n, 1, D] and [..., 1, m, D], `aligned`."""
+    return aligned(z.unsqueeze(-2), other.unsqueeze(-3))
+
+
+def aligned(z: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
+    """With equally many axes."""
     extra = z.dim() - other.dim()
-    return z[(None,) * -extra].unsqueeze(-2), other[(None,) * extra].unsqueeze(-3)
+    return z[(None,) * -extra] if extra < 0 else z, other[(None,) * extra] if extra > 0 else other
 
 
 def table_shape(z: Tensor, other: Tensor) -> list[int]:
-    """Of the pairs of `crossed` rows."""
+    """Of the pairs that `aligned` rows broadcast to."""
     return [b if a == 1 else a for a, b in zip(z.shape[:-1], other.shape[:-1], strict=True)]
 
 
 def tiles(z: Tensor, other: Tensor, each: int = 1) -> list[Tile]:
-    """Parts of the table of `crossed` rows. Their rows fit a temporary, as do `each` to a pair."""
-    shape = table_shape(z, other)
-    steps, most = [max(1, size) for size in shape], most_elements(z.device)
+    """Parts of the table of `aligned` rows. Their rows fit a temporary, as do `each` to a pair."""
+    shape, dim, most = table_shape(z, other), z.shape[-1], most_elements(z.device)
+    if math.prod(steps := list(shape)) <= 1:
+        return [()]
     while max(steps) > 1:
-        *sets, n, m = steps
-        if math.prod(sets) * max(n * m * each, n * z.shape[-1], m * z.shape[-1]) <= most:
+        sets, sides = math.prod(steps[:-2]), steps[-2:]
+        if sets * max(math.prod(sides) * each, max(sides) * dim) <= most:
             break
         steps[steps.index(max(steps))] = (max(steps) + 1) // 2
     cuts = (
@@ -178,7 +184,7 @@ def to_points(x: Tensor, space: Space) -> Points:
     """Rows in any coordinates as (z, w), differentiably and in the working precision."""
     if space.coordinates != "ball":
         return hemisphere(x, space)[0]
-    return Points(x.to(space.c.dtype), _factor(differentiable_margin(x, space.c), x, space.c))
+    return Points(x.to(space.c.dtype), factor_of(differentiable_margin(x, space.c), x, space.c))
 
 
 def conformal_factors(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
@@ -186,7 +192,7 @@ def conformal_factors(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     margin = ball_margin(x, c)
     # Close to the origin, 1 − margin has lost the digits that tell rows apart.
     inner = c * x.to(c.dtype).square().sum(-1)
-    return _factor(margin, x, c), torch.where(inner < 1e-3, inner, 1 - margin) / margin
+    return factor_of(margin, x, c), torch.where(inner < 1e-3, inner, 1 - margin) / margin
 
 
 def differentiable_margin(x: Tensor, c: Tensor, w: Tensor | None = None) -> Tensor:
@@ -256,6 +262,6 @@ def normalize(v: Tensor) -> Tensor:
     return v / v.square().sum(-1, keepdim=True).clamp_min(0.5).sqrt()
 
 
-def _factor(margin: Tensor, x: Tensor, c: Tensor) -> Tensor:
+def factor_of(margin: Tensor, x: Tensor, c: Tensor) -> Tensor:
     w = torch.where(margin >= smallest_margin(c.dtype, x.shape[-1]), c.sqrt() / margin, OUTSIDE)
     return torch.where((x.detach().abs().amax(-1) < math.inf) & (c > 0), w, math.nan)

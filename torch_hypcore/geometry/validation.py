@@ -127,24 +127,29 @@ def is_off_sheet(x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Tensor:
     return (w > 0) & ((time - cosh).abs() > _DRIFT * cosh + _SAME / (2 * cosh))
 
 
+def may_misfit(x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> Tensor:
+    """False in the usual case, in which `misfit` finds nothing. It does not wait."""
+    # The innermost row says most about whether the rows agree on a small misfit.
+    inner = w.where((w > 0) & ~x[..., 0].isnan(), math.inf).flatten().argmin(0, keepdim=True)
+    time = x[..., 0].flatten()[inner].to(w.dtype) * c.sqrt()
+    cosh = 2 * w.flatten()[inner]
+    excess = (time - cosh) * (time + cosh)  # c·(t² − ‖v‖²) − 1
+    gap = -1 - excess if is_learned else excess.abs() - _SAME
+    is_inner_off = gap > 8 * unit_roundoff(x.dtype) * time.square()
+    return (is_off_sheet(x, w, c, is_learned) | is_inner_off).any()
+
+
 def misfit(name: str, x: Tensor, w: Tensor, c: Tensor, is_learned: bool) -> InvalidRowError | None:
     """The error for rows off the hyperboloid, if any are. This waits for the device.
 
     Rows count only if their factor is positive and their time is not NaN.
     """
-    if w.numel() == 0:
-        return None
     x, w, c = x.detach(), w.detach(), c.detach()
+    if w.numel() == 0 or not may_misfit(x, w, c, is_learned):
+        return None
     counts = (w > 0) & ~x[..., 0].isnan()
     is_off, curvature = is_off_sheet(x, w, c, is_learned), c.item()
     if not is_off.any():
-        # The innermost row says most. It settles the usual case, in which nothing is wrong.
-        time, *space = x.reshape(-1, x.shape[-1])[w.where(counts, math.inf).argmin()].tolist()
-        length = math.hypot(*space)
-        inverse = (time - length) * (time + length)
-        gap = -inverse if is_learned else abs(inverse - 1 / curvature) - _SAME / curvature
-        if not gap > 8 * unit_roundoff(x.dtype) * time * time:
-            return None
         if not _agree_on_misfit(x[counts].cpu(), curvature, is_learned):
             return None
         is_off = counts
