@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence, Sized
 from functools import cached_property
 from itertools import pairwise
 from operator import itemgetter
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -224,10 +224,15 @@ class Dice:
         return send(numbers, turns.device)[turns]
 
 
-def _mixed(bits: Tensor) -> Tensor:
+def _mixed(states: Tensor) -> Tensor:
+    """In place. NumPy is several times quicker at a few numbers."""
+    bits: Any = states.numpy() if states.is_cpu else states
     for shift, factor in _ROUNDS:
-        bits.bitwise_xor_((bits >> shift).bitwise_and_(2 ** (64 - shift) - 1)).mul_(factor)
-    return bits.bitwise_xor_((bits >> 31).bitwise_and_(2**33 - 1)).bitwise_and_(2**62 - 1)
+        bits ^= bits >> shift & 2 ** (64 - shift) - 1
+        bits *= factor
+    bits ^= bits >> 31 & 2**33 - 1
+    bits &= 2**62 - 1
+    return states
 
 
 def marked(marks: Tensor, count: int | None) -> Tensor:
