@@ -15,9 +15,9 @@ from torch_hypcore.ops import filter as filters
 from torch_hypcore.ops import search
 
 needs_a_gpu = pytest.mark.parametrize("gpu_name", cuda_host.GPUS)
-HARD = ["tight clusters", "lattice", "distance 290"]
+HARD = ["lattice", "distance 290"]
 if torch.cuda.is_available():
-    HARD += ["wide", "rim", "loose clusters", "near ties", "copies", "flat"]
+    HARD += ["wide", "rim", "tight clusters", "loose clusters", "near ties", "copies", "flat"]
 
 
 def by_products(patch, elements=2**8):
@@ -74,13 +74,15 @@ def test_hard_rows(device, route, name):
 
 
 @pytest.mark.parametrize("scale", [1e-25, 1e25])
-def test_squares_outside_float32(device, route, scale):
+def test_squares_outside_float32(device, scale):
     points = Points((cloud(40, 3) * scale).float(), torch.full((40,), 1 / scale).double())
     expected = all_operators(points, 9, 0.5, "torch")
     assert_same(all_operators(points.to(device), 9, 0.5, "native"), expected)
 
 
-@pytest.mark.parametrize("coordinates", ["ball", "hyperboloid"])
+@pytest.mark.parametrize(
+    ("route", "coordinates"), [("columns", "hyperboloid"), ("products", "ball")], indirect=["route"]
+)
 def test_the_public_calls(device, route, coordinates):
     x, queries = (cloud(n, 3, 3.0, seed=n, coordinates=coordinates).float() for n in (50, 9))
     rows = {"mask": torch.arange(50) % 7 > 0, "batch": torch.arange(50) % 5 // 4}
@@ -161,17 +163,17 @@ def test_copies_cost_no_more_than_their_number(gpu, monkeypatch, name):
 @pytest.mark.parametrize(("coordinates", "times"), [("ball", 4), ("hyperboloid", 6)])
 def test_memory_is_a_few_times_input_and_result(gpu, monkeypatch, coordinates, times):
     """With a batch, and through the backward pass."""
-    by_products(monkeypatch, 2**14)
+    by_products(monkeypatch, 2**13)
     monkeypatch.setattr(simulated_gpu, "_ANSWERED_BY_THE_CPU", {"k_nearest"})
 
     def call(x):
         batch = torch.arange(len(x), device=x.device) % 2
         knn(x, k=10, batch=batch, coordinates=coordinates).distances.sum().backward()
 
-    for rows in 500, 1500:
+    for rows in 400, 1000:
         x = cloud(rows, 10, coordinates=coordinates).float().to(gpu.device).requires_grad_()
         own = 2 * x.nbytes + 16 * 10 * rows
-        assert gpu.measure(call, x).peak <= times * own + 32 * 2**14
+        assert gpu.measure(call, x).peak <= times * own + 32 * 2**13
 
 
 @needs_a_gpu

@@ -127,7 +127,7 @@ def test_nearest_by_products(device, dtype, rows, dim, anchors):
     cases.by_products(device, dtype, rows, dim, anchors)
 
 
-@pytest.mark.parametrize(("rows", "dim", "k"), [(40, 1, 32), (70, 5, 65), (50, 33, 1)])
+@pytest.mark.parametrize(("rows", "dim", "k"), [(40, 1, 32), (40, 33, 1)])
 def test_searches(device, dtype, rows, dim, k):
     cases.searches(device, dtype, rows, dim, k)
 

@@ -28,8 +28,8 @@ from ..geometry.points import Points
 from ..geometry.precision import largest_radius, snapped
 from ..geometry.space import Space, resolve_space
 from ..io.limits import memory
-from ..ops.copies import first_copies, is_repeat
-from ..ops.filter import ranks, sorted_by
+from ..ops.copies import first_copies, is_repeat, ranks
+from ..ops.filter import sorted_by
 from ..rows.conversion import Converter, Options, at_depth
 from ..rows.groups import Dice, Groups
 from ..rows.layouts import Ragged, read_layout
@@ -203,7 +203,7 @@ class Search:
 
     @cached_property
     def index(self) -> ops.Index:
-        offsets = self.held.groups.offsets
+        offsets = self.held.groups.host.offsets
         return ops.build_index(self.rows.points, self.discounts, offsets, self.backend)
 
     def meet(self, queries: Side | None) -> tuple[Search, Side]:
@@ -264,7 +264,7 @@ class Search:
 
     def _nearest_in_parts(self, asked: Side, k: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The places of some queries, and their tables. A later answer replaces an earlier."""
-        k = min(k, int(pad(self.held.groups.lengths, (0, 1)).max()))
+        k = min(k, int(pad(self.held.groups.host.lengths, (0, 1)).max()))
         if not is_rounded(self.rows):
             for some in asked.parts(k):
                 yield some.places, *self._nearest_by_z(some, some.own, k)
@@ -290,7 +290,7 @@ class Search:
                 raise unresolved("the neighbours")
 
     def _nearest_by_z(self, asked: Side, own: Tensor | None, k: int) -> tuple[Tensor, Tensor]:
-        points, offsets = asked.rows.points, asked.groups.offsets
+        points, offsets = asked.rows.points, asked.groups.host.offsets
         return ops.k_nearest(self.index, points, offsets, own, k, self.backend)
 
     def _settled(self, asked: Side, rough: Pairs, k: int, width: int) -> tuple[Pairs, Tensor]:
@@ -366,7 +366,7 @@ class Search:
             error, w = chord_error(points.z), points.w
             reach = s + error * w.sqrt() * self.rows.w.max().minimum(w * (2 * s + 1) ** 2).sqrt()
             points, s = Points(points.z, w / reach / reach), 1 + relative_tolerance(w.dtype)
-        return self.index, points, asked.groups.offsets, asked.own, s
+        return self.index, points, asked.groups.host.offsets, asked.own, s
 
     def within(self, asked: Side, s: float, k: int | None) -> Pairs:
         """The rows at most `s` from each query, or the nearest `k` of them."""
@@ -422,13 +422,13 @@ class _Distances(torch.autograd.Function):
             space = replace(held.rows.space, c=c, scale=scale)
             rows = held.tracked(x, space)
             others = rows if asked.own is not None else asked.tracked(y, space)
-            for part in _parts(len(indices), indices.shape[1:].numel(), grad.device):
-                is_real = indices[part] >= 0
-                s = paired_s(rows, indices[part][is_real].long(), others, queries[part][is_real])
+            for part in _parts(len(indices), 4 * indices.shape[1:].numel(), grad.device):
+                real = (indices[part] >= 0).nonzero(as_tuple=True)
+                s = paired_s(rows, indices[part][real].long(), others, queries[part][real])
                 shares = torch.autograd.grad(
                     space.length(s),
                     [inputs[i] for i in totals],
-                    grad[part][is_real],
+                    grad[part][real],
                     retain_graph=True,
                     create_graph=keeps_graph,
                     materialize_grads=True,

@@ -30,7 +30,7 @@ def grouped_copies(*columns: Tensor) -> tuple[Tensor, Tensor]:
         row, before = order[suspects[part]], order[suspects[part] - 1]
         differs = torch.cat([table[row] != table[before] for table in tables], 1).any(1)
         first[suspects[part]] *= differs
-    return order, first.cummax(0).values
+    return order, _run_starts(first)
 
 
 def is_repeat(*columns: Tensor, copies: int = 1) -> Tensor:
@@ -44,6 +44,17 @@ def first_copies(*columns: Tensor) -> Tensor:
     """For each row, the first row that equals it."""
     order, first = grouped_copies(*columns)
     return torch.empty_like(order).scatter_(0, order, order[first])
+
+
+def ranks(ascending: Tensor) -> Tensor:
+    """How many equal values come before each."""
+    return places(ascending) - _run_starts(places(ascending) * (ascending != ascending.roll(1)))
+
+
+def _run_starts(first: Tensor) -> Tensor:
+    """`first` is a place where a run begins, and 0 inside one. CUDA's `cummax` takes one block."""
+    runs = (first > 0).cumsum(0)
+    return torch.zeros_like(first).scatter_add_(0, runs, first).index_select(0, runs)
 
 
 def places(values: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ from .._util.progress import reach
 from ..geometry.points import Points
 from ..geometry.precision import SNAP, scale_toward, snapped, unit_roundoff
 from . import native
-from .copies import first_copies, grouped_copies, is_repeat, places
+from .copies import first_copies, grouped_copies, is_repeat, places, ranks
 
 DEVICES_WITH_STEADY_SUMS = {"cpu"}  # elsewhere, a sum's order hangs on its address and its batch
 _GOLDEN_STEP = 0x9E3779B9  # its multiples spread evenly over 32 bits
@@ -494,8 +494,3 @@ def sorted_by(*keys: Tensor) -> Tensor:
     for key in reversed(keys):
         order = order[key[order].argsort(stable=True)]
     return order
-
-
-def ranks(ascending: Tensor) -> Tensor:
-    """How many equal values come before each."""
-    return places(ascending) - torch.searchsorted(ascending, ascending)
