@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from .._util.devices import send
 from ..geometry.points import Points
 from . import native
 from .backend import choose_kernel
@@ -99,9 +100,11 @@ def farthest_first_ragged(
     if kernel != "fake":
         check_points(points, priority=priority, min_dists=min_dists)
         check_counts(0, MOST_PICKS, picks=picks)
+        row_offsets, pick_offsets = row_offsets.cpu(), pick_offsets.cpu()
         check_offsets(w.device, (row_offsets, len(points)), (pick_offsets, picks))
+        groups = send(groups[0], w.device), send(groups[1], w.device)
     sets = row_offsets.shape[0] - 1
-    found = Traversal(row_offsets.new_empty(picks), w.new_empty(picks), w.new_empty(sets))
+    found = Traversal(w.new_empty(picks, dtype=torch.int64), w.new_empty(picks), w.new_empty(sets))
     if kernel == "cpu":
         job = c_job(points, priority, min_dists, found, groups)
         native.run(kernel, w.device, "farthest_first", job)

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from .._util.devices import uncompiled
+from .._util.devices import send, uncompiled
 from ..geometry.precision import upper_bounds
 from ..rows import resolution
-from ..rows.groups import skipping
+from ..rows.groups import marked, skipping
 from ..rows.point_set import VALID, PointSet
 from ..rows.sources import InMemory, OnDisk, OnRanks, Quota, Selection, Source
 from .budget import Budget
@@ -138,7 +138,7 @@ class Eviction(NamedTuple):
 
     def update(self, rows: PointSet, held: int, summary: Cells) -> tuple[Tensor, Cells]:
         cells = Cells(*(_beside(rows, column) for column in summary))
-        if held == self.size and rows.has(VALID)[:held].all():
+        if held == self.size and (rows.status is None or rows.has(VALID)[:held].all()):
             chosen, radii = _replace_the_closest(rows, cells.radii)
         else:
             chosen, radii = _traverse(rows, self.size)
@@ -184,16 +184,17 @@ def _merge_cells(rows: PointSet, cells: Cells, chosen: Tensor) -> tuple[Tensor, 
         torch.cat([cells.extent, height[held:]]),
     )
 
-    leaving = is_valid.index_fill(0, chosen, False).nonzero()[:, 0]
+    staying = chosen if rows.status is None else chosen[is_valid[chosen]]
+    count = len(rows) - len(chosen) if rows.status is None else None
+    leaving = marked(is_valid.index_fill(0, chosen, False), count)
     if len(leaving):
-        staying = chosen[is_valid[chosen]]
         s, label = ops.nearest(
             rows.points.take(leaving), rows.points.take(staying), rounding.slack, rows.backend
         )
         s, heir = s * up, staying[label]
         bound = _distance(s)
         # Take p in the cell of q, which goes to q′. A new row is alone in its cell.
-        evicted = slice(int((leaving < held).sum()))
+        evicted = slice(held)  # they come first, and to count them would cost a wait
         q, successor = leaving[evicted], heir[evicted]
         triangle = reach[q] + bound[evicted]
         through_origin = extent[q] + height[successor]
@@ -202,7 +203,8 @@ def _merge_cells(rows: PointSet, cells: Cells, chosen: Tensor) -> tuple[Tensor, 
         chords = (reach[q] / 2).sinh() * (1 + depth[successor]).sqrt()
         chords += s[evicted] * (extent[q] / 2).cosh()
         by_chords = _distance(chords / (1 + depth[q]).sqrt() * up)
-        bound[evicted] = triangle.minimum(through_origin).minimum(by_chords) * up
+        least = triangle.minimum(through_origin).minimum(by_chords) * up
+        bound[evicted] = least.where(q < held, bound[evicted])
         reach = reach.scatter_reduce(0, heir, bound, "amax")
         extent = extent.scatter_reduce(0, heir, extent[leaving], "amax")
     return reach[chosen], extent[chosen]
@@ -215,5 +217,5 @@ def _distance(s: Tensor) -> Tensor:
 def _beside(rows: PointSet, column: Tensor) -> Tensor:
     """`column` on the device of `rows`, rounded up if it loses digits there."""
     if column.dtype == rows.depth.dtype:
-        return column.to(rows.depth.device)
+        return send(column, rows.device)
     return upper_bounds(column.tolist(), rows.device)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from .._util.checks import check_matrix
+from .._util.devices import send
 from .._util.progress import share_of_work
 from ..geometry.space import Space
 from ..rows.conversion import Converter, Options, StoredRows, find_outside, join
@@ -154,7 +155,7 @@ def _leaders_first(rows: Chunked, leaders: Tensor, skipped: Tensor) -> Iterator[
         first, last = torch.searchsorted(skipped, torch.tensor([part.start, part.stop])).tolist()
         waiting = torch.ones(part.stop - part.start, dtype=torch.bool)
         waiting[skipped[first:last] - part.start] = False
-        yield rows.read(part).index_select(0, waiting.nonzero()[:, 0].to(rows.device))
+        yield rows.read(part).index_select(0, send(waiting.nonzero()[:, 0], rows.device))
 
 
 def _scan(rows: Chunked) -> tuple[Tensor, Repairs]:

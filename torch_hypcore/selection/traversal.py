@@ -19,7 +19,7 @@ from ..geometry.points import chords
 from ..geometry.space import Space
 from ..ops.operator import define
 from ..rows.conversion import Converter, StoredRows, join
-from ..rows.groups import offsets_of
+from ..rows.groups import Groups, offsets_of
 from ..rows.layouts import Padded, Ragged
 from ..rows.point_set import MASKED, VALID, PointSet
 from ..rows.resolution import corrected, farthest_first, least_resolved_s, min_dists_to
@@ -78,7 +78,7 @@ def traverse_sets(
             layout, rows, priority, min_dists, budget, pool, source.may_wait
         )
     else:
-        found, members = _traverse_ragged(layout, rows, priority, min_dists, budget, pool)
+        found, members = _traverse_ragged(source, rows, priority, min_dists, budget, pool)
     if pool is not None and request.detailed:
         left = _min_dists(source, found.indices)
         left = (left if min_dists is None else left.minimum(min_dists)).where(rows.has(VALID), 0)
@@ -139,29 +139,31 @@ def _traverse_padded(
 
 
 def _traverse_ragged(
-    layout: Ragged,
+    source: InMemory,
     rows: PointSet,
     priority: Tensor,
     min_dists: Tensor | None,
     budget: Budget,
     pool: Pool | None,
 ) -> tuple[ops.Traversal, Tensor | None]:
-    quota = torch.minimum(budget.of_ragged(layout), layout.count(~rows.has(MASKED)))
-    offsets, members = layout.offsets, None
+    groups, members = source.layout.groups(), None
+    eligible = groups.host.lengths if rows.status is None else groups.reduce(~rows.has(MASKED))
+    quota = budget.of(source).sizes.minimum(eligible.cpu())
     if pool is not None:
         multiple, keys = pool
-        drawn = keys.argsort(descending=True)
-        drawn = drawn[layout.group[drawn].argsort(stable=True)]
-        rank = torch.arange(len(drawn), device=drawn.device) - offsets[layout.group]
-        members = drawn[rank < multiple * quota.to(keys.dtype)[layout.group]].sort().values
+        sizes = (multiple * quota.to(keys.dtype)).ceil().clamp_max(len(keys)).long()
+        drawn = groups.at_most(sizes)
+        places = drawn.places() + drawn.spread(groups.starts)
+        members, groups = groups.order(keys, descending=True)[places].sort().values, drawn
         rows, priority = rows.take(members), priority[members]
-        offsets = offsets_of(layout.count(members))
         min_dists = None if min_dists is None else min_dists[members]
-    firsts = offsets[:-1].repeat_interleave(quota)
+    slots = Groups.of(quota)
+    offsets = groups.host.offsets, slots.offsets
     picks, radii, cover = ops.farthest_first_ragged(
-        rows.points, priority, min_dists, offsets, offsets_of(quota), len(firsts), rows.backend
+        rows.points, priority, min_dists, *offsets, slots.total, rows.backend
     )
-    picks = picks + firsts if members is None else members[picks + firsts]
+    picks = picks + slots.to(groups.device).spread(groups.starts)
+    picks = picks if members is None else members[picks]
     return ops.Traversal(picks, radii, cover), members
 
 
@@ -172,8 +174,8 @@ def _min_dists(source: InMemory, picks: Tensor) -> Tensor:
         return torch.full_like(rows.w, math.inf)
     points, groups = layout.flat_rows(rows).points, layout.groups()
     if isinstance(layout, Ragged):
-        picks = picks[rows.has(VALID)[picks]]
-        offsets = groups.offsets, groups.among(picks).offsets
+        picks = picks if rows.status is None else picks[rows.has(VALID)[picks]]
+        offsets = groups.host.offsets, groups.among(picks).host.offsets
         return ops.nearest(points, points.take(picks), 0.0, rows.backend, offsets)[0]
     # Padding and rows that are not finite give way to a real pick, so the shape stays as it is.
     real = (picks >= 0) & rows.has(VALID).gather(-1, picks.clamp_min(0))
@@ -182,9 +184,9 @@ def _min_dists(source: InMemory, picks: Tensor) -> Tensor:
     if layout.is_plain:
         s = ops.nearest(points, anchors, 0.0, rows.backend)[0]
     elif source.may_wait or waits_are_free(rows.device):
-        offsets = groups.offsets, groups.offsets // layout.length * picks.shape[-1]
+        offsets = groups.host.offsets, groups.host.offsets // layout.length * picks.shape[-1]
         s = ops.nearest(points, anchors, 0.0, rows.backend, offsets)[0].view_as(rows.w)
-    else:  # the operator would read the offsets back
+    else:  # a CUDA graph could not hold the copy of the offsets
         z, root_w = rows.z.to(rows.w.dtype), anchors.w.sqrt().view(len(picks), 1, -1)
         others, s = anchors.z.to(z.dtype).view(*picks.shape, -1), torch.full_like(rows.w, math.inf)
         for part in chunks(picks.shape[-1], rows.w.numel(), rows.device):

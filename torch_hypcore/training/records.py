@@ -9,18 +9,20 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from contextlib import suppress
+from itertools import groupby
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from .._util.checks import check_matrix
+from .._util.devices import most_elements, send
 from .._util.errors import Message, warn
 from .._util.interop import to_tensor
 from .._util.ranks import Ranks
 
 _NAMES = ("scores", "embeddings")
-_LONGEST_TAIL = 256  # batches that stay apart, and on their device, before they are joined
+_LONGEST_TAIL = 256  # batches that stay apart before they are joined
 
 Entry = tuple[Tensor, Tensor]  # of a log: indices and values
 
@@ -36,7 +38,7 @@ class Records:
         self.columns: dict[str, Any] = {name: {"table": None, "log": []} for name in _NAMES}
         # Of the logs: the rank that made them, with the number of ranks, and the least curvature.
         self.origin: dict[str, Any] = {"rank": None, "curvature": None}
-        self._tails = dict.fromkeys(_NAMES, 0)
+        self._tails, self._on_device = dict.fromkeys(_NAMES, 0), dict.fromkeys(_NAMES, 0)
         if columns is not None:
             for name, column in self.columns.items():
                 column.update(table=columns[name]["table"], log=list(columns[name]["log"]))
@@ -62,7 +64,7 @@ class Records:
         return None if table is None else table.nan_to_num(float(table.nanmean()))
 
     def add(self, name: str, indices: Tensor, values: Tensor) -> None:
-        """Keeps copies, and waits for their device only once in `_LONGEST_TAIL` calls."""
+        """Keeps copies on their device. Once they outgrow a temporary, it waits and moves them."""
         log = self.columns[name]["log"]
         known = log[-1][1] if log else self.table(name)
         if known is not None and known.shape[1:] != values.shape[1:]:
@@ -72,14 +74,20 @@ class Records:
             )
         log.append((indices.clone(), values.detach().clone()))
         self._tails[name] += 1
+        self._on_device[name] += sum(part.numel() for part in log[-1] if not part.is_cpu)
         if self._tails[name] == _LONGEST_TAIL:
             log[-_LONGEST_TAIL:], self._tails[name] = [_joined(log[-_LONGEST_TAIL:])], 0
+        if self._on_device[name] > most_elements(values.device):
+            first = next((i for i, (a, b) in enumerate(log) if not (a.is_cpu and b.is_cpu)), -1)
+            log[first:] = [_on_cpu(_joined(log[first:]))]
+            self._tails[name] = self._on_device[name] = 0
 
     def note_curvature(self, c: Tensor | None) -> None:
         """A learned one will have moved on when the embeddings are checked."""
         if c is not None:
             least = self.origin["curvature"]
-            self.origin["curvature"] = c.clone() if least is None else least.to(c).minimum(c)
+            least = c if least is None else send(least, c.device, c.dtype)
+            self.origin["curvature"] = least.minimum(c)
 
     def merge(
         self, ranks: Ranks, n: int, check: Callable[[Tensor, Tensor, Tensor | None], None]
@@ -95,10 +103,10 @@ class Records:
                     "new sampler for other data"
                 )
         logs = {name: self.columns[name]["log"] for name in _NAMES}
-        offer = {name: _joined(log) for name, log in logs.items() if log}
+        offer = {name: _on_cpu(_joined(log)) for name, log in logs.items() if log}
         for name, log in logs.items():
             log.clear()
-            self._tails[name] = 0
+            self._tails[name] = self._on_device[name] = 0
         curvature = self.origin["curvature"]
         self.origin.update(rank=None, curvature=None)
         with ranks.failing_together():
@@ -147,13 +155,17 @@ def read_batch(indices: Tensor, scores: Any, embeddings: Any) -> dict[str, Tenso
 
 def _joined(batches: Iterable[Entry]) -> Entry:
     indices, values = zip(*batches, strict=True)
-    return _on_cpu(indices), _on_cpu(values)
+    return _end_to_end(indices), _end_to_end(values)
 
 
-def _on_cpu(parts: tuple[Tensor, ...]) -> Tensor:
-    if len({part.device for part in parts}) > 1:
-        parts = tuple(part.cpu() for part in parts)
-    return torch.cat(parts).cpu()
+def _end_to_end(parts: tuple[Tensor, ...]) -> Tensor:
+    """On their device, or if they have several, on the CPU."""
+    runs = [torch.cat(list(run)) for _, run in groupby(parts, lambda part: part.device)]
+    return runs[0] if len(runs) == 1 else torch.cat([run.cpu() for run in runs])
+
+
+def _on_cpu(entry: Entry) -> Entry:
+    return entry[0].cpu(), entry[1].cpu()
 
 
 def _in_order_of_training(offers: list[dict[str, Entry]]) -> dict[str, Entry]:

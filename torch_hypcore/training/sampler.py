@@ -242,7 +242,7 @@ class CoresetSampler(DistributedSampler[int]):
         module's state, use `copy.deepcopy` to keep it in memory while the epoch goes on.
 
         Returns:
-            Plain values and CPU tensors.
+            Plain values and CPU tensors, except that records may be on their device until a merge.
         """
         saved = self._curriculum.saved()
         return {"format": _FORMAT, "version": _VERSION, **saved, "finished": self._clock.is_due}
