@@ -28,10 +28,10 @@ using Failure = const char*;
 HYPCORE_INLINE int64_t lesser(int64_t a, int64_t b) { return a < b ? a : b; }
 HYPCORE_INLINE int64_t ceil_div(int64_t a, int64_t b) { return (a + b - 1) / b; }
 
-// Every lane must call it, and all get the same bits.
+// Over each `team` of lanes. Every lane must call it, and a team's all get the same bits.
 template <class T>
-__device__ T warp_sum(T own) {
-  for (int apart = kWarp / 2; apart > 0; apart /= 2) own += __shfl_xor_sync(~0u, own, apart);
+__device__ T warp_sum(T own, int team = kWarp) {
+  for (int apart = team / 2; apart > 0; apart /= 2) own += __shfl_xor_sync(~0u, own, apart);
   return own;
 }
 

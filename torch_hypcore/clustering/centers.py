@@ -208,13 +208,15 @@ def nearest_centers(points: Points, centers: Points, backend: str) -> tuple[Tens
     return ops.nearest(points, centers.cast(points.z.dtype), 0.0, backend)
 
 
-def cell_sums(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
-    return values.new_zeros(cell_count, *values.shape[1:]).index_add_(0, cells, values)
+def cell_sums(values: Tensor, cells: Tensor, cell_count: int, backend: str = "auto") -> Tensor:
+    if values.requires_grad:
+        return values.new_zeros(cell_count).index_add(0, cells, values)
+    return ops.cell_sums(values, cells, cell_count, backend)
 
 
-def cell_shares(weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:
+def cell_shares(weights: Tensor, cells: Tensor, cell_count: int, backend: str = "auto") -> Tensor:
     """`weights` scaled so that they sum to 1 in each cell that has any."""
-    totals = cell_sums(weights, cells, cell_count)
+    totals = cell_sums(weights, cells, cell_count, backend)
     return weights / totals.where(totals > 0, 1)[cells]
 
 

@@ -4,24 +4,26 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
 from .. import ops
 from .._util.checks import check_column, integer_vector, whole_number
+from .._util.devices import chunks
 from .._util.interop import accepts_arrays
 from ..geometry.charts import (
     BallPoint,
     center_of,
+    damping_at,
+    exp_at,
     from_ball,
-    opposite,
     to_ball,
-    translate,
     uses_angle,
 )
-from ..geometry.points import Points, SquaredNorms, s_squared, safe_norm, squared_norms
+from ..geometry.points import Points, SquaredNorms, s_squared
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
 from ..rows.conversion import Converter
 from ..rows.layouts import MOST_IDS_WITH_VALUES, read_layout
@@ -30,7 +32,6 @@ from ..rows.resolution import is_rounded, moved_out, rounding_of_s, seen_from, u
 from .centers import (
     cell_argmax,
     cell_shares,
-    cell_sums,
     check_some_weight,
     in_unit_ball,
     read_weights,
@@ -41,13 +42,12 @@ if TYPE_CHECKING:
     from geoopt import Manifold
 
 _NOTICEABLE_SHIFT = 1e-3  # of a mean, at curvature 1
-_MOST_STEPS = 100
-_LEAST_DAMPING = 2.0**-12  # a group whose step must be cut below this is at the limit of rounding
-_ROUGH = 1e-3  # the relative residual that serves for a step
 
-Product = Callable[[Tensor], Tensor]
-# From rows in the ball of curvature c, their labels and shares, the number of groups, and c.
-Solver = Callable[[BallPoint, Tensor, Tensor, int, Tensor], BallPoint]
+# Of some rows: their place, they themselves, and the space, to the ball of that space.
+Chart = Callable[[slice, Tensor, Space], BallPoint]
+# Of some rows: their place, they in the ball, their weights, and c, to what each adds to a sum.
+Terms = Callable[[slice, BallPoint, Tensor, Tensor], Tensor]
+Solver = Callable[["_Cells"], BallPoint]
 
 
 @accepts_arrays("x")
@@ -138,17 +138,21 @@ def _pooled(
     if isinstance(sample_weight, Tensor) and sample_weight.requires_grad:
         weights = sample_weight.to(weights)
 
+    index = None if mask is None else mask.flatten().nonzero()[:, 0]
+
     def shown(column: Tensor) -> Tensor:
-        return column.flatten(0, axis) if mask is None else column[mask]
+        flat = column.flatten(0, axis)
+        return flat if index is None else flat.index_select(0, index)
 
     x, rows, labels, weights = shown(x), rows.map(shown), shown(labels), shown(weights)
     if not shape:
         check_some_weight(weights)
     if (count := math.prod(shape)) == 0:
         return x.to(rows.given.dtype).view(*shape, x.shape[1])
-    # Each group is scaled by its largest weight, so that no sum overflows.
-    largest = weights.new_zeros(count).scatter_reduce_(0, labels, weights.detach(), "amax")
-    weights = cell_shares(weights / largest.where(largest > 0, 1)[labels], labels, count)
+    if sample_weight is not None:  # each group is scaled by its largest, so that no sum overflows
+        largest = weights.new_zeros(count).scatter_reduce_(0, labels, weights.detach(), "amax")
+        weights = weights / largest.where(largest > 0, 1)[labels]
+    weights = cell_shares(weights, labels, count)
     return _means(solver, x, rows, labels, weights, shape, resolved).view(*shape, -1)
 
 
@@ -163,8 +167,12 @@ def _means(
 ) -> Tensor:
     """For valid `rows`, which the caller gave as `x`. Their `labels` count through `shape`."""
     count, dtype = math.prod(shape), rows.given.dtype
-    in_ball = to_ball(x, space, rows.w)
-    point = solver(in_ball, labels, weights, count, space.c)
+    cells = _Cells(
+        lambda part, x, space: to_ball(x, space, rows.w[part]),
+        *(x, space, labels, weights, count),
+        points=None if is_rounded(rows) else rows.points,
+    )
+    point = solver(cells)
     means = from_ball(point, space, dtype, angle=uses_angle(x, space))
     if is_rounded(rows) and (is_blurred := _is_blurred(rows, point)).any():
         # However far out they lie, copies have their row as mean, and move it by their weights.
@@ -174,11 +182,14 @@ def _means(
         means = copies.where(is_blurred[:, None], means)
         # Any other group is moved in, to have the row that is nearest to its mean at the origin.
         if len(ids := (is_blurred & (sole < 0)).nonzero()[:, 0]):
-            anchors = fixed[_nearest_rows(in_ball, labels, weights, point)[ids]]
+            anchors = fixed[_nearest_rows(cells, point)[ids]]
             index = torch.isin(labels, ids).nonzero()[:, 0]
             own = torch.searchsorted(ids, labels[index])
-            moved = seen_from(anchors[own], x[index], space)
-            inner = solver(moved, own, weights[index], len(ids), space.c)
+            moved = _Cells(
+                lambda part, x, space: seen_from(anchors[own[part]], x, space),
+                *(x[index], space, own, weights[index], len(ids)),
+            )
+            inner = solver(moved)
             found, shifts = moved_out(anchors, inner, anchors, space)
             is_right = (shifts <= _NOTICEABLE_SHIFT) & ~_is_blurred(rows, inner)
             if not is_right.all():
@@ -200,50 +211,57 @@ def _read_groups(
     labels = integer_vector("batch", batch, x.device, named=True)
     check_column("batch", labels, x.shape[:-1])
     ids = labels if mask is None else labels[mask]
-    if len(stray := ids[(ids < 0) | (ids >= MOST_IDS_WITH_VALUES)]):
+    least, largest = torch.stack(ids.aminmax()).tolist() if ids.numel() else (0, -1)
+    if least < 0 or largest >= MOST_IDS_WITH_VALUES:
+        stray = ids[(ids < 0) | (ids >= MOST_IDS_WITH_VALUES)]
         raise ValueError(
             f"batch holds {int(stray[0])}, and ids run from 0 to below {MOST_IDS_WITH_VALUES}; "
             "pass batch.unique(return_inverse=True)[1], or mask=batch >= 0"
         )
-    count = int(ids.max()) + 1 if ids.numel() else 0
-    count = count if n_groups is None else whole_number("n_groups", n_groups, count)
+    count = largest + 1 if n_groups is None else whole_number("n_groups", n_groups, largest + 1)
     return labels + count * sets, (*x.shape[:-2], count)
 
 
-def _frechet_means(
-    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: Tensor
-) -> BallPoint:
-    problem = MeanProblem(BallPoint(rows.b * c.sqrt(), rows.margin), labels, weights, count)
-    start = _rough_centroids(problem.rows, labels, weights, count, 1.0)
-    b, margin = problem.differentiable(problem.solve(in_unit_ball(start, 1.0)))
-    return BallPoint(b / c.sqrt(), margin)
+def _frechet_means(cells: _Cells) -> BallPoint:
+    """By the implicit function theorem, one more Newton step has the derivative of the means."""
+    given = cells.points, cells.labels, cells.weights.detach()
+    found = ops.frechet_means(*given, cells.centroids(), cells.c, "auto")
+    means = in_unit_ball(found, cells.c)
+
+    def tangents(part: slice, rows: BallPoint, weights: Tensor, c: Tensor) -> Tensor:
+        b, margin = (column.index_select(0, cells.labels[part]) for column in means)
+        steps = torch.addcmul(-b, rows.b, c.sqrt())
+        s2 = SquaredNorms.apply(steps)[:, None] / (rows.margin * margin)
+        scales = 2 * weights[:, None] * damping_at(s2)
+        return torch.addcmul(steps * (scales / rows.margin), b, scales * s2, value=-1)
+
+    if not cells.is_tracked:
+        return BallPoint(found.z, means.margin)
+    pull = cells.tracked(torch.zeros_like(found.z), tangents)
+    b, margin = exp_at(means, _NewtonStep.apply(pull, (*given, found, cells.c)))
+    return BallPoint(b / cells.space.c.sqrt(), margin)
 
 
-def _centroids(
-    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: Tensor
-) -> BallPoint:
+def _centroids(cells: _Cells) -> BallPoint:
     """Sums are about a fixed point of each group, so that nothing cancels among close rows."""
-    base = _rough_centroids(rows, labels, weights, count, float(c.detach())).z
-    steps, masses = (-base).index_select(0, labels).add_(rows.b), weights / rows.margin[:, 0]
-    mass, pull, squares = (
-        cell_sums(values, labels, count)
-        for values in (masses, masses[:, None] * steps, masses * SquaredNorms.apply(steps))
-    )
+    base = cells.centroids()
+    if not cells.is_tracked:
+        found = cells.centroids(base)
+        return BallPoint(found.z, (cells.c**0.5 / found.w)[:, None])
+
+    def moments(part: slice, rows: BallPoint, weights: Tensor, c: Tensor) -> Tensor:
+        steps = base.z.index_select(0, cells.labels[part]).neg_().add_(rows.b)
+        masses = weights[:, None] / rows.margin
+        return torch.cat([masses, masses * SquaredNorms.apply(steps)[:, None], masses * steps], 1)
+
+    sums = cells.sums(moments, 2 + base.z.shape[1])
+    mass, squares, pull = sums[:, 0], sums[:, 1], sums[:, 2:]
     mass = mass.where(mass > 0, 1)  # which leaves a group without weight at the origin
     # A centroid is within the rows' standard deviation of their mean, so at most half cancels.
-    value = 2 * c * (mass * squares - SquaredNorms.apply(pull))
+    value = 2 * cells.space.c * (mass * squares - SquaredNorms.apply(pull))
     # It scales with the mean, so the ball's radius does not matter.
-    found = center_of(base.addcdiv(pull, mass[:, None]), mass, value, 1.0)
+    found = center_of(base.z.addcdiv(pull, mass[:, None]), mass, value, 1.0)
     return BallPoint(found.z, 1 / found.w[:, None])
-
-
-@torch.no_grad()
-def _rough_centroids(
-    rows: BallPoint, labels: Tensor, weights: Tensor, count: int, c: float
-) -> Points:
-    origins = Points(weights.new_zeros(count, rows.b.shape[1]), weights.new_full((count,), c**0.5))
-    points = Points(rows.b, c**0.5 / rows.margin[:, 0])
-    return ops.centroids(points, labels, weights, origins, c, "auto").centers
 
 
 def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:
@@ -252,114 +270,113 @@ def _is_blurred(rows: PointSet, means: BallPoint) -> Tensor:
 
 
 @torch.no_grad()
-def _nearest_rows(rows: BallPoint, labels: Tensor, weights: Tensor, means: BallPoint) -> Tensor:
+def _nearest_rows(cells: _Cells, means: BallPoint) -> Tensor:
     """In each group, the row of positive weight that is nearest to its mean."""
-    s = s_squared(rows.b, 1 / rows.margin[:, 0], means.b[labels], 1.0)
-    return cell_argmax(-s.where(weights > 0, torch.inf), labels, len(means.b))
+    (z, w), labels = (cells.points.z, cells.points.w), cells.labels
+    s = torch.cat([s_squared(z[part], w[part], means.b[labels[part]], 1.0) for part in cells.parts])
+    return cell_argmax(-s.where(cells.weights > 0, torch.inf), labels, cells.count)
 
 
-class MeanProblem(NamedTuple):
-    """The Fréchet means of groups of rows, in the ball of curvature 1.
+class _Cells:
+    """Rows `x` in `count` groups, with weights that sum to 1 in each, or to 0.
 
-    Each step moves a group's centre to the origin, so that rows far out and tiny groups keep their
-    digits. There, with t a row's tangent vector and d its length, ½·Σ weight·d² has the gradient
-    −Σ weight·t, and a Hessian that is 1 along t and d·coth d across it.
+    They come into the ball part by part, in the backward pass too, since a formula makes many
+    copies of its rows in the working precision. `points` has them there, without gradients.
     """
 
-    rows: BallPoint
-    labels: Tensor
-    weights: Tensor  # they sum to 1 in each group, or to 0
-    groups: int
+    def __init__(
+        self,
+        chart: Chart,
+        x: Tensor,
+        space: Space,
+        labels: Tensor,
+        weights: Tensor,
+        count: int,
+        points: Points | None = None,
+    ) -> None:
+        self.chart, self.x, self.space, self.c = chart, x, space, float(space.c.detach())
+        self.labels, self.weights, self.count = labels, weights, count
+        self.parts = list(chunks(max(1, len(x)), 2 * x.shape[1], x.device))
+        self._inputs = x, weights, torch.stack([space.c, space.scale_tensor])
+        self.is_tracked = torch.is_grad_enabled() and any(v.requires_grad for v in self._inputs)
+        self.points = self._in_ball() if points is None else points
+
+    def centroids(self, about: Points | None = None) -> Points:
+        """A group without weight gets `about`, or the origin."""
+        weights = self.weights.detach()
+        if about is None:
+            z = weights.new_zeros(self.count, self.points.z.shape[1])
+            about = Points(z, weights.new_full((self.count,), self.c**0.5))
+        return ops.centroids(self.points, self.labels, weights, about, self.c, "auto").centers
+
+    def sums(self, terms: Terms, width: int) -> Tensor:
+        """[count, width]."""
+        sums, is_whole = self.weights.new_zeros(self.count, width), len(self.parts) == 1
+        with torch.set_grad_enabled(is_whole):
+            for part in self.parts:
+                own = self.terms(terms, part, self.x[part], self.weights[part], self._inputs[2])
+                sums.index_add_(0, self.labels[part], own)
+        return sums if is_whole else self.tracked(sums, terms)
+
+    def tracked(self, sums: Tensor, terms: Terms) -> Tensor:
+        """`sums`, with the derivatives of each group's sum of `terms`."""
+        return _Sums.apply(self, terms, sums, *self._inputs)
+
+    def terms(self, terms: Terms, part: slice, x: Tensor, weights: Tensor, space: Tensor) -> Tensor:
+        c, scale = space.unbind()
+        return terms(part, self.chart(part, x, replace(self.space, c=c, scale=scale)), weights, c)
 
     @torch.no_grad()
-    def solve(self, centers: BallPoint) -> BallPoint:
-        """A step is cut for as long as it would not shorten the gradient."""
-        tangents, noise = self._tangents(centers), (8 * torch.finfo(centers.b.dtype).eps) ** 2
-        pull, damping = self._sum(tangents), torch.ones_like(centers.margin)
-        for _ in range(_MOST_STEPS):
-            size = _squares(pull)
-            is_open = (size > noise * self._sum(_squares(tangents))) & (damping >= _LEAST_DAMPING)
-            if not is_open.any():
-                break
-            step = _conjugate_gradients(self._hessian(tangents), pull, _ROUGH)
-            trial = _exp(centers, damping * step)
-            trial_tangents = self._tangents(trial)
-            trial_pull = self._sum(trial_tangents)
-            is_better = is_open & (_squares(trial_pull) < (1 - damping / 4) * size)
-            centers = BallPoint(
-                trial.b.where(is_better, centers.b), trial.margin.where(is_better, centers.margin)
-            )
-            tangents = trial_tangents.where(is_better[self.labels], tangents)
-            pull = trial_pull.where(is_better, pull)
-            damping = torch.where(is_better, (2 * damping).clamp_max(1), damping / 8)
-        return centers
-
-    def differentiable(self, means: BallPoint) -> BallPoint:
-        """By the implicit function theorem, one more step has the derivative of the means."""
-        if not (self.rows.b.requires_grad or self.weights.requires_grad):
-            return means
-        tangents = self._tangents(means)
-        pull = self._sum(tangents)
-        hessian = self._replace(weights=self.weights.detach())._hessian(tangents.detach())
-        return _exp(means, _Inverse.apply(pull - pull.detach(), hessian))
-
-    def _tangents(self, centers: BallPoint) -> Tensor:
-        own = BallPoint(*(part[self.labels] for part in centers))
-        b, margin = translate(opposite(own), self.rows, centers.b.new_ones(()))
-        v = b / margin.sqrt()  # of length sinh(d / 2)
-        length = safe_norm(v)
-        return 2 * v * (length.asinh() / length)
-
-    def _sum(self, values: Tensor) -> Tensor:
-        return cell_sums(self.weights[:, None] * values, self.labels, self.groups)
-
-    def _hessian(self, tangents: Tensor) -> Product:
-        distance = safe_norm(tangents)
-        excess, units = distance / distance.tanh() - 1, tangents / distance
-        across = 1 + self._sum(excess)
-
-        def product(v: Tensor) -> Tensor:
-            along = (units * v[self.labels]).sum(1, keepdim=True)
-            return across * v - self._sum(excess * along * units)
-
-        return product
+    def _in_ball(self) -> Points:
+        z, w = None, torch.empty_like(self.weights)
+        for part in self.parts:
+            b, margin = self.chart(part, self.x[part], self.space)
+            z = b.new_empty(len(w), b.shape[1]) if z is None else z
+            z[part], w[part] = b, self.c**0.5 / margin[:, 0]
+        assert z is not None
+        return Points(z, w)
 
 
-class _Inverse(torch.autograd.Function):
-    """The inverse of a constant, symmetric Hessian."""
+class _Sums(torch.autograd.Function):
+    """Its backward pass computes the terms again, part by part."""
 
     @staticmethod
-    def forward(context: Any, vectors: Tensor, hessian: Product) -> Tensor:
-        context.hessian = hessian
-        return _conjugate_gradients(hessian, vectors, 16 * torch.finfo(vectors.dtype).eps)
+    def forward(cells: _Cells, terms: Terms, sums: Tensor, *inputs: Tensor) -> Tensor:
+        return sums.clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        ctx.cells, ctx.terms = inputs[:2]
+        ctx.save_for_backward(*inputs[3:])
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor | None, ...]:
+        cells, inputs, is_tracked = ctx.cells, ctx.saved_tensors, torch.is_grad_enabled()
+        totals = {i: torch.zeros_like(v) for i, v in enumerate(inputs) if v.requires_grad}
+        for part in cells.parts:
+            places = part, part, slice(2)
+            with torch.enable_grad():
+                own = [values[place] for values, place in zip(inputs, places, strict=True)]
+                terms = cells.terms(ctx.terms, part, *own)
+                total = (terms * gradient.index_select(0, cells.labels[part])).sum()
+            found = torch.autograd.grad(total, [own[i] for i in totals], create_graph=is_tracked)
+            for i, values in zip(totals, found, strict=True):
+                totals[i][places[i]] += values
+        return None, None, None, *map(totals.get, range(len(inputs)))
+
+
+class _NewtonStep(torch.autograd.Function):
+    """For a pull of 0, and a constant, symmetric Hessian."""
+
+    @staticmethod
+    def forward(
+        ctx: Any, pull: Tensor, problem: tuple[Points, Tensor, Tensor, Points, float]
+    ) -> Tensor:
+        ctx.problem = problem
+        return torch.zeros_like(pull)
 
     @staticmethod
     @torch.autograd.function.once_differentiable
-    def backward(context: Any, gradient: Tensor) -> tuple[Tensor, None]:
-        return _Inverse.apply(gradient, context.hessian), None
-
-
-def _conjugate_gradients(product: Product, target: Tensor, tolerance: float) -> Tensor:
-    """For each row of `target`. The eigenvalues lie between 1 and the largest distance."""
-    solution, residual, direction = torch.zeros_like(target), target, target
-    size = _squares(residual)
-    enough = tolerance**2 * size
-    for _ in range(2 * _MOST_STEPS):
-        if not (is_open := size > enough).any():
-            break
-        turned = product(direction)
-        step = (size / (direction * turned).sum(1, keepdim=True)).where(is_open, 0)
-        solution, residual = solution + step * direction, residual - step * turned
-        before, size = size, _squares(residual)
-        direction = residual + (size / before).where(is_open, 0) * direction
-    return solution
-
-
-def _exp(centers: BallPoint, tangents: Tensor) -> BallPoint:
-    half = safe_norm(tangents) / 2
-    offset = BallPoint(tangents / 2 * (half.tanh() / half), half.cosh() ** -2)
-    return translate(centers, offset, tangents.new_ones(()))
-
-
-def _squares(v: Tensor) -> Tensor:
-    return squared_norms(v)[:, None]
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, None]:
+        points, labels, weights, means, c = ctx.problem
+        return ops.solve_hessians(points, labels, weights, means, c, gradient, "auto"), None

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,13 +12,15 @@ from torch import Tensor
 
 from .. import ops
 from .._util.checks import check_float_tensor, check_generator, whole_number
+from .._util.devices import chunks, send, waits_are_free
 from .._util.errors import Message, warn
 from .._util.interop import OmitsUnset, accepts_arrays
 from .._util.progress import Progress, reach, share_of_work
-from ..geometry.charts import BallPoint, opposite, step_toward, translate
+from ..geometry.charts import opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..ops.centers import product
 from ..ops.copies import first_copies, is_repeat
 from ..rows.conversion import Converter, OnInvalid, Options
 from ..rows.groups import Groups
@@ -36,7 +38,6 @@ from .centers import (
     cell_sums,
     center_of_mass,
     check_some_weight,
-    from_unit_ball,
     in_unit_ball,
     nearest_centers,
     open_with_centers,
@@ -44,7 +45,6 @@ from .centers import (
     sole_rows,
     widened,
 )
-from .frechet import MeanProblem
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -59,6 +59,11 @@ _FINEST = 1e-6  # and among few rows it is this
 _MOST_BREATHS = 8
 _FEW = 4096  # rows whose turns are cheap enough to go on until no row changes its cell
 _MOST_TURNS = 100
+# Where a look at the cost is a wait, a run on the sample takes so many turns: from a start, after
+# a split, and after a drop. On the CPU, few need more.
+_START_TURNS, _SPLIT_TURNS, _DROP_TURNS = 8, 4, 3
+_TURNS_AHEAD = 4  # between looks, on all rows
+_LONG_TURN = 2**31  # rows · centres · coordinates, from which a needless turn costs more than looks
 _MOST_PLAIN_STEPS = 4  # toward the last cells' means, before Newton's method takes over
 _MOST_SETTLINGS = 20
 _SPLIT = 0.05  # how far a new centre starts from the old, as a share of the typical distance
@@ -159,7 +164,7 @@ def kmeans(
     source, starts = _open(converter, (x, mask, batch), (init, center_mask, center_batch))
     layout, spans = source.layout, list(source.groups.spans())
     weights = source.column(read_weights(sample_weight, x, layout.mask))
-    if not source.shape:
+    if not source.shape and not len(weights):
         check_some_weight(weights)
 
     centers = [source.rows.given[:0]] * len(spans)
@@ -172,7 +177,7 @@ def kmeans(
                     found = _fit(*own, k, starts[group] if starts else n_init, generator)
                 centers[group], labels[start:stop], inertia[group] = found
 
-    cells = Groups.of(labels.new_tensor([len(own) for own in centers]))
+    cells = Groups.of(send(torch.tensor(list(map(len, centers)), device="cpu").long(), x.device))
     flat = torch.cat([source.rows.given[:0], *centers])
     if isinstance(layout, Ragged):
         labels = source.column_in_x(labels + source.groups.spread(cells.starts) + 1) - 1
@@ -225,11 +230,11 @@ def _fit(
             seed = int(torch.randint(2**62, (), generator=generator, device=generator.device))
         generator = torch.Generator().manual_seed(seed)  # on the CPU, so that devices draw alike
         found = _search(rows, weights, min(k or 0, len(rows)), starts, generator)
-    centers, (labels, distances, counts) = _measured(rows, weights, found)
+    centers, (labels, distances, _), filled = _measured(rows, weights, found)
     if not are_resolved(valid, centers, labels, distances):
         raise unresolved("their centres", group)
-    if not counts.all():
-        warn_few_rows(int(counts.count_nonzero()), k or len(counts))
+    if filled < len(centers):
+        warn_few_rows(filled, k or len(centers))
     return centers.given, labels, (given * distances.square()).sum()
 
 
@@ -238,8 +243,8 @@ def warn_few_rows(distinct: int, k: int) -> None:
     warn(Message("there are {} clusters to find, but only {}", k, rows))
 
 
-def _measured(rows: BallRows, weights: Tensor, found: Points) -> tuple[PointSet, Assignment]:
-    """The centres as they are returned, and their rows."""
+def _measured(rows: BallRows, weights: Tensor, found: Points) -> tuple[PointSet, Assignment, int]:
+    """The centres as they are returned, their rows, and how many have any."""
     valid, centers = rows.original, rows.as_returned(found)
     if is_rounded(valid):  # the mean of copies is their row, which the ball would round
         sole = sole_rows(valid.given, weights, rows.nearest(found)[1], len(found))
@@ -247,14 +252,17 @@ def _measured(rows: BallRows, weights: Tensor, found: Points) -> tuple[PointSet,
         centers = rows.with_rows(centers, places, sole[places])
     # Centres that rounding or zero weights left without rows go to rows that have none on them.
     left = len(valid) + 1
-    while not (cells := assign_rows(valid, centers)).counts.all():
+    while True:
+        cells = assign_rows(valid, centers)
+        if (filled := int(cells.counts.count_nonzero())) == len(centers):
+            break
         distances = cells.distances.masked_fill(is_repeat(valid.given), 0)
         before, left = left, int(distances.count_nonzero())
         if not 0 < left < before:
             break
         empty = (cells.counts == 0).nonzero()[:left, 0]
         centers = rows.with_rows(centers, empty, distances.topk(len(empty)).indices)
-    return centers, cells
+    return centers, cells, filled
 
 
 def _search(
@@ -284,7 +292,7 @@ def _settled(on_all: _Lloyd, fit: _Fit, rows: BallRows) -> Points:
 
 def _merged(rows: BallRows, weights: Tensor) -> tuple[Points, Tensor]:
     """The distinct rows that have weight, in an order of their own. Weights then equal copies."""
-    totals = cell_sums(weights, first_copies(rows.original.given), len(rows))
+    totals = cell_sums(weights, first_copies(rows.original.given), len(rows), rows.backend)
     index = totals.nonzero()[:, 0]
     line = torch.arange(1, rows.points.z.shape[1] + 1, device=index.device).to(weights).sin()
     index = index[(rows.points.z[index] * line).sum(1).argsort(stable=True)]
@@ -307,16 +315,17 @@ def _explore(
         sample = on_all.sample(size, scores, generator)
         jury = on_all.sample(max(_LEAST_JURY, 2 * size), scores, generator)
 
-    def judged(fit: _Fit) -> _Fit:
-        return fit if jury is sample else jury.run(fit.centers, 0, turns=2)
+    def judged(fit: _Run) -> _Run:
+        return fit if jury is sample else jury.run(fit.centers, 0, 2)
 
     on_rows = max(1, starts // 3)
     queue = [sample.seed(k, generator) for _ in range(on_rows)]
     queue += sample.seed_means(k, max(1, starts - on_rows), generator)
-    steps, fits = len(queue) + _MOST_BREATHS + 1, []
+    steps, runs = len(queue) + _MOST_BREATHS + 1, []
     for step, centers in enumerate(queue):
         reach(step / steps)
-        fits.append(judged(sample.run(centers, _ROUGH)))
+        runs.append(judged(sample.run(centers, _ROUGH, _START_TURNS)))
+    *fits, alone = _read(*runs, jury.run(sample.middle(), 0, 1))
     best = min(fits, key=lambda fit: fit.cost)
 
     count = min(max(k // 4, int(k > 2)), len(sample.points) - k)
@@ -324,28 +333,27 @@ def _explore(
         if count <= 0 or best.cost == 0:
             break
         reach(step / steps)
-        trial = judged(sample.breathe(best.centers, count, _ROUGH))
+        (trial,) = _read(judged(sample.breathe(best.centers, count, _ROUGH)))
         count = count if trial.cost < best.cost * (1 - _ROUGH) else count // 2
         best = min(best, trial, key=lambda fit: fit.cost)
 
     reach(1 - 1 / steps)
     # Far from the origin, most of the cost is the rows' depth, which no centre can save.
-    alone = jury.run(sample.middle(), 0, turns=1).cost
-    saved = 1 - best.cost / alone if alone > 0 else 1
+    saved = 1 - best.cost / alone.cost if alone.cost > 0 else 1
     return best.centers, min(max(_FINE[0], _ROUGH / 3 * saved), _FINE[1])
 
 
 def _move_lone_centers(on_all: _Lloyd, centers: Points, tolerance: float) -> _Fit:
     """Refines `centers`. One with a single row is as stuck as an empty one, so it may move."""
     best = on_all.finish(centers, tolerance)
-    count = min(on_all.count_lone(), len(on_all.points) - len(centers))
+    count = min(on_all.count_lone(len(centers)), len(on_all.points) - len(centers))
     for _ in range(_MOST_BREATHS):
         if count <= 0 or best.cost == 0:
             break
-        trial = on_all.breathe(best.centers, count, _FINE[1])
+        (trial,) = _read(on_all.breathe(best.centers, count, _FINE[1]))
         if trial.cost < best.cost * (1 - tolerance):
             best = on_all.finish(trial.centers, tolerance)
-            count = min(count, on_all.count_lone())
+            count = min(count, on_all.count_lone(len(centers)))
         else:
             count //= 2
     return best
@@ -356,13 +364,25 @@ class _Fit(NamedTuple):
     cost: float  # theirs at most
 
 
+class _Run(NamedTuple):
+    """A fit whose cost is still on the device."""
+
+    centers: Points
+    cost: Tensor
+
+
+def _read(*runs: _Run) -> list[_Fit]:
+    costs = torch.stack([run.cost for run in runs]).tolist()
+    return [_Fit(run.centers, cost) for run, cost in zip(runs, costs, strict=True)]
+
+
 class _Lloyd:
     """Weighted rows, and the turns that assign them to centres and move each centre in its cell."""
 
     def __init__(self, points: Points, weights: Tensor, c: float, backend: str) -> None:
         self.points, self.weights, self.c, self.backend = points, weights, c, backend
-        self._costs = weights[:0]  # of each cluster, in the last turn
-        self._labels = self._labels_before = self._costs.long()
+        self._may_look = waits_are_free(weights.device)
+        self._labels = self._labels_before = weights[:0].long()
 
     @property
     def is_stable(self) -> bool:
@@ -372,39 +392,38 @@ class _Lloyd:
     def middle(self) -> Points:
         return center_of_mass(self.points, self.weights, self.c, self.backend)
 
-    def count_lone(self) -> int:
-        """How many centres had at most one row of any weight, in the last turn."""
-        sizes = self._labels[self.weights > 0].bincount(minlength=len(self._costs))
-        return int((sizes <= 1).sum())
+    def count_lone(self, k: int) -> int:
+        """How many of k centres had at most one row of any weight, in the last turn."""
+        return int((cell_sums(self.weights.sign(), self._labels, k, self.backend) <= 1).sum())
 
     def sensitivities(self, centers: Points) -> Tensor:
         """Scores of which half go by weight, a quarter by cost and a quarter equally to cells."""
         scores = self.weights / self.weights.sum()
         s, labels = self._nearest(centers)
         costs, tiny = s.asinh_().square_().mul_(scores), torch.finfo(s.dtype).tiny
-        shares = cell_shares(scores, labels, len(centers)) / len(centers)
+        shares = cell_shares(scores, labels, len(centers), self.backend) / len(centers)
         return 2 * scores + shares + costs / costs.sum().clamp_min(tiny)
 
     def sample(self, size: int, scores: Tensor, generator: torch.Generator) -> _Lloyd:
         """An unbiased sample, drawn by `scores`."""
         if size >= len(self.points):
             return self
-        running = scores.cumsum(0)
-        shifts = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu").to(scores)
-        marks = (torch.arange(size, device=scores.device) + shifts) * (running[-1] / size)
-        hits = torch.searchsorted(running, marks, right=True).clamp_max_(scores.nonzero()[-1, 0])
-        index, counts = hits.unique_consecutive(return_counts=True)
-        weights = counts * (self.weights[index] / scores[index]).nan_to_num_()
+        # In whole numbers, since a GPU adds floats in any order.
+        running = (scores * (2.0**62 / scores.sum())).long().cumsum(0)
+        shifts = torch.rand(size, generator=generator, dtype=torch.float32, device="cpu")
+        marks = (shifts.double() + torch.arange(size, device="cpu")) * (2**62 / size)
+        marks = send(marks.long(), scores.device).clamp_max_(running[-1] - 1)
+        index, counts = torch.searchsorted(running, marks, right=True), 1
+        if self._may_look:  # or else a row that is drawn twice stands twice
+            index, counts = index.unique_consecutive(return_counts=True)
+        weights = counts * (self.weights[index] / scores[index])
         return _Lloyd(self.points.take(index), weights / weights.max(), self.c, self.backend)
 
     def seed(self, k: int, generator: torch.Generator) -> Points:
         """A start on rows."""
-
-        def squares_to(trials: Tensor) -> Tensor:
-            return ops.distance_table(self.points.take(trials), self.points, self.backend).square_()
-
-        steps = _greedy_seeds(squares_to, self.weights.float(), k, 1, generator)
-        return widened(self.points.take(torch.cat([seeds for seeds, _ in steps])))
+        draws = _draws(k, 1, generator, self.weights.device)
+        seeds, _ = ops.greedy_seeds(self.points, self.weights.float(), draws, False, self.backend)
+        return widened(self.points.take(seeds[0]))
 
     def seed_means(self, k: int, count: int, generator: torch.Generator) -> list[Points]:
         """`count` starts: the means of Euclidean clusters in the ball about the centre of mass.
@@ -412,53 +431,68 @@ class _Lloyd:
         Far out in many dimensions, each row is nearer the mean of any group than it is to another
         row. So of centres on rows, the first to move inward takes all the rows from the others.
         """
-        middle = self.middle()
-        shift, rows = opposite(in_unit_ball(middle, self.c)), in_unit_ball(self.points, self.c)
-        z = translate(shift, rows, self.weights.new_ones(())).b
-        z = z.div_(z.abs().max().clamp_min(torch.finfo(z.dtype).tiny)).float()
-        cells = _flat_cells(z, self.weights.float(), k, count, generator)
-        return [self._step(middle.take(own.new_zeros(k)), own).centers for own in cells]
+        middle, rows, one = self.middle(), self.points, self.weights.new_ones(())
+        shift, z = opposite(in_unit_ball(middle, self.c)), one.new_empty(rows.z.shape)
+        for part in chunks(len(z), 4 * z.shape[1], z.device):
+            z[part] = translate(shift, in_unit_ball(rows.cut(part.start, part.stop), self.c), one).b
+        largest = torch.linalg.vector_norm(z, math.inf).clamp_min(torch.finfo(z.dtype).tiny)
+        z, about = z.div_(largest).float(), middle.take(self._labels.new_zeros(k))
+        cells = _flat_cells(
+            Points(z, rows.w), self.weights.float(), k, count, generator, self.backend
+        )
+        return [self._step(about, own).centers for own in cells]
 
-    def run(self, centers: Points, tolerance: float, turns: int = _MOST_TURNS) -> _Fit:
-        """Stops after `turns`, or once a turn lowers the cost by under the share `tolerance`."""
+    def run(self, centers: Points, tolerance: float, turns: int) -> _Run:
+        """Where a look at the cost is a wait, or `tolerance` is 0, it takes `turns`.
+
+        Elsewhere it stops once a turn lowers the cost by under the share `tolerance`.
+        """
+        if not self._may_look:
+            for _ in range(turns):
+                centers, _, _, costs = self._step(centers, self._nearest(centers)[1])
+            return _Run(centers, costs.sum())
         fit = _Fit(centers, math.inf)
-        for _ in range(turns):
-            before, fit = fit.cost, self._turn(fit.centers)
+        for _ in range(_MOST_TURNS if tolerance else turns):
+            before, (fit,) = fit.cost, self._turns(None, fit, 1)
             if not fit.cost < before * (1 - tolerance):
                 break
-        return fit
+        return _Run(fit.centers, self.weights.new_tensor(fit.cost))
 
     def finish(self, centers: Points, tolerance: float) -> _Fit:
-        """As `run`, with momentum: among far rows, plain steps are short and all alike."""
-        fit, start = _Fit(centers, math.inf), centers
+        """Turns until one gains under the share `tolerance`.
+
+        They have momentum: among far rows, plain steps are short and all alike.
+        """
+        is_long = self._may_look or self.points.z.numel() * len(centers) >= _LONG_TURN
+        fit, before = _Fit(centers, math.inf), None
+        ahead: list[_Fit] = []
         for _ in range(_MOST_TURNS):
-            new = self._turn(start)
+            new, *ahead = ahead or self._turns(before, fit, 1 if is_long else _TURNS_AHEAD)
             if new.cost < fit.cost * (1 - tolerance):
-                is_first = fit.cost == math.inf
-                start = new.centers if is_first else _beyond(fit.centers, new.centers, self.c)
-                fit = new
-            elif new.cost <= fit.cost or start is fit.centers:
-                return new
+                before, fit = fit.centers if fit.cost < math.inf else None, new
+            elif new.cost <= fit.cost or before is None:
+                return min([new, *ahead], key=lambda fit: fit.cost)
             else:  # it overshot
-                start = fit.centers
+                before, ahead = None, []
         return fit
 
-    def breathe(self, centers: Points, count: int, tolerance: float) -> _Fit:
+    def breathe(self, centers: Points, count: int, tolerance: float) -> _Run:
         """Splits the `count` costliest clusters, and then drops as many centres that matter least.
 
         This is a cycle of Fritzke's breathing k-means. It moves centres that no turn would move.
         """
         s, labels = self._nearest(centers)
         costs = self.weights * (2 * s.asinh()).square()
-        totals = cell_sums(costs, labels, len(centers))
+        totals = cell_sums(costs, labels, len(centers), self.backend)
         split = totals.topk(count).indices
         goals = cell_argmax(costs, labels, len(centers))[split].clamp_max(len(s) - 1)
         length = _SPLIT * (totals.sum() / self.weights.sum()).sqrt()
-        twins = step_toward(centers.take(split), widened(self.points.take(goals)), length, self.c)
+        old = centers.take(split)
+        twins = step_toward(old, widened(self.points.take(goals)), length, self.c)
         # The old centre steps back, or in many dimensions its twin would win only the one row.
-        rest = centers.put(split, _beyond(twins, centers.take(split), self.c))
-        centers, _ = self.run(rest.join(twins), tolerance)
-        return self.run(centers.take(self._most_useful(centers, count)), tolerance)
+        rest = centers.put(split, _beyond(twins, old, self.c))
+        centers, _ = self.run(rest.join(twins), tolerance, _SPLIT_TURNS)
+        return self.run(centers.take(self._most_useful(centers, count)), tolerance, _DROP_TURNS)
 
     def settle(self, centers: Points, roundoff: float) -> Points:
         """The means of their own cells, to `roundoff`, unless the cells go on changing."""
@@ -475,37 +509,47 @@ class _Lloyd:
         narrow = centers.cast(self.points.z.dtype)
         first, second = ops.neighbor_distances(self.points, narrow, 2, self.backend).unbind(1)
         losses = self.weights * (second.square() - first.square())
-        order = cell_sums(losses, self._nearest(centers)[1], len(centers)).argsort(stable=True)
-        order = order[: 2 * spare]
+        totals = cell_sums(losses, self._nearest(narrow)[1], len(centers), self.backend)
+        order = totals.argsort(stable=True)[: 2 * spare]
         table = ops.distance_table(narrow.take(order), narrow, self.backend)
-        neighbors = table.scatter_(1, order[:, None], math.inf).argmin(1)
-        gone, needed = [], set()
-        for center, neighbor in zip(order.tolist(), neighbors.tolist(), strict=True):
-            if center not in needed:
-                gone.append(center)
-                needed.add(neighbor)
-        return order.new_tensor(sorted(set(range(len(centers))) - set(gone[:spare])))
+        neighbors = table.scatter_(1, order[:, None], math.inf).argmin(1, keepdim=True)
+        needs = (neighbors == order).triu_(1)
+        stays = needs.any(0)
+        # One that stays needs no other. That is seldom so, and not worth a wait.
+        while self._may_look and not stays.equal(again := needs[~stays].any(0)):
+            stays = again
+        gone = order[stays.byte().argsort(stable=True)[:spare]]
+        return torch.zeros_like(totals).index_fill_(0, gone, 1).argsort(stable=True)[:-spare]
 
     def _means(self, centers: Points, labels: Tensor, roundoff: float) -> Points:
-        for _ in range(_MOST_PLAIN_STEPS):
+        for _ in range(_MOST_PLAIN_STEPS if self._may_look else 0):
             before, centers = centers, self._step(centers, labels).centers
             shift = (centers.z - before.z).abs().amax(1)
             if (shift <= roundoff * centers.z.abs().amax(1)).all():
                 return centers
-        shares = cell_shares(self.weights, labels, len(centers))
-        problem = MeanProblem(in_unit_ball(self.points, self.c), labels, shares, len(centers))
-        return from_unit_ball(problem.solve(in_unit_ball(centers, self.c)), self.c)
+        shares = cell_shares(self.weights, labels, len(centers), self.backend)
+        return ops.frechet_means(self.points, labels, shares, centers, self.c, self.backend)
 
-    def _turn(self, centers: Points) -> _Fit:
-        """A centre without rows moves to a row of the highest cost."""
-        s, labels = self._nearest(centers)
-        self._labels_before, self._labels = self._labels, labels
-        centers, weights, _, self._costs = self._step(centers, labels)
-        if not weights.all():
-            empty = (weights == 0).nonzero()[: len(s), 0]
-            worst = (self.weights * s.asinh().square()).topk(len(empty)).indices
-            centers = centers.put(empty, self.points.take(worst))
-        return _Fit(centers, float(self._costs.sum()))
+    def _turns(self, before: Points | None, fit: _Fit, count: int) -> list[_Fit]:
+        """So many, with one look. Each goes on from the last, with its momentum from `before`.
+
+        A centre that ends without rows moves to a row of the highest cost.
+        """
+        centers, found, costs = fit.centers, [], []
+        for turn in range(count):
+            start = centers if before is None else _beyond(before, centers, self.c)
+            s, labels = self._nearest(start)
+            self._labels_before, self._labels = self._labels, labels
+            before = centers if turn or fit.cost < math.inf else None
+            centers, weights, _, cost = self._step(start, labels)
+            found.append(centers)
+            costs.append(cost.sum())
+        *totals, lightest = torch.stack([*costs, weights.min()]).tolist()
+        if lightest != 0:
+            return list(map(_Fit, found, totals))
+        empty = (weights == 0).nonzero()[: len(s), 0]
+        worst = (self.weights * s.asinh().square()).topk(len(empty)).indices
+        return [_Fit(centers.put(empty, self.points.take(worst)), totals[-1])]
 
     def _nearest(self, centers: Points) -> tuple[Tensor, Tensor]:
         return nearest_centers(self.points, centers, self.backend)
@@ -517,71 +561,48 @@ class _Lloyd:
 
 
 def _beyond(start: Points, end: Points, c: float) -> Points:
-    """Further along the way from `start` to `end`, by most of its length if that is short."""
-    here, one = in_unit_ball(end, c), end.w.new_ones(())
-    step = -_MOMENTUM * translate(opposite(here), in_unit_ball(start, c), one).b
-    return from_unit_ball(
-        translate(here, BallPoint(step, 1 - squared_norms(step)[:, None]), one), c
-    )
+    """Further along the way from `start` to `end`, by most of its length if that is short.
 
-
-def _greedy_seeds(
-    squares_to: Callable[[Tensor], Tensor],
-    weights: Tensor,
-    k: int,
-    starts: int,
-    generator: torch.Generator,
-) -> Iterator[tuple[Tensor, Tensor]]:
-    """Greedy k-means++: of a few rows drawn by their cost, the one that lowers the sum most.
-
-    `squares_to` takes rows [m] to their squared distances [m, n] from all rows. Each of k steps
-    gives every start's next seed [starts], and the squares to its nearest so far [starts, n].
+    For a way of length d it goes on by e, with tanh(e / 2) = m · tanh(d / 2). On the hyperboloid,
+    that is end + B · (end − start) + 2 · (1 + m) · B · s² · end, with B = m / (1 + (1 − m²) · s²).
     """
-    tries, rows = 2 + int(math.log(k)), len(weights)
-    draws = torch.rand((k, starts, tries), generator=generator, dtype=torch.float32, device="cpu")
-    draws, firsts = draws.to(weights.device), tries * torch.arange(starts, device=weights.device)
+    m, step = _MOMENTUM, end.z - start.z
+    s2 = squared_norms(step).mul_(start.w).mul_(end.w)
+    back = (s2 * (1 / m - m)).add_(1 / m).reciprocal_()
+    lift = s2.mul_(back)
+    w = end.w.addcmul(back, end.w - start.w).addcmul_(lift, end.w - c**0.5 / 2, value=2 * (1 + m))
+    step.mul_(back.mul_(start.w)[:, None]).addcmul_(end.z, lift[:, None], value=(1 + m) * c**0.5)
+    return Points(end.z.addcdiv(step, w[:, None]), w)
 
-    def drawn(costs: Tensor, shares: Tensor) -> Tensor:
-        running = costs.cumsum(1)
-        found = torch.searchsorted(running, shares * running[:, -1:], right=True)
-        return found.clamp_max_(rows - 1).view(-1)
 
-    seeds = drawn(weights.expand(starts, -1), draws[0, :, :1])
-    yield seeds, (squares := squares_to(seeds))
-    for shares in draws[1:]:
-        table = squares_to(trials := drawn(weights * squares, shares))
-        table.view(starts, tries, rows).clamp_max_(squares.unsqueeze(1))
-        winners = _product(table, weights).view(starts, tries).argmin(1).add_(firsts)
-        yield trials.index_select(0, winners), (squares := table.index_select(0, winners))
+def _draws(k: int, starts: int, generator: torch.Generator, device: torch.device) -> Tensor:
+    """For `ops.greedy_seeds`."""
+    shape = k, starts, 2 + int(math.log(k))
+    return send(torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu"), device)
 
 
 def _flat_cells(
-    z: Tensor, weights: Tensor, k: int, count: int, generator: torch.Generator
+    rows: Points, weights: Tensor, k: int, count: int, generator: torch.Generator, backend: str
 ) -> Tensor:
-    """Euclidean k-means labels [count, n] of `z` [n, D], from the best of many cheap starts.
+    """Euclidean k-means labels [count, n] of the rows' z, from the best of many cheap starts.
 
     With few centres, a turn costs little more than its calls. So the starts take turns together.
     """
-    starts = max(count, min(_MOST_FLAT_STARTS, _MOST_FLAT_PAIRS // (k * len(z))))
-    norms = squared_norms(z)
-
-    def squares_to(trials: Tensor) -> Tensor:
-        return _product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None]).clamp_min_(0)
-
-    labels, before = z.new_zeros(starts, len(z), dtype=torch.int64), z.new_tensor(math.inf)
-    for step, (_, squares) in enumerate(_greedy_seeds(squares_to, weights, k, starts, generator)):
-        labels, before = labels.masked_fill_(squares < before, step), squares
+    z, starts = rows.z, max(count, min(_MOST_FLAT_STARTS, _MOST_FLAT_PAIRS // (k * len(rows))))
+    _, labels = ops.greedy_seeds(
+        rows, weights, _draws(k, starts, generator, z.device), True, backend
+    )
     if starts == count:
         return labels
     members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
     weighted, tiny = weights[:, None] * z, torch.finfo(z.dtype).tiny
     for _ in range(_FLAT_TURNS):
-        totals = _product(members, weights).clamp_min_(tiny)
-        means = _product(members, weighted).div_(totals[..., None])
-        table = _product(-2 * means, z.T).add_(means.square().sum(2, keepdim=True))
+        totals = product(members, weights).clamp_min_(tiny)
+        means = product(members, weighted).div_(totals[..., None])
+        table = product(-2 * means, z.T).add_(means.square().sum(2, keepdim=True))
         least = table.amin(1, keepdim=True)
         members = table.eq_(least)  # far quicker than argmin, and a tie does no harm
-    costs = _product(least[:, 0], weights)  # less a constant
+    costs = product(least[:, 0], weights)  # less a constant
     return _first_unlike(members.max(1).indices[costs.argsort(stable=True)], k, count)
 
 
@@ -594,10 +615,5 @@ def _first_unlike(labels: Tensor, k: int, count: int) -> Tensor:
         shared = labels.new_zeros(len(labels), k * k)
         shared.scatter_add_(1, labels * k + first, torch.ones_like(labels))
         is_alike = shared.view(-1, k, k).amax(2).sum(1) > _ALIKE * len(first)
-        labels = torch.cat([labels[~is_alike], labels[is_alike]])
+        labels = labels[is_alike.byte().argsort(stable=True)]
     return torch.stack(chosen)
-
-
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """With `out`, which keeps autocast from narrowing it."""
-    return torch.matmul(a, b, out=a.new_empty(*a.shape[:-1], *b.shape[1:]))

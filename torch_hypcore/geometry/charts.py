@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .points import Points, differentiable_margin, norm, normalize, s_squared, space_part
+from .points import Points, differentiable_margin, norm, normalize, s_squared, safe_norm, space_part
 from .space import Space
 
 
@@ -82,6 +82,19 @@ def translate(
 
 def opposite(point: BallPoint) -> BallPoint:
     return BallPoint(-point.b, point.margin)
+
+
+def exp_at(centers: BallPoint, tangents: Tensor) -> BallPoint:
+    """In the unit ball, for `tangents` at the origin, to which each of `centers` is moved."""
+    half = safe_norm(tangents) / 2
+    offset = BallPoint(tangents / 2 * (half.tanh() / half), half.cosh() ** -2)
+    return translate(centers, offset, tangents.new_ones(()))
+
+
+def damping_at(s2: Tensor) -> Tensor:
+    """d / sinh d, from s²."""
+    s = s2.clamp_min(torch.finfo(s2.dtype).eps ** 2).sqrt()
+    return s.asinh() / s / (1 + s2).sqrt()
 
 
 def center_of(mean: Tensor, mass: Tensor, value: Tensor, c: float) -> Points:

@@ -5,7 +5,18 @@ w. One that takes *offsets* serves many groups of rows in one call: see `groups.
 """
 
 from .anchors import cheapest, distance_table, nearest, neighbor_distances
-from .centers import Centroids, Place, ball_duals, centroids, medoids, sweep
+from .centers import (
+    Centroids,
+    Place,
+    ball_duals,
+    cell_sums,
+    centroids,
+    frechet_means,
+    greedy_seeds,
+    medoids,
+    solve_hessians,
+    sweep,
+)
 from .facilities import exchange, facility_location
 from .factors import checked_factors, conformal_factors
 from .search import build_index, count_within, k_nearest, net, rows_within
@@ -25,6 +36,7 @@ __all__ = [
     "Witnesses",
     "ball_duals",
     "build_index",
+    "cell_sums",
     "centroids",
     "cheapest",
     "checked_factors",
@@ -37,12 +49,15 @@ __all__ = [
     "farthest_first",
     "farthest_first_ragged",
     "find_witnesses",
+    "frechet_means",
+    "greedy_seeds",
     "k_nearest",
     "medoids",
     "nearest",
     "neighbor_distances",
     "net",
     "rows_within",
+    "solve_hessians",
     "split_tree",
     "sweep",
     "thin_sets",

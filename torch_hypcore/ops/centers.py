@@ -5,6 +5,7 @@ from __future__ import annotations
 import enum
 import itertools
 import math
+from collections.abc import Callable, Iterator
 from ctypes import c_double
 from typing import Any, NamedTuple
 
@@ -13,14 +14,18 @@ import torch
 from torch import Tensor
 
 from .._util.devices import chunks, most_elements
-from ..geometry.charts import center_of, step_toward
+from ..geometry.charts import BallPoint, center_of, damping_at, exp_at, step_toward
 from ..geometry.points import Points, s_squared, squared_norms
 from . import native
 from .anchors import distance_table, nearest
-from .backend import choose_kernel
+from .backend import Kernel, choose_kernel
 from .groups import check_offsets
 from .operator import MOST_PICKS, check_counts, check_points, check_tensors, operator
 
+_MOST_NEWTON_STEPS = 100
+_LEAST_DAMPING = 2.0**-12  # a cell whose step must be cut below this is at the limit of rounding
+_ROUGH = 1e-3  # the relative residual that serves for a Newton step
+_MOST_CUDA_TRIES = 8  # for a seed
 _MOST_STEPS = 2000  # for the ball of one cell
 _MOST_TRIES = 30  # for the medoid of one cell
 _BLOCK, _DISCRETE_BLOCK = 256, 32  # open rows whose balls a sweep places at once, some in vain
@@ -36,13 +41,45 @@ class Centroids(NamedTuple):
     costs: Tensor  # if damped, Σ weight · d² to the old centre, before the damping
 
 
-def _centroid_examples(p: Points) -> list[tuple[Any, ...]]:
+def _cells_of(p: Points) -> tuple[Points, Tensor, Tensor, Points, float]:
+    p = p.cut(0, 150)
     labels = torch.arange(len(p), device=p.z.device) % 4
-    centers = Points(p.z[:5].to(p.w.dtype), p.w[:5])
-    return [(p, labels, 1 / p.w, centers, 1.0, damped) for damped in (False, True)]
+    return p, labels, 1 / p.w, Points(p.z[:5].to(p.w.dtype), p.w[:5]), 1.0
 
 
-@operator(_centroid_examples)
+@operator(lambda p: [(*_cells_of(p)[2:0:-1], 5)], cuda=True)
+def cell_sums(values: Tensor, labels: Tensor, count: int, backend: str) -> Tensor:
+    """The sum of `values` [n] for each of the `labels` below `count`. On CUDA, in a fixed order."""
+    kernel = choose_kernel(backend, values.device)
+    if kernel != "cuda" or values.dtype != torch.float64 or count == 0:
+        return values.new_zeros(count).index_add_(0, labels, values)
+    check_tensors((values.numel(),), torch.float64, values.device, values=values)
+    check_tensors(values.shape, torch.int64, values.device, labels=labels)
+    check_counts(1, MOST_PICKS, count=count)
+    totals = values.new_empty(count)
+    _run_on_cells("cell_sums", labels, 0, count, values, len(values), count, totals)
+    return totals
+
+
+def _run_on_cells(name: str, labels: Tensor, dim: int, count: int, *arguments: Any) -> None:
+    """A kernel of csrc/cuda/cells.cu."""
+    words = native.scratch_size("cell_scratch", len(labels), dim, count)
+    given = *labels.int().sort(stable=True), labels.new_empty(words, dtype=torch.float64)
+    native.run("cuda", labels.device, name, *given, *arguments)
+
+
+def _plan(points: Points, labels: Tensor, weights: Tensor, centers: Points, backend: str) -> Kernel:
+    kernel, device = choose_kernel(backend, points.z.device), points.z.device
+    if kernel != "fake":
+        check_points(points, weights=weights)
+        check_points(centers)
+        check_tensors(weights.shape, torch.int64, device, labels=labels)
+        check_tensors((len(centers), points.z.shape[1]), weights.dtype, device, centers=centers.z)
+        check_counts(1, MOST_PICKS, centers=len(centers))
+    return kernel
+
+
+@operator(lambda p: [(*_cells_of(p), damped) for damped in (False, True)], cuda=True)
 def centroids(
     points: Points,
     labels: Tensor,
@@ -59,20 +96,18 @@ def centroids(
     that lowers Σ weight · d² instead: d² is concave in s², so it lies below its tangent, whose
     slope is in proportion to d / sinh d.
     """
-    kernel, device = choose_kernel(backend, points.z.device), points.z.device
-    if kernel != "fake":
-        check_points(points, weights=weights)
-        check_points(centers)
-        check_tensors(weights.shape, torch.int64, device, labels=labels)
-        check_tensors((len(centers), points.z.shape[1]), weights.dtype, device, centers=centers.z)
-        check_counts(1, MOST_PICKS, centers=len(centers))
-    if kernel in ("torch", "cuda"):
+    kernel = _plan(points, labels, weights, centers, backend)
+    if kernel == "torch":
         return _centroids(points, labels, weights, centers, c, damped)
-    z, totals = torch.empty_like(centers.z), centers.z.new_empty(centers.z.shape[0], 4)
+    z, given = torch.empty_like(centers.z), (weights, centers, c_double(c), damped)
     if kernel == "cpu":
-        given = points, labels, weights, centers, c_double(c), damped
-        native.run(kernel, device, "centroids", *given, z, totals)
-    w, *rest = map(torch.clone, totals.unbind(1))  # results may not share memory
+        totals = z.new_empty(len(z), 4)
+        native.run(kernel, z.device, "centroids", points, labels, *given, z, totals)
+        w, *rest = map(torch.clone, totals.unbind(1))  # results may not share memory
+    else:
+        w, *rest = (torch.empty_like(centers.w) for _ in range(4))
+    if kernel == "cuda":
+        _run_on_cells("centroids", labels, z.shape[1], len(z), points, *given, z, w, *rest)
     return Centroids(Points(z, w), *rest)
 
 
@@ -102,6 +137,213 @@ def _centroids(
     found = center_of(mean, mass / weight, value, c)
     moved = Points(found.z.where(is_held[:, None], centers.z), found.w.where(is_held, centers.w))
     return Centroids(moved, weight, value, cost)
+
+
+@operator(lambda p: [_cells_of(p)], cuda=True, waits=True)
+def frechet_means(
+    points: Points, labels: Tensor, weights: Tensor, centers: Points, c: float, backend: str
+) -> Points:
+    """For each cell, the point of least Σ weight · d², by Newton's method from `centers`.
+
+    The arguments are as for `centroids`, and a cell's weights sum to 1, or to 0. A step is cut for
+    as long as it would not shorten the gradient. Only the torch kernel reads values back.
+    """
+    if (kernel := _plan(points, labels, weights, centers, backend)) in ("cuda", "fake"):
+        return _newton_on_cuda(kernel, points, labels, weights, centers, c, None)
+    cells, noise = _Tangents(points, labels, weights, c), (8 * torch.finfo(weights.dtype).eps) ** 2
+    s2, damping = cells.squares(centers), torch.ones_like(centers.w)
+    pull = cells.pull(centers, s2)
+    for _ in range(_MOST_NEWTON_STEPS):
+        size, costs = squared_norms(pull), cells.sum(4 * s2.sqrt().asinh().square(), centers)
+        if not (is_open := (size > noise * costs) & (damping >= _LEAST_DAMPING)).any():
+            break
+        step = _conjugate_gradients(cells.hessian(centers, s2), pull * is_open[:, None], _ROUGH)
+        start = BallPoint(centers.z * c**0.5, (c**0.5 / centers.w)[:, None])
+        b, margin = exp_at(start, damping[:, None] * step)
+        trial = Points(b / c**0.5, c**0.5 / margin[:, 0])
+        trial_pull = cells.pull(trial, trial_s2 := cells.squares(trial))
+        is_better = is_open & (squared_norms(trial_pull) < (1 - damping / 4) * size)
+        centers = Points(
+            trial.z.where(is_better[:, None], centers.z), trial.w.where(is_better, centers.w)
+        )
+        s2, pull = trial_s2.where(is_better[labels], s2), trial_pull.where(is_better[:, None], pull)
+        damping = torch.where(is_better, (2 * damping).clamp_max(1), damping / 8)
+    return Points(centers.z.clone(), centers.w.clone())
+
+
+@operator(lambda p: [(*_cells_of(p), p.z[5:10].to(p.w.dtype))], cuda=True, waits=True)
+def solve_hessians(
+    points: Points,
+    labels: Tensor,
+    weights: Tensor,
+    centers: Points,
+    c: float,
+    targets: Tensor,
+    backend: str,
+) -> Tensor:
+    """The vectors [k, D] that the Hessians of `frechet_means` at `centers` take to `targets`."""
+    if (kernel := _plan(points, labels, weights, centers, backend)) != "fake":
+        check_tensors(centers.z.shape, weights.dtype, weights.device, targets=targets)
+    if kernel in ("cuda", "fake"):
+        return _newton_on_cuda(kernel, points, labels, weights, centers, c, targets).z
+    cells = _Tangents(points, labels, weights, c)
+    hessian = cells.hessian(centers, cells.squares(centers))
+    return _conjugate_gradients(hessian, targets, 16 * torch.finfo(targets.dtype).eps)
+
+
+def _newton_on_cuda(
+    kernel: Kernel,
+    points: Points,
+    labels: Tensor,
+    weights: Tensor,
+    centers: Points,
+    c: float,
+    targets: Tensor | None,
+) -> Points:
+    z, w = torch.empty_like(centers.z), torch.empty_like(centers.w)
+    if kernel == "cuda":
+        given = points, weights, centers, c_double(c), targets, z.new_empty(4, *z.shape)
+        _run_on_cells("frechet_means", labels, z.shape[1], len(z), *given, z, w)
+    return Points(z, w)
+
+
+class _Tangents(NamedTuple):
+    """Rows as they are seen once their cell's centre m is moved to the origin, at curvature 1.
+
+    There a row lies in the direction u = 2·(w·(z − m) − √c·s²·m) / sinh d. Neither term is long
+    beside u, so rows far out and tiny cells keep their digits. ½·d² has the gradient −d·u, and a
+    Hessian that is 1 along u and d·coth d across it.
+    """
+
+    points: Points
+    labels: Tensor
+    weights: Tensor
+    c: float
+
+    def squares(self, centers: Points) -> Tensor:
+        """s² from each row to its centre."""
+        s2 = self.points.w * centers.w.index_select(0, self.labels)
+        for part, steps in self._steps(centers):
+            s2[part] *= steps.square_().sum(1)
+        return s2
+
+    def sum(self, values: Tensor, centers: Points) -> Tensor:
+        return torch.zeros_like(centers.w).index_add_(0, self.labels, self.weights * values)
+
+    def pull(self, centers: Points, s2: Tensor) -> Tensor:
+        """Σ weight · d · u."""
+        return self._along(centers, s2, damping_at(s2))
+
+    def hessian(self, centers: Points, s2: Tensor) -> Callable[[Tensor], Tensor]:
+        excess, sinh = damping_at(s2) * (1 + 2 * s2) - 1, 2 * s2.sqrt() * (1 + s2).sqrt()
+        across, inverse = self.sum(1 + excess, centers), sinh.reciprocal().where(sinh > 0, 0)
+
+        def turned(v: Tensor) -> Tensor:
+            along = -(self.c**0.5) * s2 * (centers.z * v).sum(1).index_select(0, self.labels)
+            for part, steps in self._steps(centers):
+                dots = steps.mul_(v.index_select(0, self.labels[part])).sum(1)
+                along[part].addcmul_(dots, self.points.w[part])
+            scales = (excess * inverse) * (2 * along * inverse)
+            return across[:, None] * v - self._along(centers, s2, scales)
+
+        return turned
+
+    def _along(self, centers: Points, s2: Tensor, scales: Tensor) -> Tensor:
+        """Σ weight · scale · sinh d · u."""
+        total = centers.z * self.sum(-2 * self.c**0.5 * scales * s2, centers)[:, None]
+        masses = 2 * scales * self.weights * self.points.w
+        for part, steps in self._steps(centers):
+            total.index_add_(0, self.labels[part], steps.mul_(masses[part, None]))
+        return total
+
+    def _steps(self, centers: Points) -> Iterator[tuple[slice, Tensor]]:
+        z = self.points.z
+        for part in chunks(len(z), 4 * z.shape[1], z.device):
+            own = centers.z.index_select(0, self.labels[part])
+            yield part, torch.sub(z[part], own, out=own)
+
+
+def _conjugate_gradients(
+    hessian: Callable[[Tensor], Tensor], target: Tensor, tolerance: float
+) -> Tensor:
+    """For each row of `target`. The eigenvalues lie between 1 and the largest distance."""
+    solution, residual, direction = torch.zeros_like(target), target, target
+    size = squared_norms(residual)[:, None]
+    enough = tolerance**2 * size
+    for _ in range(2 * _MOST_NEWTON_STEPS):
+        if not (is_open := size > enough).any():
+            break
+        turned = hessian(direction)
+        bend = (direction * turned).sum(1, keepdim=True)
+        enough = enough.where(bend > 0, torch.inf)  # a cell without weight has none
+        step = (size / bend).where(is_open & (bend > 0), 0)
+        solution, residual = solution + step * direction, residual - step * turned
+        before, size = size, squared_norms(residual)[:, None]
+        direction = residual + (size / before).where(is_open, 0) * direction
+    return solution
+
+
+def _seed_examples(p: Points) -> list[tuple[Any, ...]]:
+    draws = p.z[:6, :3].float().mul(99).remainder(1).view(3, 2, 3)
+    return [(p.cut(0, 300), p.w[:300].float(), draws, is_flat) for is_flat in (False, True)]
+
+
+@operator(_seed_examples, cuda=True)
+def greedy_seeds(
+    points: Points, weights: Tensor, draws: Tensor, is_flat: bool, backend: str
+) -> tuple[Tensor, Tensor]:
+    """Greedy k-means++: of a few rows drawn by their cost, the one that lowers the sum most.
+
+    `weights` [n] and `draws` [k, starts, tries], from 0 up to 1, are float32. It gives the seeds
+    [starts, k]. If `is_flat`, distances are |Δz|, and it also gives each row's nearest seed
+    [starts, n]. The CUDA kernel makes at most 8 tries.
+    """
+    kernel, z = choose_kernel(backend, weights.device), points.z
+    (k, starts, tries), rows = draws.shape, z.shape[0]
+    seeds = z.new_empty(starts, k, dtype=torch.int64)
+    labels = seeds.new_zeros(starts, rows if is_flat else 0)
+    if kernel == "fake":
+        return seeds, labels
+    check_points(points)
+    check_tensors((rows,), torch.float32, z.device, weights=weights)
+    check_tensors(draws.shape, torch.float32, z.device, draws=draws)
+    check_counts(1, MOST_PICKS, rows=rows, k=k, starts=starts, tries=tries)
+    if kernel == "cuda":
+        draws, each = draws[..., :_MOST_CUDA_TRIES].contiguous(), (starts, _MOST_CUDA_TRIES + 1)
+        squares, costs = weights.new_empty(*each, rows), points.w.new_empty(*each, rows // 256 + 1)
+        given = points, weights, draws, *draws.shape, is_flat, squares, costs, seeds.new_empty(each)
+        native.run(kernel, z.device, "greedy_seeds", *given, seeds, labels)
+        return seeds, labels
+    norms = squared_norms(z) if is_flat else z
+    firsts = tries * torch.arange(starts, device=z.device)
+
+    def squares_to(trials: Tensor) -> Tensor:
+        if not is_flat:
+            return distance_table(points.take(trials), points, backend).square_()
+        table = product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None])
+        return table.clamp_min_(0).float()
+
+    def drawn(costs: Tensor, shares: Tensor) -> Tensor:
+        running = costs.cumsum(1)
+        found = torch.searchsorted(running, shares * running[:, -1:], right=True)
+        return found.clamp_max_(rows - 1).view(-1)
+
+    found = [drawn(weights.expand(starts, -1), draws[0, :, :1])]
+    squares = squares_to(found[0])
+    for step in range(1, k):
+        table = squares_to(trials := drawn(weights * squares, draws[step]))
+        table.view(starts, tries, rows).clamp_max_(squares.unsqueeze(1))
+        winners = product(table, weights).view(starts, tries).argmin(1).add_(firsts)
+        found.append(trials.index_select(0, winners))
+        before, squares = squares, table.index_select(0, winners)
+        if is_flat:
+            labels.masked_fill_(squares < before, step)
+    return torch.stack(found, 1), labels
+
+
+def product(a: Tensor, b: Tensor) -> Tensor:
+    """With `out`, which keeps autocast from narrowing it."""
+    return torch.matmul(a, b, out=a.new_empty(*a.shape[:-1], *b.shape[1:]))
 
 
 def _ball_examples(p: Points) -> list[tuple[Any, ...]]:

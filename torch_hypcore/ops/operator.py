@@ -125,7 +125,7 @@ class Operator(Generic[P, R]):
             given = {name: _rebuilt(template, rest) for name, template in templates.items()}
             function: Callable[..., Any] = self.function
             found = function(**given, backend=leaves[-1])
-            return found if isinstance(found, Tensor) else tuple(_leaves(found))
+            return found if isinstance(found, Tensor) else tuple(_leaves([found]))
 
         name = f"{self.name}.{overload}".removesuffix(".default")
         parameters, results = _leaves(templates.values()), ["Tensor"] * len(_leaves([self._result]))
