@@ -68,6 +68,24 @@ def test_farthest_first(device, dtype, shape, dim, size):
     cases.farthest_first(device, dtype, shape, dim, size)
 
 
+@pytest.mark.parametrize(
+    ("rows", "dim", "count", "scale"),
+    [(1, 1, 1, 1), (64, 16, 1, 1), (300, 3, 21, 1), (70, 37, 3, 1), (99, 2, 3, 1e-7)],
+)
+def test_cells(device, dtype, rows, dim, count, scale):
+    cases.cells(device, dtype, rows, dim, count, scale)
+
+
+def test_cells_in_long_runs(device):
+    labels = torch.arange(66_000, device=device) % 1000 // 333
+    cases.agreed(ops.cell_sums, labels.double().sqrt(), labels, 5, rtol=1e-10)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 2, 1), (600, 3, 5, 3), (257, 19, 3, 1)], ids=str)
+def test_seeds(device, dtype, shape):
+    cases.seeds(device, dtype, *shape)
+
+
 def test_blocks_that_take_several_tiles(device):
     points = cases.with_holes(cases.as_points(cloud(132_001, 2, 9), device, torch.float32))
     cases.agreed(ops.farthest_first, points, -points.w, None, 1)

@@ -19,6 +19,7 @@ from .._util.interop import to_array, to_tensor
 from ..geometry.charts import BallPoint, from_ball, points_in_ball, to_ball, uses_angle
 from ..geometry.points import Points
 from ..geometry.precision import unit_roundoff, working_dtype
+from ..ops.centers import cell_argmax
 from ..rows import resolution
 from ..rows.conversion import Converter, Options, read_scores
 from ..rows.groups import Groups
@@ -130,12 +131,11 @@ def read_weights(sample_weight: Any, x: Tensor, mask: Tensor | None = None) -> T
     return read_scores(sample_weight, shape, x.device, mask, name="sample_weight")
 
 
-def check_some_weight(weights: Tensor, group: str = "") -> None:
-    if not weights.any():
-        raise ValueError(
-            f"{group or 'x'} has no valid row of positive weight, as it is empty or every weight "
-            "is zero; pass at least one"
-        )
+def no_weight(group: str = "") -> ValueError:
+    return ValueError(
+        f"{group or 'x'} has no valid row of positive weight, as it is empty or every weight "
+        "is zero; pass at least one"
+    )
 
 
 class BallRows:
@@ -218,17 +218,6 @@ def cell_shares(weights: Tensor, cells: Tensor, cell_count: int, backend: str = 
     """`weights` scaled so that they sum to 1 in each cell that has any."""
     totals = cell_sums(weights, cells, cell_count, backend)
     return weights / totals.where(totals > 0, 1)[cells]
-
-
-def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
-    """The first row of highest value in each cell, or the number of rows if it is empty."""
-    highest = values.new_full((cell_count,), -torch.inf).scatter_reduce_(0, cells, values, "amax")
-    rows = (values == highest[cells]).nonzero()[:, 0]
-    # By a sort, since MPS has no scatter_reduce for the least of whole numbers.
-    owners, order = cells[rows].sort(stable=True)
-    is_first = owners.diff(prepend=owners[:1] - 1) > 0
-    found = rows.new_full((cell_count,), len(values))
-    return found.index_copy_(0, owners[is_first], rows[order[is_first]])
 
 
 def sole_rows(given: Tensor, weights: Tensor, cells: Tensor, cell_count: int) -> Tensor:

@@ -25,15 +25,15 @@ from ..geometry.charts import (
 )
 from ..geometry.points import Points, SquaredNorms, s_squared
 from ..geometry.space import Coordinates, Curvature, Space, resolve_space
+from ..ops.centers import cell_argmax
 from ..rows.conversion import Converter
 from ..rows.layouts import MOST_IDS_WITH_VALUES, read_layout
 from ..rows.point_set import PointSet
 from ..rows.resolution import is_rounded, moved_out, rounding_of_s, seen_from, unresolved
 from .centers import (
-    cell_argmax,
     cell_shares,
-    check_some_weight,
     in_unit_ball,
+    no_weight,
     read_weights,
     sole_rows,
 )
@@ -145,8 +145,8 @@ def _pooled(
         return flat if index is None else flat.index_select(0, index)
 
     x, rows, labels, weights = shown(x), rows.map(shown), shown(labels), shown(weights)
-    if not shape:
-        check_some_weight(weights)
+    if not shape and not weights.any():
+        raise no_weight()
     if (count := math.prod(shape)) == 0:
         return x.to(rows.given.dtype).view(*shape, x.shape[1])
     if sample_weight is not None:  # each group is scaled by its largest, so that no sum overflows
@@ -254,13 +254,12 @@ def _centroids(cells: _Cells) -> BallPoint:
         masses = weights[:, None] / rows.margin
         return torch.cat([masses, masses * SquaredNorms.apply(steps)[:, None], masses * steps], 1)
 
-    sums = cells.sums(moments, 2 + base.z.shape[1])
-    mass, squares, pull = sums[:, 0], sums[:, 1], sums[:, 2:]
+    mass, squares, pull = cells.sums(moments, 2 + base.z.shape[1]).tensor_split([1, 2], 1)
     mass = mass.where(mass > 0, 1)  # which leaves a group without weight at the origin
     # A centroid is within the rows' standard deviation of their mean, so at most half cancels.
-    value = 2 * cells.space.c * (mass * squares - SquaredNorms.apply(pull))
+    value = 2 * cells.space.c * (mass * squares - SquaredNorms.apply(pull)[:, None])
     # It scales with the mean, so the ball's radius does not matter.
-    found = center_of(base.z.addcdiv(pull, mass[:, None]), mass, value, 1.0)
+    found = center_of(base.z.addcdiv(pull, mass), mass[:, 0], value[:, 0], 1.0)
     return BallPoint(found.z, 1 / found.w[:, None])
 
 
@@ -297,8 +296,9 @@ class _Cells:
         self.chart, self.x, self.space, self.c = chart, x, space, float(space.c.detach())
         self.labels, self.weights, self.count = labels, weights, count
         self.parts = list(chunks(max(1, len(x)), 2 * x.shape[1], x.device))
-        self._inputs = x, weights, torch.stack([space.c, space.scale_tensor])
-        self.is_tracked = torch.is_grad_enabled() and any(v.requires_grad for v in self._inputs)
+        self.is_tracked = torch.is_grad_enabled() and any(
+            v.requires_grad for v in (x, weights, space.unit)
+        )
         self.points = self._in_ball() if points is None else points
 
     def centroids(self, about: Points | None = None) -> Points:
@@ -314,17 +314,15 @@ class _Cells:
         sums, is_whole = self.weights.new_zeros(self.count, width), len(self.parts) == 1
         with torch.set_grad_enabled(is_whole):
             for part in self.parts:
-                own = self.terms(terms, part, self.x[part], self.weights[part], self._inputs[2])
+                rows = self.chart(part, self.x if is_whole else self.x[part], self.space)
+                own = terms(part, rows, self.weights[part], self.space.c)
                 sums.index_add_(0, self.labels[part], own)
         return sums if is_whole else self.tracked(sums, terms)
 
     def tracked(self, sums: Tensor, terms: Terms) -> Tensor:
         """`sums`, with the derivatives of each group's sum of `terms`."""
-        return _Sums.apply(self, terms, sums, *self._inputs)
-
-    def terms(self, terms: Terms, part: slice, x: Tensor, weights: Tensor, space: Tensor) -> Tensor:
-        c, scale = space.unbind()
-        return terms(part, self.chart(part, x, replace(self.space, c=c, scale=scale)), weights, c)
+        constants = torch.stack([self.space.c, self.space.scale_tensor])
+        return _Sums.apply(self, terms, sums, self.x, self.weights, constants)
 
     @torch.no_grad()
     def _in_ball(self) -> Points:
@@ -356,8 +354,9 @@ class _Sums(torch.autograd.Function):
         for part in cells.parts:
             places = part, part, slice(2)
             with torch.enable_grad():
-                own = [values[place] for values, place in zip(inputs, places, strict=True)]
-                terms = cells.terms(ctx.terms, part, *own)
+                x, weights, (c, scale) = own = [v[at] for v, at in zip(inputs, places, strict=True)]
+                rows = cells.chart(part, x, replace(cells.space, c=c, scale=scale))
+                terms = ctx.terms(part, rows, weights, c)
                 total = (terms * gradient.index_select(0, cells.labels[part])).sum()
             found = torch.autograd.grad(total, [own[i] for i in totals], create_graph=is_tracked)
             for i, values in zip(totals, found, strict=True):

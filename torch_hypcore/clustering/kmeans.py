@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -19,8 +20,8 @@ from .._util.progress import Progress, reach, share_of_work
 from ..geometry.charts import opposite, step_toward, translate
 from ..geometry.points import Points, squared_norms
 from ..geometry.space import Coordinates, Curvature
-from ..ops.backend import Backend
-from ..ops.centers import product
+from ..ops.backend import Backend, choose_kernel
+from ..ops.centers import cell_argmax, product
 from ..ops.copies import first_copies, is_repeat
 from ..rows.conversion import Converter, OnInvalid, Options
 from ..rows.groups import Groups
@@ -33,13 +34,12 @@ from .centers import (
     BallRows,
     Sets,
     are_resolved,
-    cell_argmax,
     cell_shares,
     cell_sums,
     center_of_mass,
-    check_some_weight,
     in_unit_ball,
     nearest_centers,
+    no_weight,
     open_with_centers,
     read_weights,
     sole_rows,
@@ -57,6 +57,7 @@ _ROUGH = 1e-3  # the least relative gain of a turn on the sample
 _FINE = (1e-5, 1e-4)  # on all rows, it lies between these
 _FINEST = 1e-6  # and among few rows it is this
 _MOST_BREATHS = 8
+_TINY = 2**17  # rows · centres · coordinates, up to which a turn in C++ is done before its launches
 _FEW = 4096  # rows whose turns are cheap enough to go on until no row changes its cell
 _MOST_TURNS = 100
 # Where a look at the cost is a wait, a run on the sample takes so many turns: from a start, after
@@ -162,23 +163,30 @@ def kmeans(
     n_init = whole_number("n_init", n_init, 1)
     converter = Options(manifold, c, coordinates, on_invalid, backend).converter(x)
     source, starts = _open(converter, (x, mask, batch), (init, center_mask, center_batch))
-    layout, spans = source.layout, list(source.groups.spans())
+    layout, rows, spans = source.layout, source.rows, list(source.groups.spans())
     weights = source.column(read_weights(sample_weight, x, layout.mask))
     if not source.shape and not len(weights):
-        check_some_weight(weights)
+        raise no_weight()
+    given, own_spans = (None, []) if starts is None else (starts.rows, list(starts.groups.spans()))
+    work = _longest(spans) * (k or _longest(own_spans)) * x.shape[-1]
+    if x.is_cuda and work <= _TINY and choose_kernel(backend, torch.device("cpu")) == "cpu":
+        rows, weights = _on_the_host(rows), weights.cpu()
+        given = None if given is None else _on_the_host(given)
 
-    centers = [source.rows.given[:0]] * len(spans)
+    centers = [rows.given[:0]] * len(spans)
     labels, inertia = torch.empty_like(weights, dtype=torch.int64), weights.new_zeros(len(spans))
     with Progress("k-means", wanted=progress):
         for group, (start, stop) in enumerate(spans):
             if start < stop:
-                own = source.rows.cut(start, stop), weights[start:stop], layout.name_of(group)
+                own = rows.cut(start, stop), weights[start:stop], partial(layout.name_of, group)
+                first = n_init if given is None else given.cut(*own_spans[group])
                 with share_of_work(start, stop, len(weights)):
-                    found = _fit(*own, k, starts[group] if starts else n_init, generator)
+                    found = _fit(*own, k, first, generator)
                 centers[group], labels[start:stop], inertia[group] = found
 
-    cells = Groups.of(send(torch.tensor(list(map(len, centers)), device="cpu").long(), x.device))
-    flat = torch.cat([source.rows.given[:0], *centers])
+    lengths = torch.tensor(list(map(len, centers)), dtype=torch.int64, device="cpu")
+    cells, flat = Groups.of(send(lengths, x.device)), torch.cat([rows.given[:0], *centers])
+    flat, labels, inertia = (send(result, x.device) for result in (flat, labels, inertia))
     if isinstance(layout, Ragged):
         labels = source.column_in_x(labels + source.groups.spread(cells.starts) + 1) - 1
         return KMeansResult(flat, labels, layout.by_id(inertia), cells.spread(layout.ids))
@@ -191,37 +199,46 @@ def kmeans(
     return KMeansResult(table, labels, inertia, center_mask=is_real)
 
 
-def _open(converter: Converter, rows: Sets, centers: Sets) -> tuple[InMemory, list[PointSet]]:
-    """The rows, and for each set the centres to start from, if any are given."""
+def _open(converter: Converter, rows: Sets, centers: Sets) -> tuple[InMemory, InMemory | None]:
+    """The rows, and the centres to start from, if any are given."""
     (x, mask, batch), (init, center_mask, center_batch) = rows, centers
     if init is not None:
         check_float_tensor("init", init)
         centers = init.to(torch.promote_types(x.dtype, torch.float32)), center_mask, center_batch
-        source, starts = open_with_centers(converter, rows, centers, "init")
-        return source, [starts.rows.cut(*span) for span in starts.groups.spans()]
+        return open_with_centers(converter, rows, centers, "init")
     if center_mask is not None or center_batch is not None:
         raise ValueError("center_mask and center_batch describe init; pass it, or leave them out")
     layout = read_layout(x, mask, batch)
     source = InMemory(layout, layout.arrange(x, converter), {})
     Repairs.of(source.arranged).warn()
-    return source, []
+    return source, None
+
+
+def _longest(spans: list[tuple[int, int]]) -> int:
+    return max((stop - start for start, stop in spans), default=0)
+
+
+def _on_the_host(rows: PointSet) -> PointSet:
+    space = replace(rows.space, c=rows.space.c.cpu(), scale=float(rows.space.scale))
+    return replace(rows.map(lambda column: column.cpu()), space=space)
 
 
 def _fit(
     valid: PointSet,
     given: Tensor,
-    group: str,
+    name: Callable[[], str],
     k: int | None,
     starts: PointSet | int,
     generator: torch.Generator | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """One set's centres, labels and inertia: from these centres, or from so many starts."""
-    check_some_weight(given, group)
+    if not given.any():
+        raise no_weight(name())
     rows, weights = BallRows(valid), given / given.max()
     if isinstance(starts, PointSet):
         if k is not None and len(starts) not in (k, min(k, len(rows))):
             raise ValueError(
-                f"k={k}, but init has {len(starts)} centres for {group or 'x'}; leave k out"
+                f"k={k}, but init has {len(starts)} centres for {name() or 'x'}; leave k out"
             )
         found = _refine(rows, weights, widened(BallRows(starts).points))
     else:
@@ -232,7 +249,7 @@ def _fit(
         found = _search(rows, weights, min(k or 0, len(rows)), starts, generator)
     centers, (labels, distances, _), filled = _measured(rows, weights, found)
     if not are_resolved(valid, centers, labels, distances):
-        raise unresolved("their centres", group)
+        raise unresolved("their centres", name())
     if filled < len(centers):
         warn_few_rows(filled, k or len(centers))
     return centers.given, labels, (given * distances.square()).sum()
@@ -421,8 +438,7 @@ class _Lloyd:
 
     def seed(self, k: int, generator: torch.Generator) -> Points:
         """A start on rows."""
-        draws = _draws(k, 1, generator, self.weights.device)
-        seeds, _ = ops.greedy_seeds(self.points, self.weights.float(), draws, False, self.backend)
+        seeds, _ = self._seeds(self.points, k, 1, generator)
         return widened(self.points.take(seeds[0]))
 
     def seed_means(self, k: int, count: int, generator: torch.Generator) -> list[Points]:
@@ -437,9 +453,10 @@ class _Lloyd:
             z[part] = translate(shift, in_unit_ball(rows.cut(part.start, part.stop), self.c), one).b
         largest = torch.linalg.vector_norm(z, math.inf).clamp_min(torch.finfo(z.dtype).tiny)
         z, about = z.div_(largest).float(), middle.take(self._labels.new_zeros(k))
-        cells = _flat_cells(
-            Points(z, rows.w), self.weights.float(), k, count, generator, self.backend
-        )
+        starts = max(count, min(_MOST_FLAT_STARTS, _MOST_FLAT_PAIRS // (k * len(z))))
+        _, cells = self._seeds(Points(z, rows.w), k, starts, generator, is_flat=True)
+        if starts > count:
+            cells = _first_unlike(_flat_turns(z, self.weights.float(), cells, k), k, count)
         return [self._step(about, own).centers for own in cells]
 
     def run(self, centers: Points, tolerance: float, turns: int) -> _Run:
@@ -551,6 +568,14 @@ class _Lloyd:
         worst = (self.weights * s.asinh().square()).topk(len(empty)).indices
         return [_Fit(centers.put(empty, self.points.take(worst)), totals[-1])]
 
+    def _seeds(
+        self, points: Points, k: int, starts: int, generator: torch.Generator, is_flat: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        shape, weights = (k, starts, 2 + int(math.log(k))), self.weights.float()
+        draws = torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu")
+        draws = send(draws, weights.device)
+        return ops.greedy_seeds(points, weights, k, draws, is_flat, self.backend)
+
     def _nearest(self, centers: Points) -> tuple[Tensor, Tensor]:
         return nearest_centers(self.points, centers, self.backend)
 
@@ -575,25 +600,11 @@ def _beyond(start: Points, end: Points, c: float) -> Points:
     return Points(end.z.addcdiv(step, w[:, None]), w)
 
 
-def _draws(k: int, starts: int, generator: torch.Generator, device: torch.device) -> Tensor:
-    """For `ops.greedy_seeds`."""
-    shape = k, starts, 2 + int(math.log(k))
-    return send(torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu"), device)
-
-
-def _flat_cells(
-    rows: Points, weights: Tensor, k: int, count: int, generator: torch.Generator, backend: str
-) -> Tensor:
-    """Euclidean k-means labels [count, n] of the rows' z, from the best of many cheap starts.
+def _flat_turns(z: Tensor, weights: Tensor, labels: Tensor, k: int) -> Tensor:
+    """Euclidean k-means labels [starts, n] of `z` [n, D], from these, with the best first.
 
     With few centres, a turn costs little more than its calls. So the starts take turns together.
     """
-    z, starts = rows.z, max(count, min(_MOST_FLAT_STARTS, _MOST_FLAT_PAIRS // (k * len(rows))))
-    _, labels = ops.greedy_seeds(
-        rows, weights, _draws(k, starts, generator, z.device), True, backend
-    )
-    if starts == count:
-        return labels
     members = z.new_zeros(len(labels), k, len(z)).scatter_(1, labels[:, None], 1)
     weighted, tiny = weights[:, None] * z, torch.finfo(z.dtype).tiny
     for _ in range(_FLAT_TURNS):
@@ -603,7 +614,7 @@ def _flat_cells(
         least = table.amin(1, keepdim=True)
         members = table.eq_(least)  # far quicker than argmin, and a tie does no harm
     costs = product(least[:, 0], weights)  # less a constant
-    return _first_unlike(members.max(1).indices[costs.argsort(stable=True)], k, count)
+    return members.max(1).indices[costs.argsort(stable=True)]
 
 
 def _first_unlike(labels: Tensor, k: int, count: int) -> Tensor:

@@ -285,12 +285,12 @@ def _conjugate_gradients(
 
 def _seed_examples(p: Points) -> list[tuple[Any, ...]]:
     draws = p.z[:6, :3].float().mul(99).remainder(1).view(3, 2, 3)
-    return [(p.cut(0, 300), p.w[:300].float(), draws, is_flat) for is_flat in (False, True)]
+    return [(p.cut(0, 300), p.w[:300].float(), 3, draws, is_flat) for is_flat in (False, True)]
 
 
 @operator(_seed_examples, cuda=True)
 def greedy_seeds(
-    points: Points, weights: Tensor, draws: Tensor, is_flat: bool, backend: str
+    points: Points, weights: Tensor, k: int, draws: Tensor, is_flat: bool, backend: str
 ) -> tuple[Tensor, Tensor]:
     """Greedy k-means++: of a few rows drawn by their cost, the one that lowers the sum most.
 
@@ -299,14 +299,14 @@ def greedy_seeds(
     [starts, n]. The CUDA kernel makes at most 8 tries.
     """
     kernel, z = choose_kernel(backend, weights.device), points.z
-    (k, starts, tries), rows = draws.shape, z.shape[0]
+    (_, starts, tries), rows = draws.shape, z.shape[0]
     seeds = z.new_empty(starts, k, dtype=torch.int64)
     labels = seeds.new_zeros(starts, rows if is_flat else 0)
     if kernel == "fake":
         return seeds, labels
     check_points(points)
     check_tensors((rows,), torch.float32, z.device, weights=weights)
-    check_tensors(draws.shape, torch.float32, z.device, draws=draws)
+    check_tensors((k, starts, tries), torch.float32, z.device, draws=draws)
     check_counts(1, MOST_PICKS, rows=rows, k=k, starts=starts, tries=tries)
     if kernel == "cuda":
         draws, each = draws[..., :_MOST_CUDA_TRIES].contiguous(), (starts, _MOST_CUDA_TRIES + 1)

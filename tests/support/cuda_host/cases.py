@@ -206,6 +206,40 @@ def trees(device, lengths, leaves):
     assert len(found.unique()) == sum(leaves) - lengths.count(0)
 
 
+def cells(device, dtype, rows, dim, count, scale=1.0):
+    """Cell 0 has half of the rows, cell 1 has no weight, and the last has no rows."""
+    points = as_points(cloud(rows, dim, 9) * scale, device, dtype)
+    centers = as_points(cloud(count + 1, dim, 2, seed=1), device, torch.float64)
+    labels = torch.randint(-count, count, (rows,), generator=seeded()).clamp_min(0).to(device)
+    weights = torch.rand(rows, generator=seeded()).double().to(device) * (labels != 1)
+    totals = agreed(ops.cell_sums, weights, labels, count + 1, rtol=1e-12)
+    given = points, labels, weights / totals[labels].clamp_min(1e-300)
+    for damped in (False, True):
+        found, expected = (
+            ops.centroids(*given, centers, 1.0, backend, damped=damped)
+            for backend in ("native", "torch")
+        )
+        assert_same_points(found.centers, expected.centers)
+        assert_close(found[1::2], expected[1::2], 1e-10)
+        assert found.values.allclose(expected.values, rtol=1e-7, atol=1e-20 * scale**2)
+    means = ops.frechet_means(*given, found.centers, 1.0, "native")
+    assert_same_points(means, ops.frechet_means(*given, found.centers, 1.0, "torch"))
+    agreed(ops.solve_hessians, *given, means, 1.0, centers.z, rtol=1e-6)
+
+
+def assert_same_points(found, expected):
+    assert_close(found.w, expected.w, 1e-9)
+    assert (found.z - expected.z).abs().max() < 1e-12
+
+
+def seeds(device, dtype, rows, dim, k, starts):
+    points = as_points(cloud(rows, dim, 9), device, dtype)
+    weights = torch.rand(rows, generator=seeded()).sub(0.2).clamp_min(0).to(device)
+    draws = torch.rand(k, starts, 3, generator=seeded(1)).to(device)
+    for is_flat in (False, True):
+        agreed(ops.greedy_seeds, points, weights, k, draws, is_flat, rtol=0)
+
+
 def small_set(device, dtype):
     """Every kernel, with several blocks, slabs and groups of anchors, none of them full."""
     conformal_factors(device, dtype, 300, 19)
@@ -225,6 +259,8 @@ def small_set(device, dtype):
         searches(device, dtype, 37, 5, 2)
         facilities(device, 19, 4)
         trees(device, [600, 0, 6], [4, 1, 2])
+        cells(device, dtype, 70, 2, 9, 0.1)
+        seeds(device, dtype, 270, 3, 2, 2)
         facilities_in_groups(device, [(9, 2), (0, 0), (12, 3), (128, 2)])  # the last has a team
         sweeps(device, dtype, 520, 2, 1, tolerance=3.0)  # two windows
         medoids(device, dtype, 520, 2, 2)
