@@ -16,12 +16,14 @@ from torch import Tensor
 from .._util.devices import chunks, most_elements
 from ..geometry.charts import BallPoint, center_of, damping_at, exp_at, step_toward
 from ..geometry.points import Points, s_squared, squared_norms
+from ..geometry.precision import working_dtype
 from . import native
 from .anchors import distance_table, nearest
 from .backend import Kernel, choose_kernel
 from .groups import check_offsets
 from .operator import MOST_PICKS, check_counts, check_points, check_tensors, operator
 
+_PLAIN_STEPS = 10  # before Newton's. In C++, they cost less than one of those
 _MOST_NEWTON_STEPS = 100
 _LEAST_DAMPING = 2.0**-12  # a cell whose step must be cut below this is at the limit of rounding
 _ROUGH = 1e-3  # the relative residual that serves for a Newton step
@@ -50,12 +52,12 @@ def _cells_of(p: Points) -> tuple[Points, Tensor, Tensor, Points, float]:
 @operator(lambda p: [(*_cells_of(p)[2:0:-1], 5)], cuda=True)
 def cell_sums(values: Tensor, labels: Tensor, count: int, backend: str) -> Tensor:
     """The sum of `values` [n] for each of the `labels` below `count`. On CUDA, in a fixed order."""
-    kernel = choose_kernel(backend, values.device)
-    if kernel != "cuda" or values.dtype != torch.float64 or count == 0:
+    if (kernel := choose_kernel(backend, values.device)) != "fake":
+        check_tensors((values.numel(),), working_dtype(values.device), values.device, values=values)
+        check_tensors(values.shape, torch.int64, values.device, labels=labels)
+        check_counts(1, MOST_PICKS, count=count)
+    if kernel != "cuda":
         return values.new_zeros(count).index_add_(0, labels, values)
-    check_tensors((values.numel(),), torch.float64, values.device, values=values)
-    check_tensors(values.shape, torch.int64, values.device, labels=labels)
-    check_counts(1, MOST_PICKS, count=count)
     totals = values.new_empty(count)
     _run_on_cells("cell_sums", labels, 0, count, values, len(values), count, totals)
     return totals
@@ -150,6 +152,8 @@ def frechet_means(
     """
     if (kernel := _plan(points, labels, weights, centers, backend)) in ("cuda", "fake"):
         return _newton_on_cuda(kernel, points, labels, weights, centers, c, None)
+    for _ in range(_PLAIN_STEPS if kernel == "cpu" else 0):
+        centers = centroids(points, labels, weights, centers, c, backend, damped=True).centers
     cells, noise = _Tangents(points, labels, weights, c), (8 * torch.finfo(weights.dtype).eps) ** 2
     s2, damping = cells.squares(centers), torch.ones_like(centers.w)
     pull = cells.pull(centers, s2)
