@@ -63,8 +63,9 @@ def all_operators(points, asking, s, backend):
 
 
 @pytest.mark.parametrize("name", HARD)
-def test_hard_rows(device, route, name):
-    rows, asking = (600, 600) if torch.cuda.is_available() else (60, 8)
+def test_hard_rows(device, route, name, request):
+    is_real = request.node.callspec.params["device"] in cuda_host.GPUS
+    rows, asking = (600, 600) if is_real else (60, 8)
     points = DATA[name](rows)
     others = points.cut(5, rows)
     s = (others.z - others.z[0]).double().norm(dim=1) * (others.w * others.w[0]).sqrt()
@@ -192,8 +193,8 @@ def test_many_wide_rows(gpu_name, setting):
 def test_a_hierarchy_and_its_batches(gpu_name, nouns):
     for batch in None, torch.arange(len(nouns)) // 1024, torch.arange(len(nouns)) // 50:
         assert_as_on_the_cpu(gpu_name, knn, nouns, k=10, batch=batch)
-        assert_as_on_the_cpu(gpu_name, radius_neighbors, nouns, radius=0.5, batch=batch)
-        assert_as_on_the_cpu(gpu_name, deduplicate, nouns, radius=2.0, batch=batch)
+        assert_as_on_the_cpu(gpu_name, radius_neighbors, nouns, radius=3.0, batch=batch)
+        assert_as_on_the_cpu(gpu_name, deduplicate, nouns, radius=3.0, batch=batch)
 
 
 @needs_a_gpu
