@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.gpu.conftest import SIMULATED
 from tests.support import simulated_gpu
 from tests.support.points import cloud
 from torch_hypcore import HyperbolicKCenter, enclosing_ball, geometry, kcenter
@@ -33,10 +34,12 @@ def quick_kernels(monkeypatch):
 
 
 @pytest.fixture
-def coarse(monkeypatch):
-    """Short bisections, as the host is slow at them. On a GPU each is one launch either way."""
-    if not torch.cuda.is_available():
+def coarse(request, monkeypatch):
+    """Whether the GPU is simulated. Bisections are then short, as the host is slow at them."""
+    is_simulated = request.node.callspec.params.get("device", SIMULATED) == SIMULATED
+    if is_simulated:
         monkeypatch.setattr(covering, "_TOLERANCE", 0.1)
+    return is_simulated
 
 
 def assert_within_budget(gpu, name, x):
@@ -81,7 +84,7 @@ def assert_level(name, x, device, k, **options):
 @pytest.mark.parametrize("name", CALLS)
 def test_results_are_level_with_the_cpus(device, nouns, coarse, name):
     assert_level(name, cloud(60, 3, coordinates="polar"), device, 2, coordinates="polar")
-    if torch.cuda.is_available():
+    if not coarse:
         assert_level(name, nouns, device, 16)
         assert_level(name, cloud(5000, 128).float(), device, 16)
         assert_level(name, cloud(2000, 2), device, 300)
@@ -96,3 +99,10 @@ def test_the_torch_backend_and_the_estimator(device, coarse):
 
 def test_a_ball_with_a_large_support(device):
     assert_level("ball", cloud(700, 40, 7, inner=7), device, 1)
+
+
+def test_fetch_takes_any_strides_and_dtypes(device):
+    x = torch.arange(6.0).view(2, 3)
+    parts = [lambda x: x[0, 0] > 0, lambda x: x[1:, 1], lambda x: x.T.double(), lambda x: x[:0]]
+    found = devices.fetch(*(part(x.to(device)) for part in parts))
+    torch.testing.assert_close(found, [part(x) for part in parts])

@@ -36,7 +36,8 @@ def fetch(*tensors: Tensor) -> list[Tensor]:
     """Tensors of one device on the CPU, for one wait."""
     if tensors[0].is_cpu:
         return list(tensors)
-    raw = [tensor.contiguous().view(-1).view(torch.uint8) for tensor in tensors]
+    # A single entry may be contiguous with any stride, and a view as bytes needs 1.
+    raw = [own.contiguous().as_strided((own.numel(),), (1,)).view(torch.uint8) for own in tensors]
     parts = zip(torch.cat(raw).cpu().split([len(part) for part in raw]), tensors, strict=True)
     return [part.clone().view(like.dtype).view(like.shape) for part, like in parts]
 

@@ -145,7 +145,8 @@ class BallRows:
         self.original, self.points = rows, rows.points
         self.c, self.backend = float(rows.space.c), rows.backend
         if rows.space.coordinates != "ball":
-            self.points = from_unit_ball(points_in_ball(rows.points, rows.space), self.c)
+            b, margin = points_in_ball(rows.points, rows.space)
+            self.points = Points(b.div_(self.c**0.5), self.c**0.5 / margin[:, 0])
 
     def __len__(self) -> int:
         return len(self.points)

@@ -169,14 +169,21 @@ def _best_trimmed(
     for _ in range(len(choices) + _MOST_RETRIES):
         if (key := frozenset((left_out := choices.pop(0)).tolist())) not in tried:
             tried.add(key)
-            is_out = torch.zeros_like(rows.w, dtype=torch.bool).index_fill_(0, left_out, True)
-            rest, index = rows.masked(is_out).valid()
-            centers, chosen, _ = _solve(rest, k, 0, discrete)
+            centers, chosen = _solve_without(rows, left_out, k, discrete)
             top = ops.nearest(points, centers.points, 0.0, rows.backend)[0].topk(z + 1)
             if (s := float(top.values[z])) < least or len(tried) == 1:
-                best, least, farthest = (centers, index[chosen]), s, top.indices
+                best, least, farthest = (centers, chosen), s, top.indices
         choices = choices or [farthest[:z]]
     return best
+
+
+def _solve_without(
+    rows: PointSet, left_out: Tensor, k: int, discrete: bool
+) -> tuple[PointSet, Tensor]:
+    is_in = torch.ones_like(rows.w, dtype=torch.bool).index_fill_(0, left_out, False)
+    index = is_in.nonzero()[:, 0]
+    centers, chosen, _ = _solve(rows.take(index), k, 0, discrete)
+    return centers, index[chosen]
 
 
 def _trimmed_bound(rows: PointSet, k: int, z: int, spread: ops.Traversal) -> float:
