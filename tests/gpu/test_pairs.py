@@ -4,9 +4,10 @@ import pytest
 import torch
 
 from tests.support.points import COORDINATES, cloud
-from torch_hypcore import geometry
+from torch_hypcore import HyperbolicKCenterCoreset, geometry
 from torch_hypcore._util import devices
 from torch_hypcore.geometry.points import chords
+from torch_hypcore.ops import torch_traversal
 
 IS_REAL = torch.cuda.is_available()
 LAUNCHES = {"ball": 228, "hyperboloid": 295, "hyperboloid-space": 195, "polar": 440}
@@ -135,3 +136,29 @@ def test_memory_follows_inputs_and_results(gpu, size, monkeypatch):
             lambda: found.extend(with_gradients(function, *inputs))  # noqa: B023
         )
         assert cost.peak <= 8 * sum(own.nbytes for own in (*inputs, *found)), function
+
+
+@pytest.mark.parametrize("precision", ["highest", "medium"])
+def test_the_torch_backend_picks_what_the_cpu_does(device, nouns, precision):
+    x, size = (nouns, 1024) if IS_REAL else (nouns[::10], 100)
+    module = HyperbolicKCenterCoreset(size=size, backend="torch")
+    expected = module.select(x)
+    torch.set_float32_matmul_precision(precision)
+    try:
+        found = module.select(x.to(device))
+    finally:
+        torch.set_float32_matmul_precision("highest")
+    torch.testing.assert_close(found.radii.cpu(), expected.radii, rtol=1e-6, atol=0)
+    assert torch.equal(found.indices[:100].cpu(), expected.indices[:100])
+
+
+@pytest.mark.parametrize("rows", [2000, 4000])
+@pytest.mark.parametrize("is_narrowed", [False, True])
+def test_the_torch_backend_holds_a_few_copies_of_the_rows(gpu, rows, is_narrowed, monkeypatch):
+    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", 2**17)
+    monkeypatch.setattr(torch_traversal, "_LEAST_ROWS", 0)
+    monkeypatch.setattr(torch_traversal, "_ACCELERATOR_FRONT", 64)
+    monkeypatch.setattr(torch_traversal, "mm_narrowing", lambda *_: is_narrowed)
+    x = cloud(rows, 128).float().to(gpu.device)
+    cost = gpu.measure(HyperbolicKCenterCoreset(size=32, backend="torch"), x)
+    assert cost.peak <= (4 if is_narrowed else 2.5) * x.nbytes

@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from tests.support.cuda_host import cases
-from tests.support.points import seeded
+from tests.support.points import cloud, seeded
 from tests.support.strategies import clouds
 from torch_hypcore import backends, datasets, geometry, ops
 from torch_hypcore.ops import torch_traversal
@@ -93,6 +93,14 @@ def test_1024_picks_take_at_most_40_passes(name, passes, request):
     is_built = backends()["native"].available  # and then quicker than steps
     plain = functools.partial(ops.farthest_first, backend="native") if is_built else by_steps
     torch.testing.assert_close(found, plain(rows.points, rows.depth, None, 1024))
+
+
+def test_products_widen_where_float32_cancels(passes):
+    crowds = cloud(4, 3, 9, inner=8).repeat(2500, 1)
+    rows = Options().convert(geometry.from_origin(crowds, cloud(10_000, 3, 1, seed=1)).float())
+    arguments = rows.points, rows.depth, None, 200
+    torch.testing.assert_close(ops.farthest_first(*arguments, "torch"), by_steps(*arguments))
+    assert 0 < passes[0] <= 30
 
 
 def test_among_many_copies_it_gives_way_to_steps(passes):

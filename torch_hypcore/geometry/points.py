@@ -189,9 +189,8 @@ def to_points(x: Tensor, space: Space) -> Points:
 
 def conformal_factors(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
     """Each row's factor, and its depth: s² to the origin."""
-    margin = ball_margin(x, c)
+    margin, inner = ball_margin(x, c)
     # Close to the origin, 1 − margin has lost the digits that tell rows apart.
-    inner = c * x.to(c.dtype).square().sum(-1)
     return factor_of(margin, x, c), torch.where(inner < 1e-3, inner, 1 - margin) / margin
 
 
@@ -201,7 +200,10 @@ def differentiable_margin(x: Tensor, c: Tensor, w: Tensor | None = None) -> Tens
     The rows' factors `w`, if they are known, spare that sum.
     """
     if w is None:
-        exact, plain = ball_margin(x.detach(), c.detach()), 1 - c * x.to(c.dtype).square().sum(-1)
+        exact, plain = (
+            ball_margin(x.detach(), c.detach())[0],
+            1 - c * x.to(c.dtype).square().sum(-1),
+        )
     else:
         exact, plain = c.detach().sqrt() / w, 1 - c * SquaredNorms.apply(x.to(c.dtype))
     return exact + (plain - plain.detach())

@@ -75,8 +75,8 @@ def snapped(s: Tensor) -> Tensor:
     return s
 
 
-def ball_margin(x: Tensor, c: Tensor) -> Tensor:
-    """1 − c‖x‖² over the last axis, as if computed in twice the precision of `c`."""
+def ball_margin(x: Tensor, c: Tensor) -> tuple[Tensor, Tensor]:
+    """1 − c‖x‖² over the last axis, as if computed in twice the precision of `c`, and c‖x‖²."""
     x = x.contiguous()  # so that copies of a row are summed in one order
     # A wider type holds twice the digits, and so the exact squares.
     high, low = _two_product(x, x) if x.dtype == c.dtype else (x.to(c.dtype).square_(), None)
@@ -95,7 +95,8 @@ def ball_margin(x: Tensor, c: Tensor) -> Tensor:
         high, error = two_sum(left, right)
         low = low_left + low_right + error
     product, error = _two_product(c, high[..., 0])
-    return (1 - product) - (error + c * low[..., 0])
+    rest = error + c * low[..., 0]
+    return (1 - product) - rest, product + rest
 
 
 def determinant(a: Tensor, b: Tensor, c: Tensor, d: Tensor) -> Tensor:

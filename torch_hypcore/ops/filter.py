@@ -163,7 +163,7 @@ def _norms(v: Tensor) -> Tensor:
 
 def product_error(points: Points, dtype: torch.dtype) -> tuple[float, float]:
     """ε and η of the proof, for products in `dtype` under torch's present settings."""
-    dim, narrowing = points.z.shape[1], _narrowing(points.z.device, dtype)
+    dim, narrowing = points.z.shape[1], mm_narrowing(points.z.device, dtype)
     summing = unit_roundoff(dtype) * (2 if narrowing else 1)  # tensor cores may truncate
     relative = 5 * narrowing + (dim + 16) * (3 * summing + 4 * unit_roundoff(points.w.dtype))
     if relative > 1 / 8:
@@ -171,7 +171,7 @@ def product_error(points: Points, dtype: torch.dtype) -> tuple[float, float]:
     return relative, 8 * (dim + 3) * math.sqrt(torch.finfo(dtype).tiny)
 
 
-def _narrowing(device: torch.device, dtype: torch.dtype) -> float:
+def mm_narrowing(device: torch.device, dtype: torch.dtype) -> float:
     """The most that `mm` may now change an operand, as a share of it."""
     if dtype == torch.float64:
         return 0.0

@@ -7,16 +7,19 @@ from __future__ import annotations
 
 import functools
 import math
-from typing import NamedTuple
+from collections.abc import Callable
+from operator import ge, gt, le
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._util.devices import chunks, most_elements, waits_are_free
+from .._util.devices import chunks, most_elements, send, waits_are_free
 from ..geometry.points import Points, chords
 from ..geometry.precision import scale_toward, unit_roundoff
+from .filter import mm_narrowing
 
 # Min-distances that rank below every real one, and that no update raises.
 _NOT_FINITE, _TAKEN = -1.0, -2.0
@@ -25,6 +28,7 @@ _CPU_FRONT, _ACCELERATOR_FRONT = 256, 1024
 _LEAST_ROWS, _LEAST_PICKS = 8192, 32  # for which rounds pay
 # With many copies of each row, or bounds that are too loose, a round gives few picks.
 _FREE_ROUNDS, _PICKS_EACH_ROUND = 12, 8
+_SAMPLE_STRIDE = 13
 _CACHED = 2**17  # products that are reduced before they leave the CPU's cache
 
 # Without a reduction, this loss is (a − b)² in one pass over memory.
@@ -152,6 +156,14 @@ def _traverse_by_rounds(
     return picks, values
 
 
+def _places(compare: Callable[[Any, Any], Any], values: Tensor, limit: Tensor | float) -> Tensor:
+    """The flat places where the comparison holds. NumPy finds them several times sooner."""
+    if values.is_cpu:
+        limit = limit.numpy() if isinstance(limit, Tensor) else limit  # type: ignore[assignment]
+        return torch.from_numpy(np.flatnonzero(compare(values.numpy(), limit)))
+    return compare(values, limit).flatten().nonzero()[:, 0]
+
+
 class _Sleepers(NamedTuple):
     """Rows whose bounds are too low to matter yet, so that passes leave them out."""
 
@@ -167,43 +179,44 @@ class Rounds:
     Each row holds an upper bound on its min-distance. A round takes the rows of highest bound as
     its *front*, finds their exact min-distances, and traverses them alone for as long as the best
     is ahead of every bound outside. Those picks are exact. One matrix product then lowers the other
-    bounds. It cancels for close rows, which can cost a round but never changes a pick.
+    bounds. It cancels for close rows, which can cost a round but never changes a pick. Products are
+    in the dtype of the rows until that makes them loose, and then in `dtype`.
 
     `min_dist` [n] is where the rows start: positive, 0, or negative for those picked last.
     """
 
     def __init__(self, z: Tensor, w: Tensor, min_dist: Tensor, dtype: torch.dtype) -> None:
-        self.z, self.w, self.start = z, w, min_dist
+        self.z, self.w, self.start, self._widest = z, w, min_dist, dtype
         self.picks: list[int] = []
         self.values: list[float] = []
         self.passes = 0
         self._sleepers: list[_Sleepers] = []
-        self._rows = (min_dist > 0).nonzero()[:, 0]  # ascending, and awake
-        self._bounds = min_dist[self._rows].to(dtype)
+        self._rows = _places(gt, min_dist, 0)  # ascending, and awake
+        self._bounds = min_dist.index_select(0, self._rows)
+        self._center = z[self._rows[:: len(self._rows) // 256 + 1]].mean(0)
+        self._begin(dtype if mm_narrowing(z.device, z.dtype) else z.dtype)
 
-        # |a − b|² = ⟨(a, |a|², 1), (−2b, 1, |b|²)⟩, to within `_error` · (|a|² + |b|²).
-        centred = z.to(dtype) - z[self._rows[:: len(self._rows) // 256 + 1]].to(dtype).mean(0)
-        norms = centred.square().sum(1, keepdim=True)
-        self._lifted = torch.cat([centred, norms, torch.ones_like(norms)], 1)
-        self._awake = self._lifted[self._rows].T.contiguous()
-        self._error = 8 * (z.shape[1] + 8) * unit_roundoff(dtype)
-        self._rounding = 2 * (z.shape[1] + 16) * unit_roundoff(z.dtype)  # of an exact value
+    def _begin(self, dtype: torch.dtype) -> None:
+        """Products will be in `dtype`, and the next pass takes all picks."""
+        self._picked = self._awake = self.z.new_empty(0, self.z.shape[1] + 2, dtype=dtype)
+        self._awake = self._lifted(self._rows)
 
     def run(self, first: int, size: int) -> tuple[Tensor, Tensor] | None:
         """`size` picks, and their min-distances and then the largest left. None if it stalls."""
-        seen = rounds = 0
+        rounds = 0
         if self.start[first] > 0:
             self.picks, self.values = [first], [float(self.start[first])]
-            self._bounds[self._rows == first] = 0
+            self._bounds.masked_fill_(self._rows == first, 0)
         while len(self.picks) <= size:  # one more gives the largest that is left
             if (rounds := rounds + 1) > _FREE_ROUNDS + len(self.picks) // _PICKS_EACH_ROUND:
                 return None
-            self._bounds = self._lowered(self._awake, self._rows, self._bounds, seen)
-            seen = len(self.picks)
+            seen = len(self._picked)
+            self._picked = torch.cat([self._picked, self._lifted(self._index(self.picks[seen:]))])
+            self._lower(self._awake, self._bounds, seen)
             self._let_sleep(size)
-            if not self._round(size + 1 - seen):
+            if not self._round(size + 1 - len(self.picks)):
                 break
-        picks = torch.tensor(self.picks, dtype=torch.int64, device=self.z.device)
+        picks = self._index(self.picks)
         values = self.start.new_tensor(self.values)
         if len(picks) <= size:  # no distance is left, so the rest go by their kind and index
             rest, order = (
@@ -218,24 +231,29 @@ class Rounds:
         """Makes up to `wanted` picks, and tells whether any row may still have a distance."""
         front, outside = self._choose_front()
         rows = self._rows[front]
-        exact = self._exact(rows, self._bounds[front])
-        z, w = self.z[rows], self.w[rows]
-        table = chords(z, z).square_().mul_(w[:, None]).mul_(w).cpu().numpy()
-        values, indices = exact.cpu().numpy().copy(), rows.tolist()
+        values = self._exact(rows, front).cpu().numpy()
         ceiling = max((sleepers.ceiling for sleepers in self._sleepers), default=0.0)
-        while wanted and len(values):
-            best = int(values.argmax())
-            value = float(values[best])
+        is_loose = 2 * np.count_nonzero(values < outside[0]) > len(values)
+        ahead = np.flatnonzero(values >= max(outside[0], ceiling))  # no other can be picked
+        rows, left = rows[self._index(ahead)], values[ahead]
+        z, w, indices = self.z.index_select(0, rows), self.w[rows], rows.tolist()
+        table = chords(z, z).square_().mul_(w[:, None]).mul_(w).cpu().numpy()
+        while wanted and len(left):
+            best = int(left.argmax())
+            value = float(left[best])
             if value <= ceiling or (value, -indices[best]) < outside:
                 break
             self.picks.append(indices[best])
             self.values.append(value)
-            np.minimum(values, table[best], out=values)
+            np.minimum(left, table[best], out=left)
             wanted -= 1
-        self._bounds[front] = torch.from_numpy(values).to(self._bounds)
+        values[ahead] = left
+        self._bounds[front] = send(torch.from_numpy(values), front.device)
         highest = max(outside[0], float(values.max(initial=0)))
         if wanted and highest <= ceiling:
             self._wake()
+        elif wanted and is_loose and self._awake.dtype != self._widest:
+            self._begin(self._widest)
         return max(highest, ceiling) > 0
 
     def _choose_front(self) -> tuple[Tensor, tuple[float, int]]:
@@ -243,49 +261,71 @@ class Rounds:
         bounds, size = self._bounds, _CPU_FRONT if self.z.is_cpu else _ACCELERATOR_FRONT
         if len(bounds) <= size:
             return torch.arange(len(bounds), device=bounds.device), (0.0, 0)
-        cut = bounds.topk(size + 1, sorted=False).values.min()
-        near = (bounds >= cut).nonzero()[:, 0]
-        ranked = near[bounds[near].argsort(descending=True, stable=True)]
-        return ranked[:size].sort().values, (float(cut), -int(self._rows[ranked[size]]))
+        # A sample gives a cut that about twice the front reaches, and at least two rows.
+        stride = min(len(bounds) // size, _SAMPLE_STRIDE)
+        sample = bounds[::stride]
+        cut = sample.topk(min(2 * size // stride, len(sample)), sorted=False).values.min()
+        near = _places(ge, bounds, cut)
+        ranked = near[bounds[near].argsort(descending=True, stable=True)[: size + 1]]
+        other = ranked[-1:]
+        return ranked[:-1].sort().values, (float(bounds[other]), -int(self._rows[other]))
 
-    def _anchors(self, since: int, sign: int) -> tuple[Tensor, Tensor]:
-        """Picks, and what multiplies a lifted row into a bound on s² / w: upper for `sign` 1."""
-        picks = torch.tensor(self.picks[since:], dtype=torch.int64, device=self.z.device)
-        lifted, widen = self._lifted[picks], 1 + sign * self._error
-        anchors = torch.cat([-2 * lifted[:, :-2], widen * lifted[:, -2:].flip(1)], 1)
-        return picks, anchors * (
-            self.w[picks, None].to(anchors.dtype) * (1 + sign * self._rounding)
-        )
+    def _index(self, numbers: list[int] | np.ndarray) -> Tensor:
+        return send(torch.from_numpy(np.asarray(numbers, np.int64)), self.z.device)
 
-    def _lowered(self, lifted: Tensor, rows: Tensor, bounds: Tensor, since: int) -> Tensor:
-        """One pass: the `bounds` of `rows`, which `lifted` has as columns, after later picks."""
-        if since == len(self.picks) or len(rows) == 0:
-            return bounds
+    def _lifted(self, rows: Tensor) -> Tensor:
+        """w·(a, |a|², 1) for the centred rows a."""
+        lifted = self._picked.new_empty(len(rows), self.z.shape[1] + 2)
+        center = self._center.to(lifted.dtype)
+        for part in chunks(len(rows), 8 * lifted.shape[1], rows.device):
+            own, a = lifted[part], self.z.index_select(0, rows[part]).to(lifted.dtype).sub_(center)
+            own[:, :-2], own[:, -2], own[:, -1] = a, a.norm(dim=1).square_(), 1
+            own *= self.w.index_select(0, rows[part])[:, None]
+        return lifted
+
+    def _terms(self, lifted: Tensor, sign: int) -> Tensor:
+        """What multiplies other lifted rows into bounds on s²: upper ones for `sign` 1.
+
+        ⟨(a, |a|², 1), (−2b, 1, |b|²)⟩ is |a − b|², to within `error` · (|a|² + |b|²).
+        """
+        error = 8 * (self.z.shape[1] + 8) * unit_roundoff(lifted.dtype)
+        rounding = 2 * (self.z.shape[1] + 16) * unit_roundoff(self.z.dtype)  # of an exact value
+        terms = lifted * (-2 * (1 + sign * rounding))
+        terms[:, -2], terms[:, -1] = lifted[:, -1], lifted[:, -2]
+        terms[:, -2:] *= (1 + sign * error) * (1 + sign * rounding)
+        return terms
+
+    def _lower(self, lifted: Tensor, bounds: Tensor, since: int) -> None:
+        """One pass: lowers the `bounds` of `lifted` rows by the picks from `since` on."""
+        if since == len(self._picked) or len(bounds) == 0:
+            return
         self.passes += 1
-        anchors, least = self._anchors(since, 1)[1], torch.empty_like(bounds)
-        limit = _CACHED * torch.get_num_threads() if rows.is_cpu else most_elements(rows.device)
+        anchors, least = self._terms(self._picked[since:], 1), lifted.new_empty(len(bounds))
+        limit = _CACHED * torch.get_num_threads() if least.is_cpu else most_elements(least.device)
         step = max(64, limit // len(anchors))
-        scratch = anchors.new_empty(len(anchors) * min(step, len(rows)))
-        for columns, result in zip(lifted.split(step, 1), least.split(step), strict=True):
+        scratch = anchors.new_empty(len(anchors) * min(step, len(least)))
+        for columns, result in zip(lifted.T.split(step, 1), least.split(step), strict=True):
             # With `out`, which also keeps autocast from narrowing the product.
-            products = scratch[: len(anchors) * len(result)].view(len(anchors), -1)
+            products = scratch[: anchors.shape[0] * result.shape[0]].view(anchors.shape[0], -1)
             torch.amin(torch.mm(anchors, columns, out=products), 0, out=result)
-        return bounds.minimum(least.mul_(self.w[rows]))
+        torch.minimum(bounds, least.to(bounds.dtype), out=bounds)
 
-    def _exact(self, rows: Tensor, bounds: Tensor) -> Tensor:
+    def _exact(self, rows: Tensor, front: Tensor) -> Tensor:
         """The min-distances of `rows`, from direct differences to the picks that may be nearest."""
-        picks, anchors = self._anchors(0, -1)
-        exact = self.start[rows].where(bounds > 0, 0)
-        for part in chunks(len(rows), len(picks), rows.device):
-            own = rows[part]
-            lower = torch.mm(
-                self._lifted[own], anchors.T, out=anchors.new_empty(len(own), len(picks))
-            )
-            pairs = (lower <= (bounds[part] / self.w[own])[:, None]).nonzero()
+        picks, bounds = self._index(self.picks), self._bounds[front]
+        terms, exact = (
+            self._terms(self._awake.index_select(0, front), -1),
+            self.start[rows].where(bounds > 0, 0),
+        )
+        for part in chunks(len(rows), 4 * len(picks), rows.device):
+            lower = torch.mm(terms[part], self._picked.T, out=terms.new_empty(0))
+            pairs = _places(le, lower, bounds[part, None])
             for some in chunks(len(pairs), self.z.shape[1], rows.device):
-                place, pick = pairs[some, 0], picks[pairs[some, 1]]
-                chord = chords(self.z[pick, None], self.z[own[place], None]).flatten()
-                s2 = chord.square_().mul_(self.w[pick]).mul_(self.w[own[place]])
+                place, pick = pairs[some] // len(picks), picks[pairs[some] % len(picks)]
+                own = rows[part][place]
+                a, b = (self.z.index_select(0, index)[:, None] for index in (pick, own))
+                chord = chords(a, b).flatten()
+                s2 = chord.square_().mul_(self.w[pick]).mul_(self.w[own])
                 exact[part].scatter_reduce_(0, place, s2, "amin")
         return exact
 
@@ -297,19 +337,22 @@ class Rounds:
         # Min-distances fall about as a power of the number of picks.
         highest = min(self.values[-1], float(self._bounds.max()))
         ceiling = 0.95 * highest * (highest / self.values[made // 2]) ** math.log2(size / made)
-        is_asleep = self._bounds <= ceiling
-        if 8 * int(is_asleep.sum()) >= len(is_asleep):
-            asleep, awake = is_asleep.nonzero()[:, 0], (~is_asleep).nonzero()[:, 0]
-            bounds = self._bounds[asleep]
-            self._sleepers.append(_Sleepers(self._rows[asleep], bounds, made, float(bounds.max())))
-            self._rows, self._bounds = self._rows[awake], self._bounds[awake]
-            self._awake = self._lifted[self._rows].T
+        awake = _places(gt, self._bounds, ceiling)
+        if len(awake) <= 0.8 * len(self._bounds):
+            asleep = _places(le, self._bounds, ceiling)
+            rows, bounds = (own.index_select(0, asleep) for own in (self._rows, self._bounds))
+            self._sleepers.append(_Sleepers(rows, bounds, made, float(bounds.max())))
+            self._rows, self._bounds, self._awake = (
+                own.index_select(0, awake) for own in (self._rows, self._bounds, self._awake)
+            )
 
     def _wake(self) -> None:
+        self._awake = self._picked[:0]  # frees them first
         rows, bounds = [self._rows], [self._bounds]
         for own, own_bounds, seen, _ in self._sleepers:
+            self._lower(self._lifted(own), own_bounds, seen)
             rows.append(own)
-            bounds.append(self._lowered(self._lifted[own].T, own, own_bounds, seen))
+            bounds.append(own_bounds)
         self._rows, order = torch.cat(rows).sort()
-        self._bounds, self._awake = torch.cat(bounds)[order], self._lifted[self._rows].T
+        self._bounds, self._awake = torch.cat(bounds)[order], self._lifted(self._rows)
         self._sleepers = []
