@@ -5,6 +5,7 @@ import math
 import pytest
 import torch
 
+from tests.gpu.conftest import SIMULATED
 from tests.support.points import cloud, seeded
 from torch_hypcore import HyperbolicStratifiedSample, datasets
 from torch_hypcore._util import devices
@@ -15,7 +16,11 @@ from torch_hypcore.rows.layouts import read_layout
 from torch_hypcore.rows.sources import InMemory
 from torch_hypcore.selection import sampling, stratified
 
-SCALE = 200 if torch.cuda.is_available() else 1
+
+@pytest.fixture
+def scale(request):
+    """A real GPU gets far more rows."""
+    return 1 if request.node.callspec.params["device"] == SIMULATED else 200
 
 
 def draws(count, power=1, seed=0):
@@ -56,11 +61,11 @@ def test_the_budget(gpu, nouns, kind):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.parametrize("elements", [2**24, 2**12 * SCALE], ids=["at once", "in parts"])
-def test_without_a_tree_to_round_it_draws_what_the_cpu_draws(device, monkeypatch, kind, elements):
+@pytest.mark.parametrize("elements", [2**16, 2**12], ids=["at once", "in parts"])
+def test_from_copies_it_draws_what_the_cpu_draws(device, scale, monkeypatch, kind, elements):
     """Copies all reach one leaf. Scores are whole, so that their sums are exact."""
-    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", elements)
-    x, keywords = call_of(kind, torch.zeros(1280 * SCALE, 2))
+    monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", elements * scale)
+    x, keywords = call_of(kind, torch.zeros(1280 * scale, 2))
     if "scores" in keywords:
         keywords["scores"] = 2 ** (keywords["scores"] * 12).round()
     select = HyperbolicStratifiedSample(ratio=0.3).select
@@ -72,8 +77,8 @@ def test_without_a_tree_to_round_it_draws_what_the_cpu_draws(device, monkeypatch
 
 
 @pytest.mark.parametrize("backend", ["auto", "torch"])
-def test_a_batch_draws_what_a_loop_draws(device, backend):
-    lengths = [300 * SCALE, 1, 40, 31, 700]
+def test_a_batch_draws_what_a_loop_draws(device, scale, backend):
+    lengths = [300 * scale, 1, 40, 31, 700]
     x, scores = cloud(sum(lengths), 3).float().to(device), draws(sum(lengths), 9).to(device)
     batch = torch.arange(5).repeat_interleave(torch.tensor(lengths))
     module, generator = HyperbolicStratifiedSample(ratio=0.2, backend=backend), seeded()
@@ -86,8 +91,8 @@ def test_a_batch_draws_what_a_loop_draws(device, backend):
     assert torch.equal(module(x, scores=scores, batch=batch, generator=seeded()), torch.cat(alone))
 
 
-def test_the_sample_spans_the_tree(device):
-    x, _, labels = datasets.hierarchy(5000 * SCALE)
+def test_the_sample_spans_the_tree(device, scale):
+    x, _, labels = datasets.hierarchy(5000 * scale)
     picks = HyperbolicStratifiedSample(ratio=0.1)(x.to(device), generator=seeded()).cpu()
     random = torch.randperm(len(x), generator=seeded())[: len(picks)]
     ours, theirs = (
@@ -114,8 +119,8 @@ def test_sorting_takes_the_rows_outright_that_rounds_take(device):
 
 @pytest.mark.parametrize("how", ["sum", "amax"])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.int64])
-def test_groups_are_reduced(device, how, dtype):
-    lengths = [0, 3000 * SCALE, 0, 1, 2, 0]
+def test_groups_are_reduced(device, scale, how, dtype):
+    lengths = [0, 3000 * scale, 0, 1, 2, 0]
     column = torch.randint(-9, 0, (sum(lengths),), generator=seeded()).to(dtype)
     found = Groups.of(torch.tensor(lengths)).to(device).reduce(column.to(device), how)
     assert found.tolist() == [
@@ -129,8 +134,9 @@ def test_bad_input_is_named(device):
     for value in (-1, math.inf, math.nan):
         with pytest.raises(InvalidRowError, match="row 4 of scores"):
             module(x, scores=scores.masked_fill(is_bad, value))
-    with pytest.raises(InvalidRowError, match="not inside the ball"):
-        module(x + is_bad[:, None], scores=scores)
+    for batch in (None, [1, 1, 1, 1, 0, 0, 2, 2, 2]):
+        with pytest.raises(InvalidRowError, match="row 4 of x is not inside the ball"):
+            module(x + is_bad[:, None], scores=scores, batch=batch)
     with pytest.raises(ValueError, match="holds -1 at row 4"):
         module(x, batch=-is_bad.long())
     assert len(module(x, batch=-is_bad.long(), mask=~is_bad)) == 2
@@ -165,8 +171,8 @@ def test_the_memory_of_opening_rows(gpu, monkeypatch, coordinates, rows):
         in_coordinates(coordinates, rows).to(gpu.device),
         Options(None, 1.0, coordinates, "clip"),
     )
-    cost = gpu.measure(InMemory.open, x, read_layout(x, None, None), options, {})
-    assert cost.peak <= (1 if coordinates == "ball" else 4) * x.nbytes + 64 * rows + 64 * 2**14
+    cost = gpu.measure(InMemory.open, x, read_layout(x, None, torch.arange(rows) % 3), options, {})
+    assert cost.peak <= (2 if coordinates == "ball" else 5) * x.nbytes + 64 * rows + 64 * 2**14
 
 
 @pytest.mark.parametrize("rows", [4000, 12_000])

@@ -160,13 +160,23 @@ class Ragged:
             return self.lengths
         return self.count(self.mask[self.order])
 
+    @outside_graphs
     def arrange(
         self, x: Tensor, converter: Converter, name: str = "x", scores: Tensor | None = None
     ) -> PointSet:
-        clips = converter.on_invalid == "clip"
-        groups = self.column_in_x(self.group) if clips else None
-        rows = converter.convert(x, mask=self.present, groups=groups, scores=scores, name=name)
-        return (rows if clips else rows.with_status(None)).map(self.column_of)
+        """Rows are put in order before they widen. A fault is found again in `x`, to name it."""
+
+        def explain(_: ValueError) -> None:
+            converter.convert(x, mask=self.present, scores=scores, name=name)
+
+        rows, own = self.column_of(x.detach()), None if scores is None else self.column_of(scores)
+        groups = self.group if converter.on_invalid == "clip" else None
+        try:
+            return converter.convert(rows, groups=groups, scores=own, on_misfit=explain)
+        except ValueError as error:
+            fault = error
+        explain(fault)
+        raise fault
 
     def flat(self, column: Tensor) -> Tensor:
         return column

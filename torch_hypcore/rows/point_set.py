@@ -58,13 +58,13 @@ class PointSet:
     def masked(self, hidden: Tensor) -> PointSet:
         if (status := self.status) is None:
             status = torch.full_like(self.w, VALID, dtype=torch.int8)
-        return self.with_status(status.masked_fill(hidden, MASKED))
+        return self._with_status(status.masked_fill(hidden, MASKED))
 
     def valid(self, count: int | None = None) -> tuple[PointSet, Tensor]:
         """The valid rows of a flat set, and their indices. Their `count` spares a wait."""
         if self.status is None:
             return self, torch.arange(len(self), device=self.device)
-        index, rows = marked(self.has(VALID), count), self.with_status(None)
+        index, rows = marked(self.has(VALID), count), self._with_status(None)
         return rows if len(index) == len(self) else rows.take(index), index
 
     def take(self, index: Tensor) -> PointSet:
@@ -82,7 +82,7 @@ class PointSet:
         rest = self.space, self.backend, is_clipped, self.width
         return PointSet(given, z, w, depth, status, *rest)
 
-    def with_status(self, status: Tensor | None) -> PointSet:
+    def _with_status(self, status: Tensor | None) -> PointSet:
         columns = self.given, self.z, self.w, self.depth
         return PointSet(*columns, status, self.space, self.backend, self.is_clipped, self.width)
 

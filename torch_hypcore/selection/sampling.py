@@ -185,8 +185,8 @@ def _keys(
     keys = torch.empty(len(source.own), dtype=dtype, device=source.device)
     shifts = shifts + (source.own.start - source.groups.host.starts) * factors
     for place, groups in _runs(source):
-        bits = torch.arange(place.start, place.stop, device=source.device)
-        bits = torch.addcmul(*groups.spread_each(shifts, factors), bits)
+        shift, factor = groups.spread_each(shifts, factors)
+        bits = shift.addcmul(factor, torch.arange(place.start, place.stop, device=source.device))
         keys[place] = bits.mul_(bits).bitwise_right_shift_(64 - _PART_BITS)
         labels = groups.owners if strata is None else strata.labels[place]
         keys[place].bitwise_and_(2**_PART_BITS - 1).add_(labels.to(dtype), alpha=2**_PART_BITS)

@@ -110,9 +110,8 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
     directions, thresholds, _ = zip(*starmap(grow, Groups.of(counts).spans()), strict=True)
     forest = ops.Forest(_joined(directions), _joined(thresholds), leaf_groups.offsets)
     labels = torch.empty(len(source.own), dtype=torch.int32, device=source.device)
-    for rows, place, groups in source.blocks(
-        max(1, devices.most_elements(source.device) // LANDMARKS)
-    ):
+    length = max(1, devices.most_elements(source.device) // LANDMARKS)
+    for rows, place, groups in source.blocks(length):
         labels[place] = ops.descend_tree(
             profiles(rows.points, groups), forest, groups.host.offsets, backend
         )
