@@ -1,8 +1,8 @@
 // Sums over the rows of each cell, in a fixed order, and the centres that follow from them.
 //
-// The rows come sorted by label. In a *pass*, each warp adds up one *run* of them, with a *slot* for
-// each cell that it meets. Then each cell's slots are added, and a warp updates the cell. Passes go
-// on while any cell is open. torch_hypcore/ops/centers.py has the formulas.
+// The rows come sorted by label. In a *pass*, each warp adds up one *run* of them, with a *slot*
+// for each cell that it meets. Then each cell's slots are added, and a warp updates the cell.
+// Passes go on while any cell is open. torch_hypcore/ops/centers.py has the formulas.
 #include <cooperative_groups.h>
 
 #include "runtime.cuh"
@@ -66,8 +66,8 @@ struct Members {
   }
 };
 
-// The block's warps add up their runs, from `first_run` on, 32 rows at a time. The second reading of
-// those rows finds them in a cache.
+// The block's warps add up their runs, from `first_run` on, 32 rows at a time. The second reading
+// of those rows finds them in a cache.
 template <class T, class Problem, class State>
 __device__ void add_runs(const Members& members, const Problem& problem, const State* states,
                          int64_t first_run) {
@@ -97,7 +97,8 @@ __device__ void add_runs(const Members& members, const Problem& problem, const S
       if (j == me) own = sum;
     }
     const double weight = label < 0 ? 0 : members.weights[row];
-    terms[me] = weight == 0 ? Terms{} : problem.terms(states[label], weight, members.rows, row, own);
+    terms[me] = {};
+    if (weight != 0) terms[me] = problem.terms(states[label], weight, members.rows, row, own);
     __syncthreads();
     for (int begin = warp, end = warp; begin < warp + kWarp; begin = end) {
       const int cell = labels[begin];
@@ -234,10 +235,12 @@ struct Centroids {
     double *z = origins + cell * dim, value = 0;
     state.is_open = false;
     if (weight > 0) {
-      const double spread = totals[kSquares] - column_sum(dim, [&](int d) {
-                              const double shift = sums[d] / totals[kMass];
-                              return z[d] += shift, shift * sums[d];
-                            });
+      const double shifted = column_sum(dim, [&](int d) {
+        const double shift = sums[d] / totals[kMass];
+        z[d] += shift;
+        return shift * sums[d];
+      });
+      const double spread = totals[kSquares] - shifted;
       // If most of the squares cancelled, they are summed again about the mean.
       if (!state.is_second_pass && spread < 0x1p-8 * totals[kSquares]) {
         state.is_open = state.is_second_pass = true;
@@ -255,8 +258,8 @@ struct Centroids {
   }
 };
 
-// Newton's method. A pass gives a cell the pull at a trial centre, or a product with its Hessian for
-// a step of conjugate gradients. With `targets`, those run once, and their solution is the result.
+// Newton's method. A pass gives a cell the pull at a trial centre, or a product with its Hessian
+// for a step of conjugate gradients. With `targets`, those run once, and give the result.
 struct Means {
   enum { kInward, kAcross, kCost };
   struct State : Cell {
@@ -313,7 +316,8 @@ struct Means {
         return turn(at, state, dim, state.residual / before);
       }
       state.is_open = !targets;
-      return state.is_open ? try_step(at, state, dim) : void();
+      if (state.is_open) try_step(at, state, dim);
+      return;
     }
     const double size = column_sum(dim, [&](int d) { return sum(d) * sum(d); });
     if (state.steps++ > 0 && !(size < (1 - state.damping / 4) * state.size)) {
@@ -321,7 +325,9 @@ struct Means {
       state.is_open = state.damping >= kLeastDamping && state.steps <= kMostSteps;
       return try_step(at, state, dim);
     }
-    for (int d = lane(); d < dim; d += kWarp) kept[at + d] = origins[at + d], residuals[at + d] = sum(d);
+    for (int d = lane(); d < dim; d += kWarp) {
+      kept[at + d] = origins[at + d], residuals[at + d] = sum(d);
+    }
     if (lane() == 0) kept_w[cell] = state.w;
     state.kept_w = state.w, state.size = size, state.damping = fmin(2 * state.damping, 1.0);
     state.is_open = size > 64 * kEpsilon * kEpsilon * totals[kCost] && state.steps <= kMostSteps;
@@ -337,7 +343,8 @@ struct Means {
 
   __device__ void turn(int64_t at, State& state, int dim, double share) const {
     state.lean = column_sum(dim, [&](int d) {
-      return origins[at + d] * (directions[at + d] = residuals[at + d] + share * directions[at + d]);
+      directions[at + d] = residuals[at + d] + share * directions[at + d];
+      return origins[at + d] * directions[at + d];
     });
   }
 
@@ -396,7 +403,7 @@ HYPCORE_EXPORT Failure hypcore_centroids(const Queue* queue, const int* labels,
              rows->is_double ? solve<double, Centroids> : solve<float, Centroids>);
 }
 
-// `vectors` is scratch of [4, centres, dim]. With `targets`, z receives the solutions, and w nothing.
+// `vectors` is scratch of [4, centres, dim]. With `targets`, only z is written: the solutions.
 HYPCORE_EXPORT Failure hypcore_frechet_means(const Queue* queue, const int* labels,
                                              const int64_t* order, double* scratch,
                                              const Rows* rows, const double* weights,

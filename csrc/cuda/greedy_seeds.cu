@@ -154,7 +154,7 @@ __global__ void HYPCORE_BOUNDS seed(Seeding job) {
     }
     if (step == job.steps) return;
     cooperative_groups::this_grid().sync();
-    for (int64_t start = blockIdx.x; start < job.starts; start += gridDim.x) choose(job, step, start);
+    for (int64_t i = blockIdx.x; i < job.starts; i += gridDim.x) choose(job, step, i);
     cooperative_groups::this_grid().sync();
   }
 }

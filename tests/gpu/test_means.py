@@ -58,7 +58,7 @@ def test_memory_grows_by_little_more_than_the_input(gpu, quick, call, times, mon
     monkeypatch.setattr(devices, "ACCELERATOR_ELEMENTS", 2**17)
     for rows in (4100, 8200):
         x = cloud(rows, 48).float().to(gpu.device)
-        assert gpu.measure(call, x).peak < times * x.nbytes + 48 * 2**17
+        assert gpu.measure(call, x).peak < times * x.nbytes + 24 * 2**17
 
 
 @pytest.mark.parametrize(("distance", "size"), [(0, 1e-9), (0, 14), (18, 1e-3), (18, 4)])

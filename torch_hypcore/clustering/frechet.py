@@ -295,7 +295,7 @@ class _Cells:
     ) -> None:
         self.chart, self.x, self.space, self.c = chart, x, space, float(space.c.detach())
         self.labels, self.weights, self.count = labels, weights, count
-        self.parts = list(chunks(max(1, len(x)), 2 * x.shape[1], x.device))
+        self.parts = list(chunks(max(1, len(x)), 4 * x.shape[1], x.device))
         self.is_tracked = torch.is_grad_enabled() and any(
             v.requires_grad for v in (x, weights, space.unit)
         )
@@ -310,10 +310,10 @@ class _Cells:
         return ops.centroids(self.points, self.labels, weights, about, self.c, "auto").centers
 
     def sums(self, terms: Terms, width: int) -> Tensor:
-        """[count, width]."""
-        sums, is_whole = self.weights.new_zeros(self.count, width), len(self.parts) == 1
+        """[count, width]. Few rows keep their graph, which is quicker than to make it again."""
+        sums, is_whole = self.weights.new_zeros(self.count, width), len(self.parts) <= 2
         with torch.set_grad_enabled(is_whole):
-            for part in self.parts:
+            for part in [slice(None)] if is_whole else self.parts:
                 rows = self.chart(part, self.x if is_whole else self.x[part], self.space)
                 own = terms(part, rows, self.weights[part], self.space.c)
                 sums.index_add_(0, self.labels[part], own)

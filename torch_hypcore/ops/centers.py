@@ -288,8 +288,9 @@ def _conjugate_gradients(
 
 
 def _seed_examples(p: Points) -> list[tuple[Any, ...]]:
-    draws = p.z[:6, :3].float().mul(99).remainder(1).view(3, 2, 3)
-    return [(p.cut(0, 300), p.w[:300].float(), 3, draws, is_flat) for is_flat in (False, True)]
+    p, draws = p.cut(0, 300), p.z[:6, :3].float().mul(99).remainder(1).view(3, 2, 3)
+    grid = Points(p.z.mul(16).round(), p.w)  # whose products are exact in any precision
+    return [(p, p.w.float(), 3, draws, False), (grid, p.w.float().round(), 3, draws, True)]
 
 
 @operator(_seed_examples, cuda=True)
