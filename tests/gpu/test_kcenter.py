@@ -3,8 +3,8 @@
 import pytest
 import torch
 
-from tests.gpu.conftest import SIMULATED
 from tests.support import simulated_gpu
+from tests.support.cuda_host import GPUS
 from tests.support.points import cloud
 from torch_hypcore import HyperbolicKCenter, enclosing_ball, geometry, kcenter
 from torch_hypcore._util import devices
@@ -36,7 +36,7 @@ def quick_kernels(monkeypatch):
 @pytest.fixture
 def coarse(request, monkeypatch):
     """Whether the GPU is simulated. Bisections are then short, as the host is slow at them."""
-    is_simulated = request.node.callspec.params.get("device", SIMULATED) == SIMULATED
+    is_simulated = request.node.callspec.params.get("device") not in GPUS
     if is_simulated:
         monkeypatch.setattr(covering, "_TOLERANCE", 0.1)
     return is_simulated
