@@ -75,6 +75,17 @@ def test_a_table_is_that_of_its_pairs(device, coordinates, dim, crowds, dtype, e
     assert not own.diagonal().any()
 
 
+def test_a_gradient_repeats_where_torch_is_asked_to(device, monkeypatch):
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    x = (cloud(8, 32).repeat(9, 1) * (1 - 1e-5 * cloud(72, 32).abs())).to(device)
+    torch._C._set_deterministic_algorithms(True)  # the public call imports the compiler
+    try:
+        first, second = (on_cpu(with_gradients(geometry.pairwise_distance, x)) for _ in range(2))
+    finally:
+        torch._C._set_deterministic_algorithms(False)
+    assert all(map(torch.equal, first, second))
+
+
 @pytest.mark.skipif(not IS_REAL, reason="too large for the simulation")
 def test_a_table_of_over_2_to_the_31_pairs():
     if torch.cuda.mem_get_info()[0] < 60 * 2**30:

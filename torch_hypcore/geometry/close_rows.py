@@ -214,17 +214,24 @@ class ChordTable:
                 if self._by_products:
                     chord.copy_(self._direct(tile))
                 continue
-            places = torch.nonzero_static(mask, size=count) if mask.is_cuda else mask.nonzero()
-            close.append(places := places[:, 0])
+            close.append(places := _true_places(mask, count))
             if self._by_products and count:
                 found = _differences(cut(self._z, tile), cut(self._other, tile), places)
-                chord.put_(places, torch.cat([step.norm(dim=1) for *_, step in found]))
+                direct = torch.cat([step.norm(dim=1) for *_, step in found])
+                chord.copy_(chord.flatten().index_copy(0, places, direct).view_as(chord))
         if is_symmetric and self._by_products:
             self.values = self.values.minimum(self.values.mT)
         return close
 
     def _direct(self, tile: Tile) -> Tensor:
         return chords(cut(self._z, tile).squeeze(-2), cut(self._other, tile).squeeze(-3))
+
+
+def _true_places(mask: Tensor, count: int) -> Tensor:
+    """On CUDA, their known `count` spares a wait."""
+    if count == 0:
+        return mask.new_empty(0, dtype=torch.int64)
+    return (torch.nonzero_static(mask, size=count) if mask.is_cuda else mask.nonzero())[:, 0]
 
 
 def _centred(z: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:
