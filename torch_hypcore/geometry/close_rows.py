@@ -182,24 +182,26 @@ def _turn_between_vectors(x: Tensor, y: Tensor) -> Tensor:
 class ChordTable:
     """All |Δz| of `crossed` rows, for distances that will be rounded to `dtype`.
 
-    |a|² + |b|² − 2⟨a, b⟩ has an error of a few u·(|a|² + |b|²). So it serves only where it is not
-    far below that sum. The other pairs are *close*, and get direct differences, as their gradients
-    will. The caller reads how many each tile has, together with whatever else it waits for.
+    |a|² + |b|² − 2⟨a, b⟩ has an error of a few u·(|a|² + |b|²), and |b| ≤ |a| + |Δz|. So it serves
+    where it is not far below |a|². Other pairs are *close*, and get direct differences, as their
+    gradients will. The caller reads how many each tile has, with whatever else it waits for.
     """
 
     def __init__(self, z: Tensor, other: Tensor, dtype: torch.dtype) -> None:
         self._z, self._other, self._tiles = z, other, tiles(z, other, _TEMPORARIES)
         self._by_products = z.shape[-1] >= _PRODUCT_WIDTH and z.dtype == torch.float64
         self.values, self._masks = z.new_empty(table_shape(z, other)), []
-        share = 2.0**-7 if dtype == z.dtype else 2.0**-20
+        share = 2.0**-6 if dtype == z.dtype else 2.0**-19
         for tile in self._tiles:
             a, b = _centred(cut(z, tile), cut(other, tile))
-            norms = a.norm(dim=-1).square_()[..., None] + b.norm(dim=-1).square_()[..., None, :]
+            norms = a.norm(dim=-1, keepdim=True).square_()
             if self._by_products:
-                squares = (a.mul_(-2) @ b.mT).add_(norms)
+                squares = (
+                    (a.mul_(-2) @ b.mT).add_(norms).add_(b.norm(dim=-1).square_()[..., None, :])
+                )
             else:
                 squares = self.values[tile].copy_(self._direct(tile)).square()
-            self._masks.append((squares < norms.mul_(share)).flatten())
+            self._masks.append((squares < share * norms).flatten())
             if self._by_products:
                 self.values[tile] = squares.clamp_min_(0).sqrt_()
         self.counts = [mask.count_nonzero() for mask in self._masks]
@@ -289,17 +291,12 @@ class Pairs(NamedTuple):
             z, other, root, other_root, unit = self.cut(tile)
             own, apart = cut(grad, tile), cut(chord, tile)
             # The slope of asinh(chord · scale) is 1 / √(chord² + 1 / scale²).
-            run = (root.pow(-2) * other_root.pow(-2)).addcmul_(apart, apart).sqrt_()
-            by_chord = own.to(z.dtype, copy=True).mul_(unit).div_(run)
-            by_log = by_chord * apart
+            slopes = own.to(z.dtype, copy=True).mul_(unit)
+            slopes /= (root.pow(-2) * other_root.pow(-2)).addcmul_(apart, apart).sqrt_()
+            by_roots = _by_logarithms(slopes * apart, root, other_root)
             by_unit = own * (apart * root * other_root).asinh() if of_unit else 0 * unit
-            if chord_grad is not None:
-                by_chord = by_chord + cut(chord_grad, tile)
-            return [
-                *_pulls(z, other, _over(by_chord, apart), places),
-                *(by_log.sum_to_size(r.shape) / r for r in (root, other_root)),
-                by_unit.sum_to_size(unit.shape),
-            ]
+            slopes = _over(slopes if chord_grad is None else slopes + cut(chord_grad, tile), apart)
+            return [*_pulls(z, other, slopes, places), *by_roots, by_unit.sum_to_size(unit.shape)]
 
         parts = tiles(self.z, self.other, _TEMPORARIES)
         return _summed(self, parts, (of_tile(*own) for own in zip_longest(parts, close)))
@@ -317,6 +314,11 @@ class Pairs(NamedTuple):
         s = chord * scale
         s_step = chord_step * scale + s * (step.root / root + step.other_root / other_root)
         return unit * s_step * (1 + s * s).rsqrt() + step.unit * s.asinh(), chord_step
+
+
+def _by_logarithms(slopes: Tensor, *factors: Tensor) -> list[Tensor]:
+    """The gradients of `factors`, from the `slopes` by the logarithm of their product."""
+    return [slopes.sum_to_size(factor.shape) / factor for factor in factors]
 
 
 def _pulls(z: Tensor, other: Tensor, shares: Tensor, close: Tensor | None) -> list[Tensor]:
