@@ -113,9 +113,21 @@ def test_witnesses(device, dtype, rows, dim, members, g):
     cases.witnesses(device, dtype, rows, dim, members, g)
 
 
-@pytest.mark.parametrize(("rows", "dim", "kept"), [(60, 5, 37), (25, 19, 300), (12, 3, 5200)])
+@pytest.mark.parametrize(("rows", "dim", "kept"), [(70, 5, 37), (25, 19, 300), (12, 3, 5200)])
 def test_the_search_for_witnesses(device, dtype, rows, dim, kept):
     cases.own_witnesses(device, dtype, rows, dim, kept)
+
+
+@pytest.mark.parametrize(
+    ("lengths", "dim", "fixed", "extra"),
+    [
+        ([70, 0, 1, 45], 3, [3, 0, 0, 20], 1),
+        ([40, 60], 2, [99, 0], 3),
+        ([5205, 12], 5, [5195, 0], 2),
+    ],
+)
+def test_thinning_in_waves(device, dtype, lengths, dim, fixed, extra):
+    cases.thinning(device, dtype, lengths, dim, fixed, extra)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-25])
@@ -202,9 +214,9 @@ def test_rounds_with_the_largest_front_and_several_sets(probe):
 
 def test_a_search_and_facility_location_are_one_launch_each(probe):
     cases.own_witnesses("cpu", torch.float32, 60, 5, 37)
-    assert probe.launches == 1
+    assert probe.launches == 4  # two searches, each with its table
     cases.facilities("cpu", 37, 20)
-    assert probe.launches == 1 + 2 * 2  # two calls, each with its table
+    assert probe.launches == 4 + 2 * 2  # two calls, each with its table
 
 
 def test_witnesses_within_the_limit_on_temporaries(probe, monkeypatch):

@@ -28,6 +28,7 @@ _PROPERTIES = SimpleNamespace(total_memory=16 * 2**30)
 # The host is slow at these kernels. They are launched but not run, and the C++ gives the results.
 _ANSWERED_BY_THE_CPU = {
     *("farthest_first", "find_witnesses", "verify_witnesses", "medoids", "sweep", "split_tree"),
+    *("has_witnesses", "thin_sets"),
 }
 _READ_BACK = {
     *("_local_scalar_dense", "equal", "allclose", "is_nonzero", "nonzero", "masked_select"),

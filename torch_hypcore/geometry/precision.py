@@ -5,6 +5,8 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 
+from .._util.devices import send
+
 DEVICES_WITHOUT_FLOAT64 = {"mps"}
 SNAP = 2.0**-40  # twice the most that `snapped` changes a value, as a share of it
 
@@ -16,7 +18,7 @@ def working_dtype(device: torch.device) -> torch.dtype:
 
 def upper_bounds(values: float | list[float], device: torch.device) -> Tensor:
     """As a tensor, rounded up where the device has no float64."""
-    bounds = torch.tensor(values, dtype=working_dtype(device), device=device)
+    bounds = send(torch.tensor(values, dtype=working_dtype(device), device="cpu"), device)
     return bounds if bounds.dtype == torch.float64 else bounds * (1 + 2.0**-22)
 
 

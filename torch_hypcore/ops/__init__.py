@@ -23,7 +23,14 @@ from .search import build_index, count_within, k_nearest, net, rows_within
 from .search_tree import Index
 from .traversal import Traversal, farthest_first, farthest_first_ragged
 from .trees import LANDMARKS, Forest, descend_tree, split_tree
-from .witnesses import LARGEST_GROUP, Witnesses, find_witnesses, thin_sets, verify_witnesses
+from .witnesses import (
+    LARGEST_GROUP,
+    Witnesses,
+    find_witnesses,
+    has_witnesses,
+    thin_sets,
+    verify_witnesses,
+)
 
 __all__ = [
     "LANDMARKS",
@@ -51,6 +58,7 @@ __all__ = [
     "find_witnesses",
     "frechet_means",
     "greedy_seeds",
+    "has_witnesses",
     "k_nearest",
     "medoids",
     "nearest",

@@ -6,18 +6,18 @@ a² + b² + 2ab / g < λ²s². A row's *reach* is its upper bounds on s to the k
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from ctypes import c_double
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from .._util.devices import ACCELERATOR_ELEMENTS, chunks, waits_are_free
+from .._util.devices import ACCELERATOR_ELEMENTS, chunks, most_elements, send, waits_are_free
 from ..geometry.points import Points, chords, lower_s
 from . import native
 from .backend import choose_kernel
-from .groups import Slots, check_offsets, like_sized_tables
+from .groups import Slots, check_offsets, largest, like_sized_tables
 from .operator import (
     MOST_PICKS,
     check_anchored,
@@ -28,8 +28,12 @@ from .operator import (
 )
 
 LARGEST_GROUP = 8  # the rule is tried with g = 1, 2, 4, 8
+PARTS = 64  # of the kept rows, one for each bit of an int64
 _LARGEST_TABLE = 2048  # kept rows
 _STRUCK = -1.0  # as a reach
+# The rows of a *wave* are judged side by side, and so cannot vouch for each other. It adds one part
+# in so many to the rows before it.
+_WAVE_PARTS = 8
 
 # From some rows, by their places in a search, and a kept row for each, to its limits with all kept.
 _Limits = Callable[[Tensor, Tensor], Tensor]
@@ -51,6 +55,20 @@ def upper_s(points: Points, kept: Witnesses) -> Tensor:
     chord = chords(points.z.to(points.w.dtype), kept.points.z.to(points.w.dtype))
     root_w = kept.points.w.sqrt()[..., None, :]
     return chord.add_(kept.slack).mul_(points.w.sqrt()[..., None]).mul_(root_w)
+
+
+def reaches(points: Points, kept: Witnesses) -> Iterator[tuple[slice, Tensor]]:
+    """The same, for as many rows at a time as fit a temporary."""
+    for part in chunks(len(points), max(kept.points.z.shape), points.w.device):
+        yield part, upper_s(points.cut(part.start, part.stop), kept)
+
+
+def count_near(points: Points, kept: Witnesses, s: float) -> Tensor:
+    """For each of `points`, how many kept rows are certainly within `s`."""
+    counts = torch.zeros_like(points.w, dtype=torch.int64)
+    for part, reach in reaches(points, kept):
+        counts[part] = (reach <= s).sum(1)
+    return counts
 
 
 def _limits(some: Points, kept: Witnesses) -> Tensor:
@@ -88,8 +106,8 @@ def verify_witnesses(points: Points, members: Witnesses, g: int, backend: str) -
     else:
         table = _limits(members.points, members) if count <= _LARGEST_TABLE else None
         vouched.fill_(True)
-        for part in chunks(len(w), max(members.points.z.shape), device):
-            reach = upper_s(points.cut(part.start, part.stop), members).mT.contiguous()
+        for part, by_row in reaches(points, members):
+            reach = by_row.mT.contiguous()
             for i in range(1, count):
                 member = members.points.cut(i, i + 1)
                 own = _limits(member, members)[0] if table is None else table[i]
@@ -118,19 +136,67 @@ def find_witnesses(
         given = points, _c_witnesses(kept), *sizes
         native.run(kernel, device, "find_witnesses", *given, served, members)
     elif kernel == "cuda":
-        spare = w.new_empty(native.scratch_size("witness_blocks", len(w), count), count)
-        terms = _c_witnesses(kept), kept.points.z.T.contiguous(), *sizes
-        native.run(kernel, device, "find_witnesses", points, *terms, spare, served, members)
+        _launch_search(points, kept, None, sizes, served, members)
     elif kernel == "torch":
         table = _limits(kept.points, kept) if count <= min(len(w) * k, _LARGEST_TABLE) else None
 
         def limits(_: Tensor, witness: Tensor) -> Tensor:
             return _limits(kept.points.take(witness), kept) if table is None else table[witness]
 
-        for part in chunks(len(w), max(kept.points.z.shape), device):
-            reach = upper_s(points.cut(part.start, part.stop), kept)
+        for part, reach in reaches(points, kept):
             served[part], members[part] = _search(reach, limits, k, largest_group, extra)
     return served, members
+
+
+def _part_examples(p: Points) -> list[tuple[Any, ...]]:
+    parts = torch.arange(1, 21, device=p.z.device) * 37
+    return [(p.cut(0, 4), Witnesses(p.cut(40, 60), 3.0, 1e-9), parts, 2, 2)]
+
+
+@operator(_part_examples, cuda=True, waits=True)
+def has_witnesses(
+    points: Points, kept: Witnesses, parts: Tensor | None, k: int, extra: int, backend: str
+) -> Tensor:
+    """The g of `find_witnesses` alone. With `parts`, int64 [m], the search for row i sees only the
+    kept rows that have bit i mod 64 there. The CUDA kernel does not wait.
+    """
+    w, device = points.w, points.w.device
+    kernel, served = choose_kernel(backend, device), w.new_empty(w.shape, dtype=torch.int64)
+    if kernel == "fake":
+        return served
+    check_anchored(points, kept.points)
+    check_counts(1, MOST_PICKS, k=k, extra=extra)
+    if parts is not None:
+        check_tensors(kept.points.w.shape, torch.int64, device, parts=parts)
+    if kernel == "cuda":
+        _launch_search(points, kept, parts, (k, LARGEST_GROUP, extra, 0), served, None)
+        return served
+    if parts is None:
+        return find_witnesses(points, kept, k, LARGEST_GROUP, backend, extra=extra)[0]
+    served.zero_()
+    for bit in range(min(PARTS, len(w))):
+        if len(own := (parts >> bit & 1).nonzero()[:, 0]):
+            rows = Points(points.z[bit::PARTS], w[bit::PARTS])
+            served[bit::PARTS] = has_witnesses(rows, kept.take(own), None, k, extra, backend)
+    return served
+
+
+def _launch_search(
+    points: Points,
+    kept: Witnesses,
+    parts: Tensor | None,
+    sizes: tuple[int, ...],
+    served: Tensor,
+    members: Tensor | None,
+) -> None:
+    w, count = points.w, len(kept.points)
+    spare = w.new_empty(native.scratch_size("witness_blocks", len(w), count), count)
+    # A row of this table of limits costs as much as a row's reach.
+    table = w.new_empty(min(count, len(w), most_elements(w.device) // count), count)
+    given = points, _c_witnesses(kept), kept.points.z.T.contiguous(), parts, *sizes
+    native.run(
+        "cuda", w.device, "find_witnesses", *given, spare, table, len(table), served, members
+    )
 
 
 def _search(
@@ -174,7 +240,7 @@ def _thinning_examples(p: Points) -> list[tuple[Any, ...]]:
     return [(p.cut(0, 24), offsets, torch.full_like(offsets[1:], 2), limits, 1e-9, 1, 1)]
 
 
-@operator(_thinning_examples, waits=True)
+@operator(_thinning_examples, cuda=True, waits=True)
 def thin_sets(
     points: Points,
     offsets: Tensor,
@@ -189,8 +255,8 @@ def thin_sets(
 
     A set keeps its first `fixed` [sets] rows. A later row goes if `extra` of those kept before it
     are near, or if g·k + `extra` of them are its witnesses. `limits` [sets, 2] holds λ² and the s
-    that is near. The C++ kernel may keep more rows, where searches among over 128 mostly fail. The
-    torch kernel holds tables of all pairs of a set.
+    that is near. These two may be on the CPU. More rows may stay: in C++ where searches among over
+    128 mostly fail, and where rows go in waves, as on CUDA and in torch ops for long sets.
     """
     w, device = points.w, points.w.device
     kernel, kept = choose_kernel(backend, device), w.new_empty(w.shape, dtype=torch.bool)
@@ -198,14 +264,32 @@ def thin_sets(
         return kept
     check_points(points)
     check_offsets(device, (offsets, len(w)))
-    check_tensors((len(offsets) - 1,), torch.int64, device, fixed=fixed)
-    check_tensors((len(fixed), 2), w.dtype, device, limits=limits)
+    offsets, fixed, limits = offsets.cpu(), fixed.cpu(), limits.cpu()
+    check_tensors((len(offsets) - 1,), torch.int64, offsets.device, fixed=fixed)
+    check_tensors((len(fixed), 2), w.dtype, offsets.device, limits=limits)
     check_counts(1, MOST_PICKS, k=k, extra=extra)
     if kernel == "cpu":
         given = points, len(fixed), offsets, fixed, limits, c_double(slack), k, extra
         native.run(kernel, device, "thin_sets", *given, kept)
         return kept
-    for batch in like_sized_tables(offsets.diff(), longest=_LARGEST_TABLE):
+    lengths = offsets.diff()
+    kept.fill_(True)
+    if kernel == "cuda":
+        longest, least = largest(lengths, kernel), -largest(-fixed, kernel)
+        spare = w.new_empty(native.scratch_size("witness_blocks", len(w), longest), longest)
+        sets = len(fixed), *send(torch.cat([fixed, offsets]), device).tensor_split([len(fixed)])
+        terms = c_double(slack), k, LARGEST_GROUP, extra, least, longest, _WAVE_PARTS
+        given = points, points.z.T.contiguous(), *sets, send(limits, device), *terms
+        native.run(kernel, device, "thin_sets", *given, spare, kept)
+        return kept
+    for own in (lengths > _LARGEST_TABLE).nonzero()[:, 0].tolist():
+        start, stop = offsets[own : own + 2].tolist()
+        lambda_squared, near = limits[own].tolist()
+        pool = Witnesses(points.cut(start, stop), lambda_squared, slack)
+        _thin_in_waves(pool, kept[start:stop], int(fixed[own]), near, k, extra, "torch")
+    lengths = send(lengths.where(lengths <= _LARGEST_TABLE, 0), device)
+    offsets, fixed, limits = (send(each, device) for each in (offsets, fixed, limits))
+    for batch in like_sized_tables(lengths, longest=_LARGEST_TABLE):
         rows, (lambda_squared, near) = Slots.of(offsets, batch), limits[batch].unbind(1)
         sets = Witnesses(Points(points.z[rows.places], w[rows.places]), 1.0, slack)
         reach = upper_s(sets.points, sets)
@@ -221,6 +305,19 @@ def thin_sets(
             is_open &= changed.cumsum(1) > changed
         rows.put(kept, stays)
     return kept
+
+
+def _thin_in_waves(
+    rows: Witnesses, stays: Tensor, fixed: int, near: float, k: int, extra: int, backend: str
+) -> None:
+    """Clears the marks in `stays` of the rows of one set that may go."""
+    stop = 1
+    while (start := stop) < len(stays):
+        stop += max(1, start // _WAVE_PARTS)
+        if (start := max(start, fixed)) < stop:
+            wave, pool = rows.points.cut(start, stop), rows.take(stays[:start].nonzero()[:, 0])
+            served = has_witnesses(wave, pool, None, k, extra, backend)
+            stays[start:stop] = (served == 0) & (count_near(wave, pool, near) < extra)
 
 
 def _must_stay(

@@ -36,7 +36,6 @@ BOUNDED_RADIUS = 1.0  # R₀
 _STRETCH = 2 * math.cosh(BOUNDED_RADIUS / 2) ** 2  # L₀: within R₀ of the origin, d ≤ L₀·|x − y|
 _FINENESS = 64  # τ = γ · (the cover radius of m farthest-first picks) / 64
 _FIRST_PICKS, _GROWTH = 64, 4  # a net's size is not known beforehand
-_ROWS_PER_CALL = 1024
 
 
 @accepts_arrays("x")
@@ -142,23 +141,11 @@ def build_nets(
 def nearest_in_net(z: Tensor, cell: Tensor, net: Tensor, backend: str) -> Tensor:
     """For each row, the index of the nearest row of its own cell that is marked in `net`."""
     nearest = torch.arange(len(z), device=z.device)
-    others = nearest[~net]
-    members = nearest[net & torch.isin(cell, cell[others])]
-    member_cells = cell[members]
-    # One more coordinate puts cells farther apart than any two rows, so a call serves many.
-    spacing = 4 * math.ceil(math.sqrt(z.shape[1]))
-
-    def lifted(index: Tensor, base: Tensor) -> Points:
-        return _euclidean(torch.cat([z[index], spacing * (cell[index, None] - base).to(z)], 1))
-
-    for start in range(0, len(others), _ROWS_PER_CALL):
-        rows = others[start : start + _ROWS_PER_CALL]
-        base = cell[rows[0]]
-        low, high = torch.searchsorted(member_cells, torch.stack([base, cell[rows[-1]] + 1]))
-        candidates = members[low:high]
-        _, labels = ops.nearest(lifted(rows, base), lifted(candidates, base), 0.0, backend)
-        nearest[rows] = candidates[labels]
-    return nearest
+    others, members = nearest[~net], nearest[net]
+    firsts = torch.cat([cell.unique_consecutive(), cell[-1:] + 1])
+    cells = torch.searchsorted(cell[others], firsts), torch.searchsorted(cell[members], firsts)
+    _, labels = ops.nearest(_euclidean(z[others]), _euclidean(z[members]), 0.0, backend, cells)
+    return nearest.index_copy_(0, others, members[labels])
 
 
 def _euclidean(z: Tensor) -> Points:

@@ -6,6 +6,7 @@ line names, which is how the sanitizers see the kernels.
 
 import math
 import sys
+from itertools import pairwise
 from unittest import mock
 
 import torch
@@ -15,6 +16,7 @@ from tests.support.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry.points import Points
 from torch_hypcore.ops import search
+from torch_hypcore.ops.witnesses import _thin_in_waves
 
 
 def as_points(x, device, dtype):
@@ -97,6 +99,22 @@ def own_witnesses(device, dtype, rows, dim, kept):
     offer = ops.Witnesses(as_points(cloud(kept, dim, 9, inner=6), device, dtype), 1.2, 1e-12)
     groups, _ = agreed(ops.find_witnesses, points, offer, 3, 8)
     assert 0 < groups.count_nonzero() < rows
+    parts = torch.randint(-(2**62), 2**62, (kept,), generator=seeded()).to(device)
+    assert not agreed(ops.has_witnesses, points, offer, parts & 2**62 // 3, 3, 1)[1::2].any()
+
+
+def thinning(device, dtype, lengths, dim, fixed, extra):
+    """Torch ops go in waves only for long sets, so they are asked for each set."""
+    points = as_points(cloud(sum(lengths), dim, 9), device, dtype)
+    offsets = torch.tensor([0, *lengths]).cumsum(0)
+    limits = torch.tensor([[3.0 + own, 1.0 + own] for own in range(len(lengths))]).double()
+    found = ops.thin_sets(points, offsets, torch.tensor(fixed), limits, 1e-9, 2, extra, "native")
+    expected = torch.ones_like(found)
+    for own, (start, stop) in enumerate(pairwise(offsets.tolist())):
+        rows = ops.Witnesses(points.cut(start, stop), 3.0 + own, 1e-9)
+        _thin_in_waves(rows, expected[start:stop], fixed[own], 1.0 + own, 2, extra, "torch")
+    assert torch.equal(found, expected)
+    assert sum(map(min, fixed, lengths)) < found.sum() < len(found), found.sum()
 
 
 def scans(device, dtype, rows, dim, anchors, scale=1.0):
@@ -252,6 +270,7 @@ def small_set(device, dtype):
     in_groups(device, dtype, [(2, 260), (3, 1)], 3)  # the table's threads take its anchors
     by_products(device, dtype, 9, 35, 310)
     own_witnesses(device, dtype, 9, 5, 140)
+    thinning(device, dtype, [20, 0, 140], 3, [0, 1, 133], 2)
     scans(device, dtype, 260, 19, 11)
     if dtype == torch.float32:  # no index or barrier in these depends on the dtype
         points = with_holes(as_points(cloud(700, 95, 9), device, dtype))

@@ -2,7 +2,8 @@
 
 docs/proofs.md has the rules and their proofs. Work goes in rounds. A round looks for witnesses
 for a block of the rows farthest from the kept set, offers what it found to all other rows, and
-keeps some of the rows that found none. Once no more rows may be kept, it raises ε instead.
+keeps some of the rows that found none. Once no more rows may be kept, it raises ε instead. With the
+CUDA kernels, rounds are fewer and larger.
 """
 
 from __future__ import annotations
@@ -14,14 +15,15 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ..._util.devices import chunks
+from ..._util.devices import chunks, most_elements, send
 from ..._util.progress import reach
 from ...geometry.points import Points
+from ...ops.backend import choose_kernel
 from ...ops.copies import is_repeat
-from ...ops.witnesses import LARGEST_GROUP
+from ...ops.witnesses import LARGEST_GROUP, PARTS, count_near
 from ...rows.point_set import PointSet
 from .regions import shared_rows, shortcut
-from .rules import Kept, count_near, reach_of
+from .rules import Kept, reach_of
 
 # A round adds at most this share to the kept set, since rows of one round cannot vouch for each
 # other. It bounds the loss against keeping one row at a time.
@@ -34,8 +36,17 @@ _PROBE_ROWS = 32  # the sample that shows whether a search of many rows is worth
 _SAMPLE_ROWS = 512  # the same for an offer
 _FEW_PAIRS = 2**13  # of an open and a kept row; searching them all costs less than being choosy
 _EPS_TOLERANCE = 1 / 512  # relative, when ε is raised
+_LEAST_EPS = 1e-6  # no smaller one is looked for
 _BLOCK_WHEN_RAISING = 128
 _FEW_STUCK, _RETRIES = 8, 12
+
+# For the CUDA kernels:
+_BLOCK_PER_KEPT = 3
+_LONG_SWEEP = 1e10  # terms of distances, from which a sample is worth its wait
+_HEATS = (2048, 256, 32, 16)  # ever fewer of the hardest rows, which get ever more searches
+_HEAT_SEARCHES, _MOST_RUNGS = 2**15, 512  # in all, and for one row
+_LONG_FALL = 0.85  # of the largest ε that those rows need
+_SWEEP_SEARCHES = 2**17  # so that few open rows get several each
 
 
 def settle(
@@ -46,9 +57,13 @@ def settle(
     Returns their indices, and the ε proved. That is `eps` unless capacity ran out. If `kept` has
     L = 0, only copies are dropped, and ε is 0 or else inf. The rows at `already` are in `kept`.
     """
-    settlement = _Settlement(rows, kept, eps, capacity)
+    settlement = (_Sweeps if has_cuda_kernels(rows) else _Settlement)(rows, kept, eps, capacity)
     settlement.run(already)
     return torch.cat(settlement.added), settlement.eps
+
+
+def has_cuda_kernels(rows: PointSet) -> bool:
+    return rows.w.is_cuda and choose_kernel(rows.backend, rows.device) == "cuda"
 
 
 class _Settlement:
@@ -61,7 +76,7 @@ class _Settlement:
         self.added = [self.index[:0]]
         self.kept_at_last_success = len(kept)
         self.failure_rate = 0.5  # the share of the last block that found no witnesses
-        largest_w = max(float(rows.w.max()), float(kept.points.w.max()))
+        largest_w = float(torch.maximum(rows.w.max(), kept.points.w.max()))
         self.noise_floor = 2 * kept.rounding.slack * largest_w  # above any s that is only rounding
         if kept.lower_bound > 0 and len(kept) == kept.needed(1) and len(rows) > 4 * _SAMPLE_ROWS:
             self._offer_anchors()
@@ -81,7 +96,8 @@ class _Settlement:
         if self.kept.z:
             self.near_counts = torch.zeros_like(self.index)
             self._count_near(self.kept.points, self.min_dist)
-        self._close(self._is_near())
+        if self.eps:
+            self._close(self._is_redundant())
         review_at = shared_rows(self.kept)
         while len(self.index) and self.capacity > 0:
             if len(self.kept) >= review_at and self.capacity >= len(self.index):
@@ -89,13 +105,13 @@ class _Settlement:
                 if (
                     rest := shortcut(self.open, self.min_dist, self.kept, self.eps, self.backend)
                 ) is not None:
-                    self._keep(self.index[rest])
+                    self.added.append(self.index[rest])
                     return
             self._keeping_round()
             reach(1 - len(self.index) / len(self.rows))
         if self.kept.z:
             kept, self.near_counts = self.kept, None
-            self.min_dist = reach_of(self.open, kept.points, kept.z + 1, kept.rounding.slack)
+            self.min_dist = reach_of(self.open, kept.witnesses(self.eps), kept.z + 1)
         while len(self.index):
             self._raising_round()
             reach(1 - len(self.index) / len(self.rows))
@@ -109,9 +125,7 @@ class _Settlement:
 
     def _keeping_round(self) -> None:
         quota, size = self._plan_round()
-        block, radii, _ = ops.farthest_first(
-            self.open, self.min_dist, self.min_dist, size, self.backend
-        )
+        block, radii, _ = self._farthest(size)
         groups, members = self._search_hopeful(self.open.take(block), self.failure_rate < 1)
 
         # A row near an earlier one of the block waits, as keeping that one may settle it.
@@ -132,9 +146,7 @@ class _Settlement:
             settled[places] = True
             fresh = self._keep(self.index[places])
             if len(keep) < found.count(0) or size < len(self.index):  # else no row is left
-                to_fresh = self._min_dist_to(fresh)
-                self.min_dist = torch.minimum(self.min_dist, to_fresh)
-                self._count_near(fresh, to_fresh)
+                self._meet(fresh)
                 settled |= self._is_near()
         self._close(settled)
 
@@ -151,9 +163,7 @@ class _Settlement:
 
     def _raising_round(self) -> None:
         size = min(len(self.index), _BLOCK_WHEN_RAISING)
-        block = ops.farthest_first(
-            self.open, self.min_dist, self.min_dist, size, self.backend
-        ).indices
+        block = self._farthest(size).indices
         if len(self.index) > 4 * size:  # the rows that need the largest ε may not be far ones
             spaced = torch.arange(size // 2, device=block.device) * (len(self.index) // (size // 2))
             block = torch.cat([block[: size // 2], spaced]).unique()
@@ -172,7 +182,7 @@ class _Settlement:
         points, min_dist = self.open.take(stuck), self.min_dist[stuck]
         enough = rounding.eps_for_near(float(min_dist.max()), lower_bound)
         low, high = self.eps, max(self.eps, enough)
-        while high > low * (1 + _EPS_TOLERANCE) and high > 1e-6:
+        while high > low * (1 + _EPS_TOLERANCE) and high > _LEAST_EPS:
             trial = math.sqrt(low * high) if low > 0 else high / 4
             failed = (self._search_hard(points, trial)[0] == 0) & (
                 min_dist > self.kept.near_s(trial)
@@ -194,7 +204,7 @@ class _Settlement:
         left, size = torch.arange(len(groups), device=groups.device), kept.needed(1)
         while len(left):
             size = max(2 * size, len(kept) // 8)
-            found, own = self._search(points.take(left), eps, among=size)
+            found, own = self._search(points.take(left), eps, among=kept.points.cut(0, size))
             groups[left], members[left, : own.shape[1]] = found, own
             left = left[found == 0] if size < len(kept) else left[:0]
         return groups, members
@@ -204,14 +214,13 @@ class _Settlement:
 
         The search is greedy, and one poor choice can strike all the good ones.
         """
-        kept, pool = self.kept, self.kept.witnesses(eps)
+        kept = self.kept
         found = torch.zeros_like(points.w, dtype=torch.bool)
         generator = torch.Generator().manual_seed(0)
         for attempt in range(_RETRIES):
             order = torch.randperm(len(kept), generator=generator, device="cpu").to(found.device)
-            part = pool.take(order[: -(-(2 + attempt % 3) * len(kept) // 5)])
-            groups, _ = ops.find_witnesses(points, part, kept.k, 2, self.backend, extra=kept.z + 1)
-            if (found := found | (groups > 0)).all():
+            part = kept.points.take(order[: -(-(2 + attempt % 3) * len(kept) // 5)])
+            if (found := found | (self._search(points, eps, 2, part)[0] > 0)).all():
                 break
         return found
 
@@ -243,10 +252,10 @@ class _Settlement:
         points: Points,
         eps: float,
         largest_group: int = LARGEST_GROUP,
-        among: int | None = None,
+        among: Points | None = None,
     ) -> tuple[Tensor, Tensor]:
         kept, pool = self.kept, self.kept.witnesses(eps)
-        pool = pool._replace(points=pool.points.cut(0, among or len(kept)))
+        pool = pool if among is None else pool._replace(points=among)
         return ops.find_witnesses(
             points, pool, kept.k, largest_group, self.backend, extra=kept.z + 1
         )
@@ -286,7 +295,8 @@ class _Settlement:
         kept, found = self.kept, torch.zeros_like(points.w, dtype=torch.bool)
         size = shared_rows(kept)
         while True:
-            sample, _ = self._search(points.spaced(_PROBE_ROWS), self.eps, among=size)
+            pool = kept.points.cut(0, size)
+            sample, _ = self._search(points.spaced(_PROBE_ROWS), self.eps, among=pool)
             is_last = size >= len(kept)
             if int(sample.count_nonzero()) >= (0.75 if is_last else 0.4) * len(sample):
                 break
@@ -295,26 +305,23 @@ class _Settlement:
             size *= 2
         largest = int(sample.max())
         for part in chunks(len(points), kept.needed(largest) - 1, found.device):
-            own, _ = self._search(points.cut(part.start, part.stop), self.eps, largest, size)
+            own, _ = self._search(points.cut(part.start, part.stop), self.eps, largest, pool)
             found[part] = own > 0
         return found
 
     def _keep(self, index: Tensor) -> Points:
-        fresh = self.rows.take(index)
-        self.kept.add(fresh)
+        fresh = self.rows.points.take(index)
+        self.kept.points = self.kept.points.join(fresh)
         self.added.append(index)
         self.capacity -= len(index)
-        return fresh.points
+        return fresh
 
     def _keep_without_proof(self) -> None:
         """With L = 0 nothing can be proved, and only copies have been dropped."""
         size = int(min(self.capacity, len(self.index)))
         self.eps = 0.0 if size == len(self.index) else math.inf
         if size:
-            block = ops.farthest_first(
-                self.open, self.min_dist, self.min_dist, size, self.backend
-            ).indices
-            self._keep(self.index[block])
+            self.added.append(self.index[self._farthest(size).indices])
 
     def _drop_copies(self) -> None:
         """For copies that the near rule cannot tell from distinct rows."""
@@ -328,19 +335,32 @@ class _Settlement:
         settled[suspects] = repeat[len(self.kept) :]
         self._close(settled)
 
+    def _farthest(self, size: int) -> ops.Traversal:
+        return ops.farthest_first(self.open, self.min_dist, self.min_dist, size, self.backend)
+
     def _min_dist_to(self, anchors: Points) -> Tensor:
         return ops.nearest(self.open, anchors, self.kept.rounding.slack, self.backend)[0]
 
+    def _meet(self, fresh: Points) -> None:
+        to_fresh = self._min_dist_to(fresh)
+        self.min_dist = torch.minimum(self.min_dist, to_fresh)
+        self._count_near(fresh, to_fresh)
+
     def _count_near(self, anchors: Points, min_dist: Tensor) -> None:
         if self.near_counts is not None:
-            near, slack = self.kept.near_s(self.eps), self.kept.rounding.slack
+            near = self.kept.near_s(self.eps)
+            fresh = self.kept.witnesses(self.eps)._replace(points=anchors)
             some = (min_dist <= near).nonzero()[:, 0]
-            self.near_counts[some] += count_near(self.open.take(some), anchors, near, slack)
+            self.near_counts[some] += count_near(self.open.take(some), fresh, near)
 
     def _is_near(self) -> Tensor:
         if self.near_counts is not None:
             return self.near_counts > self.kept.z
         return self.min_dist <= self.kept.near_s(self.eps)
+
+    def _is_redundant(self) -> Tensor:
+        """Marks rows that can go, as far as that is quick to tell."""
+        return self._is_near()
 
     def _close(self, settled: Tensor) -> None:
         left = (~settled).nonzero()[:, 0]
@@ -351,3 +371,110 @@ class _Settlement:
                 self.open.take(left),
                 self.min_dist[left],
             )
+
+
+class _Sweeps(_Settlement):
+    """The rounds for the CUDA kernels, where many searches cost less than a look at a sample."""
+
+    def _keeping_round(self) -> None:
+        """Thins a block that is some times larger than the kept set, and then searches all rows."""
+        kept, held = self.kept, len(self.kept)
+        size = min(len(self.index), _BLOCK_PER_KEPT * held)
+        block = self._farthest(size).indices
+        together = kept.points.join(self.open.take(block))
+        keep = block[kept.thin(together, [held + size], [held], self.eps, self.backend)[held:]]
+        if len(keep) > self.capacity:  # proofs may rest on rows that there is no room for
+            block = keep = keep[: int(self.capacity)]
+        fresh = self._keep(self.index[keep])
+        settled = torch.zeros_like(self.index, dtype=torch.bool).index_fill_(0, block, True)
+        if len(keep) and len(block) < len(self.index):
+            self._meet(fresh)
+            settled |= self._is_redundant()
+        self._close(settled)
+
+    def _pays(self, offer: ops.Witnesses, g: int, points: Points) -> bool:
+        return True
+
+    def _is_redundant(self) -> Tensor:
+        kept, settled = self.kept, self._is_near()
+        if len(kept) == kept.needed(1) and len(self.rows) > 4 * _SAMPLE_ROWS:  # they were offered
+            return settled
+        if len(self.index) * kept.points.z.numel() > _LONG_SWEEP:
+            return settled | self._search_each(self.open)
+        return self._sweep(settled)
+
+    def _drop_copies(self) -> None:
+        """Not where ε must rise anyway, so that the near rule will drop them."""
+        will_rise = self.capacity == 0 and self.noise_floor < self.kept.near_s(_LEAST_EPS)
+        if not (will_rise and self.min_dist.max() > self.kept.near_s(_LEAST_EPS)):
+            super()._drop_copies()
+
+    def _raising_round(self) -> None:
+        """Raises ε to what the hardest rows of a block need, and then searches all rows."""
+        kept, left, device = self.kept, len(self.index), self.index.device
+        size, generator = min(left, _HEATS[0]), torch.Generator().manual_seed(left)
+        block = self.min_dist.topk(size).indices
+        if left > size:  # the rows that need the largest ε may not be far ones
+            block[size // 2 :] = torch.arange(size // 2, device=device) * (left // (size // 2))
+        # For each row of the block, the least ε that is proved. The host keeps this account.
+        needs = kept.rounding.eps_for_near(self.min_dist[block].cpu(), kept.lower_bound)
+        self.eps = max(self.eps, min(float(needs.max()), _LEAST_EPS))
+        self.eps = max(self.eps, self._run_heats(block, needs, generator))
+        proved = (needs <= self.eps).nonzero()[:, 0]
+        if len(proved) == left:
+            self.index = self.index[:0]
+            return
+        settled = self._is_near().index_fill_(0, block[send(proved, device)], True)
+        tries = min(PARTS, _SWEEP_SEARCHES // left, most_elements(device) // self.open.z.numel())
+        parts = self._parts(generator) if tries >= 4 else None
+        self._close(self._sweep(settled, max(1, tries // 4 * 4), parts))
+
+    def _run_heats(self, block: Tensor, needs: Tensor, generator: torch.Generator) -> float:
+        """Lowers `needs`, and returns the largest of those that have had the most searches."""
+        hardest, heats = torch.arange(len(block), device="cpu"), list(_HEATS)
+        while heats and (is_open := needs[hardest] > self.eps).any():
+            before, top = needs[hardest].topk(min(int(is_open.sum()), heats.pop(0)))
+            hardest = hardest[top]
+            points = self.open.take(block[send(hardest, block.device)])
+            parts = self._parts(generator) if len(points) <= _HEATS[1] else None
+            needs[hardest] = after = self._lowered(before, points, parts)
+            if not heats and after.max() < _LONG_FALL * before[0]:  # the rungs were far apart
+                heats.append(len(points))
+        return float(needs[hardest].max())
+
+    def _parts(self, generator: torch.Generator) -> Tensor:
+        """For `ops.has_witnesses`, in turn: all kept rows, the first few, a random three quarters
+        and a random half. The search is greedy, and one poor choice can strike all the good ones.
+        """
+        held, least = len(self.kept), self.kept.needed(1)
+        draws = torch.empty(2, held, dtype=torch.int64, device="cpu")
+        half, other = draws.random_(-(2**63), None, generator=generator)
+        fourth = 0x1111_1111_1111_1111  # every fourth bit
+        parts = fourth | half & ~(fourth << 1) | other & fourth << 2
+        for bit in range(1, PARTS, 4):
+            parts[: round(least * (held / least) ** (bit // 4 / (PARTS // 4)))] |= 1 << bit
+        return send(parts, self.index.device)
+
+    def _lowered(self, needs: Tensor, points: Points, parts: Tensor | None) -> Tensor:
+        """Searches each row at many ε at once, from the present one up to its need."""
+        searches = min(_HEAT_SEARCHES, most_elements(points.w.device) // points.z.shape[1])
+        rungs = min(max(8, searches // len(needs) // 4 * 4), _MOST_RUNGS)
+        # Close together at both ends, where a step is about `_EPS_TOLERANCE` of the gap.
+        shares = torch.linspace(-6, 6, rungs, dtype=needs.dtype, device="cpu").sigmoid()
+        shares[: rungs // 8], most = 0, float(needs.max())
+        trials = self.eps + shares * (needs[:, None] - self.eps)
+        w = self.kept.handicaps(send(trials, points.w.device), most).mul_(points.w[:, None])
+        served = self._served(points.z, w, most, parts).cpu()
+        return trials.where(served > 0, needs[:, None]).amin(1)
+
+    def _sweep(self, settled: Tensor, tries: int = 1, parts: Tensor | None = None) -> Tensor:
+        """Adds to `settled` the rows that find witnesses."""
+        w = self.open.w.masked_fill(settled, 0)  # which spares those rows their search
+        served = self._served(self.open.z, w[:, None].expand(-1, tries), self.eps, parts)
+        return settled.logical_or_(served.any(1))
+
+    def _served(self, z: Tensor, w: Tensor, eps: float, parts: Tensor | None) -> Tensor:
+        """Searches each row of `z` [n, D] with each of its factors in `w` [n, tries]."""
+        kept, tried = self.kept, Points(z[:, None].expand(*w.shape, -1).flatten(0, 1), w.flatten())
+        terms = kept.witnesses(eps), parts, kept.k, kept.z + 1, self.backend
+        return ops.has_witnesses(tried, *terms).view_as(w)

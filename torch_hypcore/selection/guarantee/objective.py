@@ -10,17 +10,18 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ..._util.devices import chunks, uncompiled
+from ..._util.devices import chunks, send, uncompiled
 from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
 from ...geometry.points import Points, lower_s
 from ...ops.copies import is_repeat
-from ...rows.groups import offsets_of
+from ...rows.groups import Groups, marked
 from ...rows.point_set import PointSet
 from ...rows.sources import InMemory, OnDisk, OnRanks, Selection, Source
 from ..objective import Objective, Request
 from ..one_pass import select_in_a_stream
 from ..traversal import priorities
+from .adaptive import has_cuda_kernels
 from .on_ranks import select_on_ranks
 from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
 from .rules import Rounding
@@ -65,16 +66,17 @@ class Guarantee(Objective):
         priority = source.by_ordinal(priorities(source, request.generator)[0])
         is_plain = self.target.outliers is None and self.target.max_size is None
         can_thin = self.shrinks and is_plain and rows.w.dtype == torch.float64
-        is_small = (groups.lengths <= _MOST_SMALL) & (can_thin and source.initial_picks is None)
+        lengths = groups.host.lengths
+        is_small = (lengths <= _MOST_SMALL) & (can_thin and source.initial_picks is None)
         picks, proofs = [initial[:0]], dict[int, Proof]()
         if is_small.any():
-            own = groups.spread(is_small).nonzero()[:, 0]
-            chosen, found = _select_small(
-                self.target, rows.take(own), priority[own], groups.lengths[is_small]
-            )
+            small = Groups.of(lengths[is_small])
+            own = marked(groups.spread(is_small), small.total)
+            some = rows if len(own) == len(rows) else rows.take(own)
+            chosen, found = _select_small(self.target, some, priority[own], small)
             picks.append(own[chosen])
             proofs.update(zip(is_small.nonzero()[:, 0].tolist(), found, strict=True))
-        passed = (groups.lengths if self.target.outliers is None else source.counts).tolist()
+        passed = (lengths if self.target.outliers is None else source.counts).tolist()
         for group, (start, stop) in enumerate(groups.spans()):
             if group not in proofs:
                 one = replace(self, target=self.target.for_rows(passed[group]))
@@ -90,7 +92,7 @@ class Guarantee(Objective):
         ordered = [proofs[group] for group in range(len(groups))]
         selection = source.selection(chosen)
         selection = with_proofs(selection, ordered, rows.space.unit, source.shape, self.target)
-        is_large = self.shrinks and bool((groups.lengths >= LARGE_INPUT).any())
+        is_large = self.shrinks and bool((lengths >= LARGE_INPUT).any())
         return with_advice(selection, len(chosen), len(rows)) if is_large else selection
 
     def _select_one(
@@ -122,48 +124,46 @@ class Guarantee(Objective):
 
 
 def _select_small(
-    target: Target, rows: PointSet, priority: Tensor, lengths: Tensor
+    target: Target, rows: PointSet, priority: Tensor, sets: Groups
 ) -> tuple[Tensor, list[Proof]]:
-    """The picks among valid `rows`, whose sets lie end to end, and each set's proof.
+    """The picks among valid `rows`, and each set's proof.
 
-    The work is done on the host, in float64, wherever the rows are.
+    Unless the CUDA kernels serve, the work is done on the host, wherever the rows are.
     """
-    rounding, k = Rounding.of(rows), target.k
-    points, lengths = Points(rows.z.to(_HOST), rows.w.to(_HOST)), lengths.to(_HOST)
-    offsets, sets = offsets_of(lengths), torch.repeat_interleave(lengths)
-    order = (
-        ops.farthest_first_ragged(
-            points, priority.to(_HOST), None, offsets, offsets, len(points), rows.backend
-        ).indices
-        + offsets[sets]
-    )
-    bounds = _lower_bounds(points.take(order), offsets, k, rounding)
+    rounding, k, lengths = Rounding.of(rows), target.k, sets.lengths
+    device = rows.device if has_cuda_kernels(rows) else _HOST
+    points, sets = rows.points.to(device), sets.to(device)
+    order = ops.farthest_first_ragged(
+        points, priority.to(device), None, sets.offsets, sets.offsets, len(points), rows.backend
+    ).indices.add_(sets.spread(sets.starts))
+    bounds = _lower_bounds(points, order, sets, k, rounding)
     # With L = 0, no rule holds.
-    limits = points.w.new_tensor(
-        [rounding.limits(target.eps, bound) if bound else (0, 0) for bound in bounds]
-    ).view(-1, 2)
-    if len(points) and limits[:, 1].min() <= 2 * rounding.slack * points.w.max():
+    terms = [rounding.limits(target.eps, bound) if bound else (0, 0) for bound in bounds]
+    limits = torch.tensor(terms, dtype=points.w.dtype, device=_HOST)
+    if len(points) and limits[:, 1].min() <= 2 * rounding.slack * float(points.w.max()):
         # The near rule cannot tell such copies from distinct rows.
-        is_first = ~is_repeat(rows.given.to(_HOST)[order], sets)
-        order, sets = order[is_first], sets[is_first]
-        offsets = offsets_of(sets.bincount(minlength=len(lengths)))
+        is_first = ~is_repeat(rows.given.to(device)[order], sets.owners)
+        order, sets = order[is_first], Groups.of(sets.reduce(is_first))
     fixed = lengths.where(limits[:, 0] == 0, k + 1)
     stays = ops.thin_sets(
-        points.take(order), offsets, fixed, limits, rounding.slack, k, 1, rows.backend
+        points.take(order), sets.host.offsets, fixed, limits, rounding.slack, k, 1, rows.backend
     )
-    is_whole = (sets[stays].bincount(minlength=len(lengths)) == lengths).tolist()
+    counts = sets.reduce(stays).cpu()
     proofs = [
         Proof(0.0 if whole or bound == 0 else target.eps, bound)
-        for whole, bound in zip(is_whole, bounds, strict=True)
+        for whole, bound in zip((counts == lengths).tolist(), bounds, strict=True)
     ]
-    return order[stays].to(rows.device), proofs
+    return order[marked(stays, int(counts.sum()))].to(rows.device), proofs
 
 
-def _lower_bounds(points: Points, offsets: Tensor, k: int, rounding: Rounding) -> list[float]:
-    """Each set's L, from its first k + 1 rows, or 0 if it has fewer."""
-    least, long = points.w.new_zeros(len(offsets) - 1), (offsets.diff() > k).nonzero()[:, 0]
-    for part in chunks(len(long), (k + 1) * (k + 1 + points.z.shape[1]), _HOST):
-        index = offsets[long[part], None] + torch.arange(k + 1, device=_HOST)
+def _lower_bounds(
+    points: Points, order: Tensor, sets: Groups, k: int, rounding: Rounding
+) -> list[float]:
+    """Each set's L, from its first k + 1 rows in that `order`, or 0 if it has fewer."""
+    device, long = sets.device, send((sets.host.lengths > k).nonzero()[:, 0], sets.device)
+    least = points.w.new_zeros(len(sets))
+    for part in chunks(len(long), (k + 1) * (k + 1 + points.z.shape[1]), device):
+        index = order[sets.offsets[long[part], None] + torch.arange(k + 1, device=device)]
         anchors = Points(points.z[index], points.w[index])
         table = lower_s(anchors, anchors, rounding.slack)
         table.diagonal(dim1=1, dim2=2).fill_(torch.inf)

@@ -15,7 +15,7 @@ from ... import ops
 from ...geometry.points import Points
 from ...ops.backend import choose_kernel
 from ...ops.witnesses import LARGEST_GROUP
-from ...rows.groups import Dice, offsets_of
+from ...rows.groups import Dice, Groups
 from ...rows.point_set import PointSet
 from ...rows.sources import InMemory
 from ..stratified import tree_leaves
@@ -54,7 +54,7 @@ def shortcut(rows: Points, min_dist: Tensor, kept: Kept, eps: float, backend: st
     is_long = left * (len(kept) + survival * left / 2) * work_each_pair >= _LONG_WORK
     # While few rows are kept, a round's offers settle most others, and rounds keep fewer.
     is_long &= survival >= _MANY or len(kept) >= _KEPT_IN_REGION[1]
-    if not is_long or choose_kernel(backend, device) != "cpu":
+    if not is_long:
         return None
     least, most = _KEPT_IN_REGION
     size = min(most, max(least, _WORK_EACH_ROW / (dim + 3 * kept.k))) / survival
@@ -64,6 +64,11 @@ def shortcut(rows: Points, min_dist: Tensor, kept: Kept, eps: float, backend: st
 def _keep_by_region(
     rows: Points, min_dist: Tensor, kept: Kept, eps: float, size: int, backend: str
 ) -> Tensor:
+    # The first few go in the order of a traversal, which would be slow for all, and then the far
+    # ones. But the rows of a wave must lie apart, so without the C++ all are traversed.
+    traversed = _KEPT_IN_REGION[0]
+    if choose_kernel(backend, min_dist.device) != "cpu":
+        size, traversed = min(size, 2 * _KEPT_IN_REGION[1]), len(rows)
     everything, held = kept.points.join(rows), len(kept)
     count = min(held, shared_rows(kept))
     shared = ops.farthest_first(kept.points, kept.points.w, None, count, backend).indices
@@ -75,23 +80,19 @@ def _keep_by_region(
     regions = order[is_local[order]].tensor_split(2 ** max(0, round(math.log2(len(order) / size))))
 
     def thin(some: tuple[Tensor, ...]) -> Tensor:
-        members, fixed = [], []
-        for region in some:
-            own, waiting = region[region < held], region[region >= held] - held
-            reach = min_dist[waiting]
-            # The first few by a traversal, which would be slow for all, and then the far ones.
-            first = min(len(waiting), _KEPT_IN_REGION[0])
-            picks = ops.farthest_first(rows.take(waiting), reach, reach, first, backend).indices
-            rest = reach.index_fill(0, picks, -1).argsort(descending=True, stable=True)
-            in_turn = waiting[torch.cat([picks, rest])[: len(waiting)]]
-            members.append(torch.cat([shared, own, held + in_turn]))
-            fixed.append(len(shared) + len(own))
-        index, lengths = torch.cat(members), shared.new_tensor(list(map(len, members)))
-        limits = min_dist.new_tensor([kept.limits(eps)]).expand(len(some), 2)
-        terms = kept.rounding.slack, kept.k, kept.z + 1, backend
-        stays = ops.thin_sets(
-            everything.take(index), offsets_of(lengths), shared.new_tensor(fixed), limits, *terms
-        )
+        lengths = torch.tensor([count + len(region) for region in some], device="cpu")
+        index = torch.cat([part for region in some for part in (shared, region)])
+        sets, is_fixed = Groups.of(lengths).to(w.device), index < held
+        reach, first = min_dist[(index - held).clamp_min_(0)], sets.at_most(traversed)
+        waiting = Points(z[index], w[index].masked_fill_(is_fixed, -1))
+        offsets = sets.offsets, first.offsets
+        picks = ops.farthest_first_ragged(waiting, reach, reach, *offsets, first.total, backend)[0]
+        turns = reach.argsort(descending=True, stable=True).argsort()
+        picks = picks.clamp_min_(0).add_(first.spread(sets.starts))  # padding goes to a fixed row
+        turns[picks] = torch.arange(-len(picks), 0, device=w.device)
+        index = index[sets.order(turns.masked_fill_(is_fixed, -len(picks) - 1))]
+        fixed = sets.reduce(is_fixed).tolist()
+        stays = kept.thin(everything.take(index), lengths.tolist(), fixed, eps, backend)
         return index[stays & (index >= held)] - held
 
     step = max(torch.get_num_threads(), _VALUES_AT_ONCE // ((size + count) * rows.z.shape[1]))

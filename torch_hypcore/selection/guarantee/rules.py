@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from itertools import accumulate
+from typing import TypeVar
 
 import torch
 from torch import Tensor
@@ -13,11 +14,13 @@ from ... import ops
 from ..._util.devices import chunks
 from ...geometry.points import Points, lower_s
 from ...geometry.precision import relative_error, unit_roundoff
-from ...ops.witnesses import Witnesses, upper_s
+from ...ops.witnesses import Witnesses, reaches
 from ...rows.point_set import PointSet
 
 _LARGEST_EXPONENT = 700.0  # sinh overflows soon after
 _LARGEST_LAMBDA = 1e18  # a smaller λ is always safe, and λ² must fit float32
+
+Number = TypeVar("Number", float, Tensor)
 
 
 @dataclass(frozen=True)
@@ -44,12 +47,12 @@ class Rounding:
 
         For k + 1 points this is L: two of them share a centre, so no k centres do better.
         """
-        least = points.w.new_full((), math.inf)
+        least = math.inf
         for part in chunks(len(points), len(points), points.w.device):
             s = lower_s(points.cut(part.start, part.stop), points, self.slack)
             s.diagonal(part.start).fill_(math.inf)
-            least = torch.minimum(least, s.min())
-        return self.half_distance(float(least))
+            least = min(least, float(s.min()))
+        return self.half_distance(least)
 
     def half_distance(self, s: float) -> float:
         """A lower bound on d / 2, from a computed lower bound on s."""
@@ -59,18 +62,24 @@ class Rounding:
         """A computed upper s at or below this proves a distance of at most ε·L."""
         return math.sinh(min(eps * lower_bound / 2, _LARGEST_EXPONENT)) * (1 - self.relative)
 
-    def eps_for_near(self, s: float, lower_bound: float) -> float:
+    def eps_for_near(self, s: Number, lower_bound: float) -> Number:
         """An ε whose `near_s` is at least `s`."""
-        return 2 * math.asinh(s * (1 + 2 * self.relative)) / lower_bound * (1 + 1e-12)
+        stretched = s * (1 + 2 * self.relative)
+        half = stretched.asinh() if isinstance(stretched, Tensor) else math.asinh(stretched)
+        return 2 * half / lower_bound * (1 + 1e-12)
 
     def lambda_squared(self, eps: float, lower_bound: float) -> float:
         """λ² = sinh²((1 + ε)·L/2) / sinh²(L/2), less the error in the squares of the rule."""
-        half = lower_bound / 2
-        ratio = math.sinh(min((1 + eps) * half, _LARGEST_EXPONENT)) / math.sinh(half)
-        return min(ratio, _LARGEST_LAMBDA) ** 2 * (1 - 5 * self.relative)
+        return _lambda(eps, lower_bound) ** 2 * (1 - 5 * self.relative)
 
     def limits(self, eps: float, lower_bound: float) -> tuple[float, float]:
         return self.lambda_squared(eps, lower_bound), self.near_s(eps, lower_bound)
+
+
+def _lambda(eps: float, lower_bound: float) -> float:
+    half = lower_bound / 2
+    ratio = math.sinh(min((1 + eps) * half, _LARGEST_EXPONENT)) / math.sinh(half)
+    return min(ratio, _LARGEST_LAMBDA)
 
 
 def _has_clipped_rows(rows: PointSet) -> bool:
@@ -93,14 +102,10 @@ class Kept:
         self.lower_bound = lower_bound  # L, from k + z + 1 of the rows
         self.rounding = rounding
         self.points = rows.points
-        self.given, self.space = rows.given, rows.space
+        self.given, self.space = rows.given, rows.space  # of the rows that it began with
 
     def __len__(self) -> int:
         return len(self.points)
-
-    def add(self, rows: PointSet) -> None:
-        self.points = self.points.join(rows.points)
-        self.given = torch.cat([self.given, rows.given])
 
     def needed(self, g: int) -> int:
         """How many witnesses the rule asks for."""
@@ -109,34 +114,31 @@ class Kept:
     def near_s(self, eps: float) -> float:
         return self.rounding.near_s(eps, self.lower_bound)
 
-    def limits(self, eps: float) -> tuple[float, float]:
-        """For `ops.thin_sets`."""
-        return self.rounding.limits(eps, self.lower_bound)
+    def thin(
+        self, points: Points, lengths: list[int], fixed: list[int], eps: float, backend: str
+    ) -> Tensor:
+        """`ops.thin_sets` on these terms, for sets of those `lengths`."""
+        offsets = torch.tensor([0, *accumulate(lengths)], device="cpu")
+        limits = [self.rounding.limits(eps, self.lower_bound)] * len(lengths)
+        sets = offsets, offsets.new_tensor(fixed), offsets.new_tensor(limits, dtype=points.w.dtype)
+        return ops.thin_sets(points, *sets, self.rounding.slack, self.k, self.z + 1, backend)
 
     def witnesses(self, eps: float) -> ops.Witnesses:
         lambda_squared = self.rounding.lambda_squared(eps, self.lower_bound)
         return ops.Witnesses(self.points, lambda_squared, self.rounding.slack)
 
-
-def count_near(points: Points, kept: Points, s: float, slack: float) -> Tensor:
-    """For each of `points`, how many of `kept` are certainly within `s`.
-
-    With z outliers, the near rule drops a row once z + 1 kept rows are.
-    """
-    counts = torch.zeros_like(points.w, dtype=torch.int64)
-    for part, table in _tables(points, kept, slack):
-        counts[part] = (table <= s).sum(1)
-    return counts
+    def handicaps(self, eps: Tensor, most: float) -> Tensor:
+        """A row whose w is multiplied by one of these, and that then has witnesses at ε = `most`,
+        has them at that `eps`. For the rule's left side is proportional to w, and its right to λ².
+        """
+        half = self.lower_bound / 2
+        top = _lambda(most, self.lower_bound) * math.sinh(half)
+        return (eps + 1).mul_(half).sinh_().div_(top).clamp_max_(1).pow_(-2)
 
 
-def reach_of(points: Points, kept: Points, count: int, slack: float) -> Tensor:
+def reach_of(points: Points, kept: Witnesses, count: int) -> Tensor:
     """For each of `points`, an s that certainly takes in `count` of `kept`, which has as many."""
-    reach = torch.empty_like(points.w)
-    for part, table in _tables(points, kept, slack):
-        reach[part] = table.topk(count, largest=False, sorted=False).values.amax(1)
-    return reach
-
-
-def _tables(points: Points, kept: Points, slack: float) -> Iterator[tuple[slice, Tensor]]:
-    for part in chunks(len(points), max(kept.z.shape), points.w.device):
-        yield part, upper_s(points.cut(part.start, part.stop), Witnesses(kept, 0.0, slack))
+    found = torch.empty_like(points.w)
+    for part, reach in reaches(points, kept):
+        found[part] = reach.topk(count, largest=False, sorted=False).values.amax(1)
+    return found
