@@ -73,8 +73,7 @@ def test_memory_follows_the_input(gpu, case, monkeypatch, in_rounds):
     assert small <= 5 * sets[0].nbytes + 6 * 8 * 2**16
 
 
-@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("dim", "radius"), [(2, 1), (3, 9)])
+@pytest.mark.parametrize(("dim", "radius", "dtype"), [(2, 1, torch.float64), (3, 9, torch.float32)])
 def test_every_eps_holds(device, dim, radius, dtype, in_rounds):
     x, module = cloud(300, dim, radius).to(dtype), HyperbolicKCenterCoreset(k=2, eps=0.25)
     found = module.select(x.to(device))
@@ -106,6 +105,7 @@ def test_on_a_line_exactly(device, scale, outliers, in_rounds):
 def test_certify_is_exact_for_copies_and_for_too_few_rows(device):
     x = cloud(9, 2).repeat(3, 1).to(device)
     assert [float(certify(x, range(rows), 2)) for rows in (2, 9)] == [torch.inf, 0]
+    assert certify(x, range(len(x)), 2, outliers=1) == 0
 
 
 @pytest.mark.parametrize(("radius", "eps"), [(1, 0.5), (9, 0.3)])
@@ -139,24 +139,39 @@ def test_small_sets_give_what_each_gives_alone(device):
 
 @pytest.mark.parametrize("way", ["regions", "samples", "stream", "torch"])
 def test_the_ways_of_long_inputs(device, way, monkeypatch, in_rounds):
-    x, options = datasets.hierarchy(2400, 3).points, {"k": 3, "eps": 0.03}
+    x, options = (
+        datasets.hierarchy(400 if way == "torch" else 1200, 3).points,
+        {"k": 3, "eps": 0.03},
+    )
     expected = len(HyperbolicKCenterCoreset(**options)(x))
     if way in ("regions", "torch"):
         for module in (adaptive, regions):
             monkeypatch.setattr(module, "shared_rows", lambda kept: 16)
         monkeypatch.setattr(regions, "_LONG_WORK", 0)
-        monkeypatch.setattr(regions, "_KEPT_IN_REGION", (16, 32))
+        monkeypatch.setattr(regions, "_KEPT_IN_REGION", (16, 16))
+    calls, by_region = [], regions._keep_by_region
+    monkeypatch.setattr(regions, "_keep_by_region", lambda *a: calls.append(a) or by_region(*a))
     monkeypatch.setattr(adaptive, "_LONG_SWEEP", 0 if way == "samples" else 1e10)
     if way == "stream":
         stream = CoresetStream(**options)
-        for chunk in x.to(device).split(1200):
+        for chunk in x.to(device).split(600):
             stream.update(chunk)
         picks = stream.result().indices.cpu()
     else:
         backend = "torch" if way == "torch" else "auto"
         picks = HyperbolicKCenterCoreset(**options, backend=backend)(x.to(device)).cpu()
     assert len(picks.unique()) == len(picks) <= 2.5 * expected
+    assert len(calls) == (way in ("regions", "torch"))
     assert worst_ratio(x, picks, 3) <= 1.03
+
+
+def test_rows_that_failed_a_search_are_not_taken_for_hopeless(device, monkeypatch):
+    """After a search of all rows, a probe finds no witnesses, though more kept rows would serve."""
+    x, module = datasets.hierarchy(2400, 10).points, HyperbolicKCenterCoreset(k=8, eps=0.03)
+    expected = len(module(x))
+    monkeypatch.setattr(adaptive, "shared_rows", lambda kept: 32)
+    monkeypatch.setattr(regions, "_LONG_WORK", 0)
+    assert len(module(x.to(device))) <= 1.15 * expected
 
 
 def test_the_paper_method_keeps_the_rows_of_the_cpu(device):

@@ -76,6 +76,7 @@ class _Settlement:
         self.added = [self.index[:0]]
         self.kept_at_last_success = len(kept)
         self.failure_rate = 0.5  # the share of the last block that found no witnesses
+        self.swept = 0.0  # the share of the open rows that the last search of them all dropped
         largest_w = float(torch.maximum(rows.w.max(), kept.points.w.max()))
         self.noise_floor = 2 * kept.rounding.slack * largest_w  # above any s that is only rounding
         if kept.lower_bound > 0 and len(kept) == kept.needed(1) and len(rows) > 4 * _SAMPLE_ROWS:
@@ -97,14 +98,13 @@ class _Settlement:
             self.near_counts = torch.zeros_like(self.index)
             self._count_near(self.kept.points, self.min_dist)
         if self.eps:
-            self._close(self._is_redundant())
+            self._drop_redundant()
         review_at = shared_rows(self.kept)
         while len(self.index) and self.capacity > 0:
             if len(self.kept) >= review_at and self.capacity >= len(self.index):
                 review_at = 2 * len(self.kept)
-                if (
-                    rest := shortcut(self.open, self.min_dist, self.kept, self.eps, self.backend)
-                ) is not None:
+                terms = self.kept, self.eps, self.swept, self.backend
+                if (rest := shortcut(self.open, self.min_dist, *terms)) is not None:
                     self.added.append(self.index[rest])
                     return
             self._keeping_round()
@@ -358,9 +358,9 @@ class _Settlement:
             return self.near_counts > self.kept.z
         return self.min_dist <= self.kept.near_s(self.eps)
 
-    def _is_redundant(self) -> Tensor:
-        """Marks rows that can go, as far as that is quick to tell."""
-        return self._is_near()
+    def _drop_redundant(self) -> None:
+        """As far as that is quick to tell."""
+        self._close(self._is_near())
 
     def _close(self, settled: Tensor) -> None:
         left = (~settled).nonzero()[:, 0]
@@ -386,27 +386,31 @@ class _Sweeps(_Settlement):
         if len(keep) > self.capacity:  # proofs may rest on rows that there is no room for
             block = keep = keep[: int(self.capacity)]
         fresh = self._keep(self.index[keep])
-        settled = torch.zeros_like(self.index, dtype=torch.bool).index_fill_(0, block, True)
-        if len(keep) and len(block) < len(self.index):
+        if len(block) == len(self.index):
+            self.index, self.open = self.index[:0], self.open.cut(0, 0)
+            return
+        if len(keep):
             self._meet(fresh)
-            settled |= self._is_redundant()
-        self._close(settled)
+        self._close_by_search(self._is_near().index_fill_(0, block, True), len(keep))
 
     def _pays(self, offer: ops.Witnesses, g: int, points: Points) -> bool:
         return True
 
-    def _is_redundant(self) -> Tensor:
-        kept, settled = self.kept, self._is_near()
-        if len(kept) == kept.needed(1) and len(self.rows) > 4 * _SAMPLE_ROWS:  # they were offered
-            return settled
-        if len(self.index) * kept.points.z.numel() > _LONG_SWEEP:
-            return settled | self._search_each(self.open)
-        return self._sweep(settled)
+    def _drop_redundant(self) -> None:
+        if len(self.kept) == self.kept.needed(1) and len(self.rows) > 4 * _SAMPLE_ROWS:
+            super()._drop_redundant()  # all kept rows have been offered
+        else:
+            self._close_by_search(self._is_near(), 0)
+
+    def _close_by_search(self, settled: Tensor, just_kept: int) -> None:
+        is_long = len(settled) * self.kept.points.z.numel() > _LONG_SWEEP
+        self._close(settled | self._search_each(self.open) if is_long else self._sweep(settled))
+        self.swept = 1 - (len(self.index) + just_kept) / max(1, len(settled))
 
     def _drop_copies(self) -> None:
         """Not where ε must rise anyway, so that the near rule will drop them."""
         will_rise = self.capacity == 0 and self.noise_floor < self.kept.near_s(_LEAST_EPS)
-        if not (will_rise and self.min_dist.max() > self.kept.near_s(_LEAST_EPS)):
+        if not (will_rise and (self.min_dist > self.kept.near_s(_LEAST_EPS)).any()):
             super()._drop_copies()
 
     def _raising_round(self) -> None:
@@ -422,7 +426,7 @@ class _Sweeps(_Settlement):
         self.eps = max(self.eps, self._run_heats(block, needs, generator))
         proved = (needs <= self.eps).nonzero()[:, 0]
         if len(proved) == left:
-            self.index = self.index[:0]
+            self.index, self.open = self.index[:0], self.open.cut(0, 0)
             return
         settled = self._is_near().index_fill_(0, block[send(proved, device)], True)
         tries = min(PARTS, _SWEEP_SEARCHES // left, most_elements(device) // self.open.z.numel())

@@ -34,8 +34,13 @@ def shared_rows(kept: Kept) -> int:
     return max(512, 2 * kept.needed(1))
 
 
-def shortcut(rows: Points, min_dist: Tensor, kept: Kept, eps: float, backend: str) -> Tensor | None:
-    """Which of `rows` must join `kept`, or None if rounds should go on. `min_dist` is s to it."""
+def shortcut(
+    rows: Points, min_dist: Tensor, kept: Kept, eps: float, swept: float, backend: str
+) -> Tensor | None:
+    """Which of `rows` must join `kept`, or None if rounds should go on. `min_dist` is s to it.
+
+    `swept` is the share that a search of all rows has just dropped, and that a probe cannot see.
+    """
     left, dim, device = len(rows), rows.z.shape[1], min_dist.device
     if left * (len(kept) + left / 2) * (dim + 3 * kept.k) < _LONG_WORK:
         return None
@@ -46,6 +51,7 @@ def shortcut(rows: Points, min_dist: Tensor, kept: Kept, eps: float, backend: st
     neighbor = ops.neighbor_distances(sample, rows, min(2, left), backend)[:, -1]  # past itself
     shares = torch.stack([groups > 0, neighbor <= eps * kept.lower_bound]).float().mean(1)
     vouched, crowded = shares.tolist()
+    vouched = max(vouched, swept)
     if vouched + crowded < _FEW:
         return torch.arange(left, device=device)
     # The near rule loses at the borders of regions, so only long searches make up for that.
