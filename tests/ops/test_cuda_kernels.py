@@ -270,6 +270,8 @@ def test_nonsense_values_give_indices_in_range(device, rows, seed):
 
 @pytest.mark.parametrize("settings", [{"size": 20}, {"k": 3, "eps": 0.2}], ids=str)
 def test_the_module_picks_the_same_rows(device, settings):
+    if device.type == "cuda" and "k" in settings:
+        pytest.skip("there the kernels take other steps, which tests/gpu/test_guarantee.py judges")
     x = cloud(3000, 4, 12).to(device)
     found, expected = (
         HyperbolicKCenterCoreset(**settings, c=1.0, backend=name)(x) for name in ("native", "torch")

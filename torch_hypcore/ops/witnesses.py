@@ -277,10 +277,10 @@ def thin_sets(
     if kernel == "cuda":
         longest, least = largest(lengths, kernel), -largest(-fixed, kernel)
         spare = w.new_empty(native.scratch_size("witness_blocks", len(w), longest), longest)
-        sets = len(fixed), *send(torch.cat([fixed, offsets]), device).tensor_split([len(fixed)])
-        terms = c_double(slack), k, LARGEST_GROUP, extra, least, longest, _WAVE_PARTS
-        given = points, points.z.T.contiguous(), *sets, send(limits, device), *terms
-        native.run(kernel, device, "thin_sets", *given, spare, kept)
+        sets = len(fixed), *(send(each, device) for each in (fixed, offsets, limits))
+        terms = c_double(slack), k, LARGEST_GROUP, extra, least, longest, _WAVE_PARTS, spare
+        columns = points.z.T.contiguous()
+        native.run(kernel, device, "thin_sets", points, columns, *sets, *terms, kept)
         return kept
     for own in (lengths > _LARGEST_TABLE).nonzero()[:, 0].tolist():
         start, stop = offsets[own : own + 2].tolist()
