@@ -10,6 +10,7 @@ from .clustering.kcenter import Clustering, kcenter
 from .clustering.kmeans import KMeansResult, kmeans
 from .neighbors import Edges, NeighborIndex, Neighbors, knn, radius_neighbors
 from .neighbors.duplicates import Deduplication, deduplicate
+from .neighbors.scores import label_agreement
 from .ops.backend import backends
 from .selection.guarantee.proofs import certify
 from .selection.modules import (
@@ -61,6 +62,7 @@ __all__ = [
     "kcenter",
     "kmeans",
     "knn",
+    "label_agreement",
     "radius_neighbors",
     "training",
 ]
