@@ -13,10 +13,11 @@ from torch.profiler import ProfilerActivity, profile
 
 import torch_hypcore as th
 from torch_hypcore import HyperbolicKCenterCoreset as Coreset
-from torch_hypcore import HyperbolicRepresentatives, HyperbolicStratifiedSample
+from torch_hypcore import HyperbolicRepresentatives, HyperbolicStratifiedSample, ops
+from torch_hypcore.geometry.points import Points
 
 from . import inputs, peers
-from .timing import Run, duration, race, ratio, table
+from .timing import Run, duration, race, table
 
 _PATIENCE = 0.5  # seconds for each row of a table
 _WIDE_BYTES = 12 * 2**30  # for the wide rows and the peers' tables
@@ -33,7 +34,7 @@ class Work(NamedTuple):
 def run() -> None:
     if not torch.cuda.is_available():
         return print("\nThe GPU benchmark needs a CUDA device.")
-    header = ["call", "ours", "beside", "its time", "lead", "launches", "waits", "peak MB"]
+    header = ["call", "ours", "beside", "its time", "ours / its", "launches", "waits", "peak MB"]
     device, (name, tree) = torch.cuda.get_device_name(), inputs.wordnet()
     table(f"{device}: {name}", header, map(_row, on_a_hierarchy(tree.cuda())))
     table(f"{device}: rows at distance 4", header, map(_row, on_shells()))
@@ -70,7 +71,7 @@ def on_shells() -> Iterator[Work]:
         return
     x = inputs.cloud(10**6, 128, 4).cuda()
     queries, centers = x[:_QUERIES].roll(1, 1), x[:256].roll(1, 1)
-    product = "its product", lambda: x @ centers.T
+    copy, product = ("a copy of the rows", x.clone), ("its product", lambda: x @ centers.T)
 
     def neighbors_by_blocks() -> None:
         for block in queries.split(1024):
@@ -80,9 +81,10 @@ def on_shells() -> Iterator[Work]:
         x = x.detach().requires_grad_()
         distances(x[:4096], x[4096:]).sum().backward()
 
-    yield Work("1,000,000 × 128, 1,024 picks", x, Coreset(size=1024))
-    yield Work("the sample, a tenth of those", x, HyperbolicStratifiedSample(ratio=0.1))
+    yield Work("1,000,000 × 128, 1,024 picks", x, Coreset(size=1024), copy)
+    yield Work("the sample, a tenth of those", x, HyperbolicStratifiedSample(ratio=0.1), copy)
     yield Work("`assign` to 256 centres", x, lambda x: th.assign(x, centers), product)
+    yield Work("a round of `kmeans`, k = 256", x, _lloyd_round(x, 256), product)
     yield Work(
         f"`knn`, k = 10, of {_QUERIES:,} queries",
         x,
@@ -97,11 +99,23 @@ def on_shells() -> Iterator[Work]:
     )
 
 
+def _lloyd_round(x: Tensor, k: int) -> Callable[[Tensor], object]:
+    weights = torch.ones_like(x[:, 0], dtype=torch.float64)
+    rows = Points(x, ops.conformal_factors(x, weights[0], "auto")[0])
+    centers = rows.cut(0, k).cast(torch.float64)
+
+    def once(x: Tensor) -> object:
+        labels = ops.nearest(rows, centers.cast(x.dtype), 0.0, "auto")[1]
+        return ops.centroids(rows, labels, weights, centers, 1.0, "auto", damped=True)
+
+    return once
+
+
 def _row(work: Work) -> list[str]:
     ours = partial(_to_completion, partial(work.call, work.x))
     name, peer = work.peer or ("the CPU", partial(work.call, work.x.cpu()))
     times = race({"ours": ours, "peer": partial(_to_completion, peer)}, _PATIENCE)
-    beside = name, duration(times["peer"]), ratio(times["peer"] / times["ours"])
+    beside = name, duration(times["peer"]), f"{times['ours'] / times['peer']:.2g}"
     return [work.name, duration(times["ours"]), *beside, *(f"{n:,}" for n in _costs(ours))]
 
 

@@ -3,6 +3,7 @@
 import pytest
 import torch
 
+from tests.support.cuda_host import GPUS
 from tests.support.points import COORDINATES, cloud
 from torch_hypcore import HyperbolicKCenterCoreset, geometry
 from torch_hypcore._util import devices
@@ -86,11 +87,11 @@ def test_a_gradient_repeats_where_torch_is_asked_to(device, monkeypatch):
     assert all(map(torch.equal, first, second))
 
 
-@pytest.mark.skipif(not IS_REAL, reason="too large for the simulation")
-def test_a_table_of_over_2_to_the_31_pairs():
-    if torch.cuda.mem_get_info()[0] < 60 * 2**30:
+@pytest.mark.parametrize("real", GPUS)
+def test_a_table_of_over_2_to_the_31_pairs(real):
+    if torch.cuda.mem_get_info(real)[0] < 60 * 2**30:
         pytest.skip("too large for this GPU")
-    x = cloud(46_400, 64).float().cuda().requires_grad_()
+    x = cloud(46_400, 64).float().to(real).requires_grad_()
     table = geometry.pairwise_distance(x, x.detach())
     last = with_gradients(lambda rows: geometry.distance(rows, x.detach()).sum(), x[-1])
     torch.testing.assert_close(table[-1].sum(), last[0])
