@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._util.checks import check_column, integer_vector, whole_number
-from .._util.devices import outside_graphs
-from .._util.interop import accepts_arrays
+from .._util.checks import check_column, whole_number
+from .._util.devices import outside_graphs, send
+from .._util.interop import accepts_arrays, to_array, to_tensor
 from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
+from ..rows.groups import Groups, tally
 from .search import Search, Side, open_space
 
 if TYPE_CHECKING:
@@ -22,10 +23,31 @@ if TYPE_CHECKING:
 
     from ..selection.modules import Integers
 
+_WHOLLY_SPARED = 1 / 3  # the share of a class under one host at which its rows there get 1
+# How much commoner the host's label must be under the class than the class's under the host. For
+# a class that wins few votes, a few imagined rows with the host's label make that share near 1.
+_LOPSIDED, _PRIOR_ROWS = 1.5, 8
+_LEAST_REAL, _UNIT = 0.02, 2**20
+
 
 def read_labels(labels: Any, device: torch.device) -> Tensor:
-    """int64 classes, which are negative for a row without a label. Names go in sorted order."""
-    return integer_vector("labels", labels, device, named=True)
+    """int64 classes. Names go in sorted order. None, NaN and "" become −1, which is no label."""
+    try:
+        values = to_tensor("labels", labels)
+    except TypeError:
+        if (names := to_array("labels", labels)).dtype.kind not in "OSTU":
+            raise
+        cells = names.ravel().tolist()
+        if len({type(cell) for cell in cells} & {str, bytes, int}) > 1:
+            raise TypeError("labels mixes names and numbers; pass labels of one kind") from None
+        known = sorted({cell for cell in cells if isinstance(cell, str | bytes) and cell})
+        ids = {name: number for number, name in enumerate(known)}
+        values = torch.tensor([ids.get(cell, -1) for cell in cells], device="cpu").view(names.shape)
+    if values.is_floating_point():  # as a table holds whole numbers with gaps
+        values = values.nan_to_num(-1, 0.5, 0.5)
+        if values.frac().any():
+            raise TypeError("labels holds fractions; pass each row's class, as an int or a name")
+    return send(values, device, torch.int64)
 
 
 @outside_graphs
@@ -34,7 +56,7 @@ def label_agreement(
     x: Tensor,
     labels: Any,
     *,
-    k: int = 16,
+    k: int = 24,
     mask: Tensor | None = None,
     batch: Integers | None = None,
     progress: bool = False,
@@ -44,26 +66,92 @@ def label_agreement(
     on_invalid: OnInvalid = "raise",
     backend: Backend = "auto",
 ) -> Tensor:
-    """How far each row's `k` nearest bear out its label, from 0 to 1. Under 0.4, doubt it.
+    """How far each row's neighbours bear out its label, from 0 to 1. Under 0.4, doubt the label.
 
-    A row without a label gets 1, and one that is masked or not finite gets 0.
+    Among a row and its `k` nearest in the centred order, it is the count of its own label over the
+    count of the commonest. A small class gets more where much of it lies inside a larger one, so
+    that it survives. Wrong labels that lead from that larger class to it survive too.
 
-    >>> x = torch.linspace(0, 0.5, 20)[:, None]
-    >>> (label_agreement(x, [0] * 20) < 0.4).any()
-    tensor(False)
+    Shapes: `x` [n, D] gives [n], and [B, n, D] gives [B, n]. The other keywords are `knn`'s.
+
+    Args:
+        labels: each row's class, as a whole number, a bool or a name. A negative number, None, NaN
+            or "" is no label, and such a row has no vote.
+        k: how many neighbours vote. More catch more wrong labels, and doubt more right ones.
+
+    Returns:
+        float32, on the device of `x`. A row without a label, or alone in its class, gets 1. A row
+        that is masked or not finite gets 0.
+
+    Raises:
+        ValueError: for an invalid row, which it names, or labels of the wrong shape.
+
+    >>> x = torch.cat([torch.linspace(-0.6, -0.4, 9), torch.linspace(0.4, 0.6, 9)])[:, None]
+    >>> labels = ["dog"] + ["cat"] * 8 + ["dog"] * 9
+    >>> (label_agreement(x, labels, k=4) < 0.4).nonzero()
+    tensor([[0]])
     """
     converter = open_space(Options(manifold, c, coordinates, on_invalid, backend), x, None)[1]
     valid, k = Side.read(x, converter, mask, batch), whole_number("k", k, 1)
     classes = read_labels(labels, x.device)
     check_column("labels", classes, x.shape[:-1], "x")
-    classes = classes.flatten()
-    side = valid.take((classes[valid.places] >= 0).nonzero()[:, 0])
-    with Progress("searching", wanted=progress):
-        search, asked = Search(side).meet(None)
-        near = search.centered(asked)[0].nearest(asked, k)[0][side.places]
-    own = classes[side.places]
-    votes = torch.cat([own[:, None], pad(own, (0, 1), value=-1)[near]], 1)
-    counts = (votes[:, :, None] == votes[:, None]).sum(2) * (votes >= 0)
-    result = valid.in_x(torch.ones_like(valid.rows.w), 0)
-    result.view(-1)[side.places] = counts[:, 0].to(result) / counts.amax(1)
+    side = valid.take((classes.flatten()[valid.places] >= 0).nonzero()[:, 0])
+    result = valid.in_x(torch.ones_like(valid.places, dtype=torch.float32), 0)
+    if len(side):
+        # Each group has classes of its own.
+        own = _numbered(side.groups.owners * len(side) + _numbered(classes.flatten()[side.places]))
+        with Progress("searching", wanted=progress):
+            shares, hosts = _vote(side, own, k)
+        shares += _allowance(own, hosts, side.groups)
+        result.view(-1).index_copy_(0, side.places, shares.clamp_max_(1))
     return result
+
+
+def _numbered(keys: Tensor) -> Tensor:
+    """Numbers below the length, which are equal where `keys` are. `unique` would wait."""
+    return torch.searchsorted(keys.sort().values, keys)
+
+
+def _counts(ascending: Tensor, keys: Tensor) -> Tensor:
+    """How often each of `keys` occurs, along the last axis."""
+    ends = torch.searchsorted(ascending, keys, right=True)
+    return ends.sub_(torch.searchsorted(ascending, keys))
+
+
+def _vote(side: Side, own: Tensor, k: int) -> tuple[Tensor, Tensor]:
+    """Each row's votes over those of its *host*, the class with the most, and that class."""
+    (search, asked), classes = Search(side).meet(None), pad(own, (0, 1), value=-1)
+    hosts = side.in_x(own, 0).flatten()
+    voters, shares = hosts.clone(), torch.empty_like(hosts, dtype=torch.float32)
+    for places, near, _ in search.centered(asked)[0].nearest_in_parts(asked, k):
+        votes = torch.cat([voters[places, None], classes[near]], 1)
+        counts = _counts(votes.sort().values, votes).mul_(votes >= 0)
+        most, first = counts.max(1, keepdim=True)  # a tie goes to the class of the nearest row
+        shares.index_copy_(0, places, counts[:, 0].float() / most[:, 0])
+        hosts.index_copy_(0, places, votes.gather(1, first)[:, 0])
+    return shares[side.places], hosts[side.places]
+
+
+def _allowance(own: Tensor, hosts: Tensor, groups: Groups) -> Tensor:
+    """What a row gets because its class lives among its host's rows, where it cannot win a vote.
+
+    To divide votes by the classes' sizes would spare every wrong label that names a rare class.
+    But wrong labels turn up under all hosts, and a class lives under few. So only what a host has
+    of a label beyond the rate under the other hosts counts as the class. And a swap mixes two
+    labels alike in both directions, where a small class inside a large one is lopsided.
+    """
+    count, hosted = len(own), tally(hosts, len(own))
+    cells = (own * count + hosts).sort().values  # of a table of labels by hosts
+    found, mirrored = _counts(cells, own * count + hosts), _counts(cells, hosts * count + own)
+    home = _counts(cells, own * count + own)
+    strays = tally(own, count)[own] - home - found * (own != hosts)
+    elsewhere = groups.spread(groups.host.lengths) - hosted[own] - hosted[hosts] * (own != hosts)
+    chance = hosted[hosts].float() * strays / elsewhere.clamp_min(1)
+    # A class that is everywhere alike keeps a little of each cell, and so has a size.
+    real = (found - chance - chance.sqrt()).clamp_min_(0) + _LEAST_REAL * found
+    # In fixed point, since a GPU adds floats in any order.
+    each = (real / found * _UNIT).long()
+    sizes = torch.zeros_like(own).scatter_add_(0, own, each).float() / _UNIT
+    there, back = found / hosted[hosts], (mirrored + _PRIOR_ROWS) / (hosted[own] + _PRIOR_ROWS)
+    needs = (1 - _LOPSIDED * there / back).clamp_min_(0)
+    return needs * real / (_WHOLLY_SPARED * sizes[own])

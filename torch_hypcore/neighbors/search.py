@@ -253,7 +253,7 @@ class Search:
 
     def nearest(self, asked: Side, k: int) -> tuple[Tensor, Tensor]:
         """The best rows and their s, as padded tables [k] for each place in the queries' x."""
-        shape, parts = (asked.x.shape[:-1].numel(), k), self._nearest_in_parts(asked, k)
+        shape, parts = (asked.x.shape[:-1].numel(), k), self.nearest_in_parts(asked, k)
         # The first part builds the index, whose temporaries are gone before the tables come.
         first = [*islice(parts, 1)]
         indices, s = asked.places.new_full(shape, -1), self.rows.w.new_full(shape, math.inf)
@@ -262,7 +262,7 @@ class Search:
                 table[:, : values.shape[1]].index_copy_(0, places, values)
         return indices, s
 
-    def _nearest_in_parts(self, asked: Side, k: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
+    def nearest_in_parts(self, asked: Side, k: int) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
         """The places of some queries, and their tables. A later answer replaces an earlier."""
         k = min(k, int(pad(self.held.groups.host.lengths, (0, 1)).max()))
         if not is_rounded(self.rows):
