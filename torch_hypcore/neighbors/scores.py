@@ -88,7 +88,7 @@ def label_agreement(
 
     >>> x = torch.cat([torch.linspace(-0.6, -0.4, 9), torch.linspace(0.4, 0.6, 9)])[:, None]
     >>> labels = ["dog"] + ["cat"] * 8 + ["dog"] * 9
-    >>> (label_agreement(x, labels, k=4) < 0.4).nonzero()
+    >>> (label_agreement(x, labels, k=8) < 0.4).nonzero()
     tensor([[0]])
     """
     converter = open_space(Options(manifold, c, coordinates, on_invalid, backend), x, None)[1]
