@@ -22,18 +22,22 @@ struct Scan {
   Groups groups;  // without offsets for one group
   int64_t tiles, parts;
 
-  Scan(const Rows& rows, const Rows& anchors, const Groups* groups)
+  // Each part leaves so many `words` of scratch for each row.
+  Scan(const Rows& rows, const Rows& anchors, const Groups* groups, int64_t words = 0)
       : rows(rows),
         anchors(anchors),
         groups(groups ? *groups : Groups{1, nullptr, nullptr}),
         tiles(ceil_div(rows.count, kThreads)),
-        parts(parts_for(rows.count, anchors.count, rows.dim, this->groups.count)) {}
+        parts(parts_for(rows.count, anchors.count, rows.dim, this->groups.count, words)) {}
 
   // One thread merges a row's parts, so beyond the root of the work more would only add time.
-  static int64_t parts_for(int64_t rows, int64_t anchors, int64_t dim, int64_t groups) {
+  static int64_t parts_for(int64_t rows, int64_t anchors, int64_t dim, int64_t groups,
+                           int64_t words) {
     if (rows == 0) return 1;
     const int64_t tiles = ceil_div(rows, kThreads), each = anchors / lesser(groups, tiles);
-    const int64_t most = lesser(ceil_div(each, 64), int64_t(sqrt(each * (dim + 8) / 128.0)));
+    int64_t most = lesser(ceil_div(each, 64), int64_t(sqrt(each * (dim + 8) / 128.0)));
+    // The scratch takes no more than 1 MB and the size of the coordinates.
+    if (words) most = lesser(most, ((1 << 17) + (rows + anchors) * dim / 2) / (rows * words));
     return most > 1 ? lesser(most, ceil_div(kBusyBlocks, tiles)) : 1;
   }
 
@@ -134,8 +138,10 @@ __global__ void HYPCORE_BOUNDS merge_parts(Scan scan, Search search, typename Se
 
 // With several parts, `scratch` holds a Best for each part and row.
 template <class Search>
-Failure run_search(const Queue& queue, const Scan& scan, const Search& search, double* scratch) {
+Failure run_search(const Queue& queue, const Rows& rows, const Rows& anchors, const Groups* groups,
+                   const Search& search, double* scratch) {
   auto* found = reinterpret_cast<typename Search::Best*>(scratch);
+  const Scan scan(rows, anchors, groups, sizeof *found / sizeof *scratch);
   Launcher launch(queue);
   launch(scan.rows.is_double ? search_parts<double, Search> : search_parts<float, Search>,
          {scan.tiles * scan.parts}, scan, search, found);

@@ -39,7 +39,7 @@ HYPCORE_EXPORT Failure hypcore_cheapest(const Queue* queue, const Rows* rows, co
                                         const Groups* groups, const float* discounts, float* costs,
                                         int64_t* labels, double* scratch) {
   static_assert(sizeof(Cheapest::Best) == 1 * sizeof *scratch);
-  return run_search(*queue, {*rows, *anchors, groups}, Cheapest{discounts, costs, labels}, scratch);
+  return run_search(*queue, *rows, *anchors, groups, Cheapest{discounts, costs, labels}, scratch);
 }
 
 }  // namespace hypcore

@@ -150,8 +150,8 @@ __global__ void __launch_bounds__(kThreads, 4)
 
 // The `parts` in the shape of a search's `scratch`.
 HYPCORE_EXPORT int64_t hypcore_anchor_parts(int64_t rows, int64_t anchors, int64_t dim,
-                                            int64_t groups) {
-  return Scan::parts_for(rows, anchors, dim, groups);
+                                            int64_t groups, int64_t words) {
+  return Scan::parts_for(rows, anchors, dim, groups, words);
 }
 
 // Takes up to 2³¹ − 1 anchors, of the same type and width as the rows.
@@ -159,7 +159,7 @@ HYPCORE_EXPORT Failure hypcore_nearest(const Queue* queue, const Rows* rows, con
                                        const Groups* groups, double slack, double* s,
                                        int64_t* labels, double* scratch) {
   static_assert(sizeof(Nearest::Best) == 3 * sizeof *scratch);
-  return run_search(*queue, {*rows, *anchors, groups}, Nearest{slack, s, labels}, scratch);
+  return run_search(*queue, *rows, *anchors, groups, Nearest{slack, s, labels}, scratch);
 }
 
 // The same among the anchors up to `first` + `size`, from the `labels` among those up to `first`.

@@ -74,7 +74,7 @@ HYPCORE_EXPORT Failure hypcore_neighbor_distances(const Queue* queue, const Rows
                                                   int64_t count, float* distances,
                                                   double* scratch) {
   static_assert(sizeof(Neighbors::Best) == 8 * sizeof *scratch);
-  return run_search(*queue, {*rows, *anchors, groups}, Neighbors{int(count), distances}, scratch);
+  return run_search(*queue, *rows, *anchors, groups, Neighbors{int(count), distances}, scratch);
 }
 
 }  // namespace hypcore

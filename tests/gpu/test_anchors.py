@@ -4,6 +4,7 @@ import pytest
 import torch
 from torch.utils._pytree import tree_leaves
 
+from tests.support import simulated_gpu
 from tests.support.cuda_host.cases import as_points
 from tests.support.points import cloud, seeded
 from torch_hypcore import (
@@ -61,6 +62,14 @@ def test_the_operators_give_what_the_cpu_gives(device, name, shape):
         assert (found[1].cpu() != expected[1]).float().mean() < 1e-3
         found, expected = found[0], expected[0]
     torch.testing.assert_close(found.cpu(), expected, rtol=1e-5, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ["nearest", "neighbor_distances"])
+def test_the_parts_of_narrow_rows_take_little_scratch(gpu, name, monkeypatch):
+    points = as_points(cloud(rows := 40_000, 2), "cpu", torch.float32).to(gpu.device)
+    monkeypatch.setattr(simulated_gpu, "_ANSWERED_BY_THE_CPU", {name})
+    cost = gpu.measure(OPERATORS[name], points, points.cut(0, 1000), "auto")
+    assert cost.peak <= 16 * rows + 2 * points.z.nbytes + 2**20, cost
 
 
 def hard_rows(kind, rows, dim=64):

@@ -221,7 +221,7 @@ def _search(
     z = points.z
     if kernel == "cuda":
         count = 1 if groups is None else len(groups[0]) - 1
-        parts = native.scratch_size("anchor_parts", len(z), *anchors.z.shape, count)
+        parts = native.scratch_size("anchor_parts", len(z), *anchors.z.shape, count, words)
         rest += (points.w.new_empty(parts if parts > 1 else 0, len(z), words),)
     native.run(kernel, z.device, name, points, anchors, groups and sent(groups, z.device), *rest)
 
