@@ -6,10 +6,8 @@ import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import ops
 from .._util.devices import outside_graphs
@@ -155,9 +153,15 @@ def _kept(side: Side, turns: Tensor, s: float) -> Tensor:
         ]
         return torch.cat([early, late[_kept(side.take(late), turns[late], s)]]).sort().values
     pairs = pairs.take(turns[pairs.indices] < turns[pairs.queries])
-    counts = pairs.queries.bincount(minlength=len(side))
-    ends, earlier = pad(counts.cumsum(0), (1, 0)).tolist(), pairs.indices.cpu().numpy()
-    is_kept, order = np.ones(len(side), bool), turns.argsort()
-    for row in order[counts[order] > 0].tolist():
-        is_kept[row] = not is_kept[earlier[ends[row] : ends[row + 1]]].any()
-    return turns.new_tensor(is_kept.nonzero()[0])
+    is_kept, before = torch.ones_like(turns, dtype=torch.bool), math.inf
+    # Pairs go with their dropped rows. A row with no earlier one left stays, and drops its later.
+    while 0 < 8 * len(pairs.s) < 7 * before:
+        is_sure = is_kept.index_fill(0, pairs.queries, False)
+        is_kept.index_fill_(0, pairs.queries[is_sure[pairs.indices]], False)
+        before, pairs = len(pairs.s), pairs.take(is_kept[pairs.indices] & is_kept[pairs.queries])
+    # Long chains are left, where each fate hangs on the last.
+    order, dropped = turns[pairs.queries].argsort(), set()
+    for earlier, later in zip(*torch.stack(pairs[:2])[:, order].tolist(), strict=True):
+        if earlier not in dropped:
+            dropped.add(later)
+    return is_kept.index_fill_(0, turns.new_tensor([*dropped]), False).nonzero()[:, 0]
