@@ -3,7 +3,7 @@
 // The lanes go through lower bounds on s², and compute s directly for the rows that those leave
 // open. A *task* says which rows it still wants, and takes what is found. docs/proofs.md shows that
 // no row is missed.
-#include "runtime.cuh"
+#include "tile.cuh"
 
 namespace hypcore::search {
 
@@ -17,7 +17,7 @@ struct Scan {
   const void* table;  // [turns, end − begin], or null
   // ...or from differences in the precision of z, for the slots of each turn's group.
   const void* columns;        // [dim, slots]
-  const int64_t* spans;       // [groups, 3]: where its turns end, and its slots begin and end
+  const int64_t* spans;       // [3, groups]: where its turns begin, and its slots begin and end
   unsigned long long* tally;  // the steps that were computed in vain, and the turns given out
   int64_t slots, turns, groups, begin, end, is_table_double;
 };
@@ -52,7 +52,7 @@ __device__ double bar_of(double s) { return s * s * (1 + 0x1p-39); }
 // |Δz|² in the precision S, to a row whose coordinates lie `step` apart.
 template <class S, class T>
 __device__ S squared_gap(const Scan& scan, int64_t query, const T* row, int64_t step) {
-  const T* z = static_cast<const T*>(scan.queries.z) + query * scan.rows.dim;
+  const T* z = coordinates<T>(scan.queries, query);
   S sum = 0;
 #pragma unroll 8
   for (int64_t d = 0; d < scan.rows.dim; ++d) sum = add_square(sum, S(row[d * step]), S(z[d]));
@@ -62,7 +62,7 @@ __device__ S squared_gap(const Scan& scan, int64_t query, const T* row, int64_t 
 // Rounded as `snapped` in geometry/precision.py does it.
 template <class T>
 __device__ double direct_s(const Scan& scan, int64_t query, int64_t row) {
-  const T* z = static_cast<const T*>(scan.rows.z) + row * scan.rows.dim;
+  const T* z = coordinates<T>(scan.rows, row);
   const double factors = scan.queries.w[query] * scan.rows.w[row];
   const double s = sqrt(squared_gap<double>(scan, query, z, 1) * factors);
   return __longlong_as_double((__double_as_longlong(s) + (1 << 11)) & -(1 << 12));
@@ -96,8 +96,8 @@ template <class T, class Task>
 __device__ bool is_open(const Scan& scan, const Task& task, int64_t query, int slot) {
   const double factors = scan.queries.w[query] * scan.rows.w[scan.ids[slot]];
   const T sum = squared_gap<T>(scan, query, static_cast<const T*>(scan.columns) + slot, scan.slots);
-  const bool is_trusted = sum >= T(0x1p-100) && sum < T(kInfinity);
-  return task.may_want(is_trusted ? sum * factors * (1 - (scan.rows.dim + 8) * 0x1p-23) : 0, slot);
+  const double bound = sum * factors * (1 - (scan.rows.dim + 8) * 0x1p-23);
+  return task.may_want(is_trusted(sum) ? bound : 0, slot);
 }
 
 // Keeps each query's k best rows in order, by s or by d − discount. Lane l alone touches the
@@ -232,16 +232,6 @@ struct Net : Nearest {
   }
 };
 
-// The first group whose turns end after `turn`.
-__device__ const int64_t* span_of(const Scan& scan, int64_t turn) {
-  int64_t low = 0, high = scan.groups - 1;
-  while (low < high) {
-    const int64_t middle = (low + high) / 2;
-    turn < scan.spans[3 * middle] ? high = middle : low = middle + 1;
-  }
-  return scan.spans + 3 * low;
-}
-
 template <class Task>
 __global__ void HYPCORE_BOUNDS search_rows(Scan scan, Task task) {
   int64_t turn = int64_t(blockIdx.x) * kWarps + threadIdx.x / kWarp;
@@ -250,8 +240,9 @@ __global__ void HYPCORE_BOUNDS search_rows(Scan scan, Task task) {
     turn = __shfl_sync(kAllLanes, turn, 0);
   }
   if (turn >= scan.turns) return;
-  const int64_t* span = scan.table ? nullptr : span_of(scan, turn);
-  const int begin = span ? span[1] : scan.begin, all = span ? span[2] : scan.end;
+  const int64_t* span = scan.table ? nullptr : scan.spans + group_at(scan.spans, scan.groups, turn);
+  const int begin = span ? span[scan.groups] : scan.begin;
+  const int all = span ? span[2 * scan.groups] : scan.end;
   const int own_slot = scan.slots - scan.turns + turn;
   const int end = Task::kSeesOnlyEarlier ? lesser(all, own_slot) : all;
   const int64_t query = scan.asking[turn], own = scan.own ? scan.own[query] : -1;

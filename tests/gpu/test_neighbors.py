@@ -107,6 +107,15 @@ def test_each_fate_hangs_on_the_one_before(device, route):
     assert deduplicate(x, radius=0.15).indices.tolist() == list(range(0, 91, 2))
 
 
+def test_rounded_rows_are_settled_in_rounds_and_then_along_their_chain(device):
+    """30 rows come twice, far apart, and 41 in a chain that the scores run through backwards."""
+    along = torch.cat([torch.arange(30.0).repeat(2) / 4 + 1, torch.arange(41) / -10]).double()
+    x, scores = torch.stack([along.cosh(), along.sinh()], 1), torch.arange(101.0)
+    given = {"radius": 0.15, "scores": scores.to(device), "coordinates": "hyperboloid"}
+    kept = deduplicate(x.to(device), **given).indices
+    assert kept.tolist() == [*range(30, 60), *range(60, 101, 2)]
+
+
 def test_wrong_counts_are_refused(device, route):
     points, ends = DATA["wide"](9).to(device), torch.tensor([0, 9])
     asked = ops.build_index(points, None, ends, "native"), points, ends, None
@@ -148,6 +157,17 @@ def test_many_groups_cost_what_a_few_do(gpu, name):
     few, many = (gpu.measure(CALLS[name], x, batch=batch // size) for size in (40, 3))
     assert many.launches.total() <= few.launches.total() <= 130, str(many)
     assert many.waits.total() <= few.waits.total() <= 18, str(many)
+
+
+def test_long_groups_with_few_queries_share_a_scan(gpu, monkeypatch):
+    """One such group would keep a single warp busy, and goes by products."""
+    monkeypatch.setattr(search, "_MOST_SCANNED", 2**17)
+    x, batch = cloud(80, 3).float().to(gpu.device), torch.arange(80, device=gpu.device) // 10
+    one, eight = (
+        gpu.measure(knn, x[:n], x[:n:10], k=1, batch=batch[:n], query_batch=batch[:n:10])
+        for n in (10, 80)
+    )
+    assert eight.launches.total() < one.launches.total(), eight
 
 
 @pytest.mark.parametrize("name", ["knn", "deduplicate"])

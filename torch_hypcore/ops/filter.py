@@ -117,12 +117,10 @@ class Scan:
 
     def in_groups(self, ids: Tensor, asking: Tensor, spans: Tensor) -> None:
         """With no products, and no wait. `Scan` in the kernel's file describes the arguments."""
-        columns, spans = (
-            self.points.z.T.index_select(1, ids).contiguous(),
-            send(spans, self._device),
-        )
-        bounds = {"columns": columns.data_ptr(), "spans": spans.data_ptr(), "groups": len(spans)}
-        self._run(ids, asking, ids.new_zeros(2), **bounds)
+        columns = self.points.z.T.index_select(1, ids).contiguous()
+        spans = send(spans, self._device)
+        bounds = {"columns": columns.data_ptr(), "spans": spans.data_ptr()}
+        self._run(ids, asking, ids.new_zeros(2), groups=spans.shape[1], **bounds)
 
     def blocks(self, asking: Tensor) -> Iterator[Tensor]:
         """Of so many queries that tiles are square."""

@@ -315,7 +315,9 @@ def _route(walk: Walk, kernel: Kernel, name: str, *rest: Any) -> Tensor:
     if kernel == "torch":
         return rows > _MOST_TABLED_ROWS
     most_pairs = _MOST_SCANNED // (walk.queries.z.shape[1] + 8)
-    return (asking > 0) & (rows * asking.clamp_min(_BUSY_QUERIES) > most_pairs)
+    is_long = (asking > 0) & (rows * asking.clamp_min(_BUSY_QUERIES) > most_pairs)
+    least = _BUSY_QUERIES // max(1, int(is_long.sum()))  # a scan takes them side by side
+    return is_long & (rows * asking.clamp_min(least) > most_pairs)
 
 
 def _route_within(walk: Walk, kernel: Kernel, s: float) -> Tensor:
@@ -346,7 +348,7 @@ def _scan(walk: Walk, skipped: Tensor, task: str, *terms: Any, order: Tensor | N
     index, queries, offsets, own = walk
     scan, begins = Scan(index.points, queries, own, task, *terms), index.offsets[:-1]
     if not skipped.all():
-        spans = torch.stack([offsets[1:], begins, begins.where(skipped, index.offsets[1:])], 1)
+        spans = torch.stack([offsets[:-1], begins, begins.where(skipped, index.offsets[1:])])
         ids = (places(index.points.w), places(queries.w)) if order is None else (order, order)
         scan.in_groups(*ids, spans)
     return scan
