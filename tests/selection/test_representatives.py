@@ -15,7 +15,7 @@ def costs_of(x):
     d = geometry.pairwise_distance(x, x)
     h = d.mean(1)
     median = h.sort().values[len(h) // 2]
-    return d - (median / (median + 1) * h.clamp_max(1.15 * median))[:, None]
+    return d - ((median / 2).tanh() * h.clamp_max(1.15 * median))[:, None]
 
 
 def test_each_pick_saves_the_other_rows_the_most(backend):
@@ -31,6 +31,18 @@ def test_each_pick_saves_the_other_rows_the_most(backend):
 
 def test_the_first_pick_is_the_medoid_of_flat_rows(backend):
     assert HyperbolicRepresentatives(size=1, backend=backend)(line(0, 1, 2, 3, 9) / 1000) == 2
+
+
+def test_inner_rows_have_no_advantage_among_wide_rows():
+    """In many dimensions angles differ so little that a small share of the depth outweighs them."""
+    generator, classes = seeded(), torch.arange(600) % 12
+    topics, noise = (torch.randn(rows, 256, generator=generator) for rows in (12, 600))
+    radii = 5 + 4 * torch.rand(600, generator=generator)
+    x = (radii / 2).tanh()[:, None] * normalize(0.5 * topics[classes] + noise)
+    found = HyperbolicRepresentatives(size=48).select(x)
+    picked = radii[found.indices]
+    assert abs(picked.mean() - radii.mean()) < 0.5
+    assert abs(picked[found.assignment].mean() - radii.mean()) < 0.5
 
 
 def clusters(*counts):

@@ -79,13 +79,14 @@ class References:
         self.medians = pad(own[groups.order(own)], (0, 1))[groups.starts + groups.lengths // 2]
 
     def measure(self, rows: PointSet, groups: Groups) -> tuple[Tensor, Tensor]:
-        """Each row's remoteness, and its discount: α times that, for α = h / (h + 1).
+        """Each row's remoteness, and its discount: α times that, for α = tanh(H / 2).
 
-        h is the median remoteness. So α is near 1 where the rows lie many radii of curvature apart,
-        as in a tree, and near 0 where the space is flat and plain distances serve.
+        H is the median remoteness. In d = 2·asinh(|Δz|·√(w·w′)) a row's depth log w has the slope
+        tanh(d / 2): 1 in a tree, and 0 where the space is flat and plain distances serve. α must
+        reach 1 that fast: wide rows differ little in angle, and any depth left over outweighs that.
         """
         remoteness, median = self._remoteness(rows, groups), groups.spread(self.medians)
-        return remoteness, median / (median + 1) * remoteness.minimum(_CAP * median)
+        return remoteness, (median / 2).tanh() * remoteness.minimum(_CAP * median)
 
     def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
         sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
