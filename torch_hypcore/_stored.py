@@ -116,7 +116,7 @@ def sampler_state(saved: Any) -> Any:
             "records": {name: {"table": None, "log": []} for name in ("scores", "embeddings")},
             "origin": {"rank": None, "curvature": None},
         }
-    return {**saved, **added, "version": 3, "finished": False}
+    return {**saved, **added, "version": 3, "finished": False, "dropped": None}
 
 
 def sampler_pickle(pickled: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,7 @@
 """`CoresetSampler` with embeddings and records on a device."""
 
+import functools
+
 import pytest
 import torch
 
@@ -69,3 +71,15 @@ def test_embeddings_on_the_device(device):
     rows = torch.tensor(list(sampler))
     assert len(rows.unique()) == 8
     assert sampler.weights(rows.to(device)).device == device
+
+
+def test_labels_and_a_target_on_the_device(device):
+    rows = torch.arange(64)
+    x, labels = X / 20 + (rows[:, None] % 2 - 0.5) / 2, (rows % 2) ^ (rows < 4)
+    x, labels, mask = x.to(device), labels.to(device), (rows > 0).to(device)
+    aim = {"balance": labels, "target": x[:, 0].abs()}
+    for kind, keywords in ((HyperbolicStratifiedSample, aim), (HyperbolicKCenterCoreset, {})):
+        module = functools.partial(kind(size=8), mask=mask)
+        sampler = CoresetSampler(module, x, labels=labels, drop_mislabeled=True, **keywords)
+        assert sampler.dropped.tolist() == [1, 2, 3]
+        assert min(sampler) > 3

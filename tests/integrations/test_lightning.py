@@ -17,7 +17,7 @@ from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample
 from torch_hypcore.integrations.lightning import CoresetCallback
 
 EPOCHS, STEPS = 3, 4  # of each epoch, on two ranks
-SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
+SAMPLERS = {"records": lambda net: sampling.judging_sampler(), "model": sampling.model_sampler}
 # The sampler, the loader, its workers, when checkpoints are saved, and the steps to resume from.
 RUNS = [
     ("model", DataLoader, 1, "epoch", [4]),

@@ -20,7 +20,7 @@ RUNS = [
     ("records", 0, 2, [3]),
     ("model", 0, 1, [4, 8]),
 ]
-SAMPLERS = {"records": lambda net: sampling.recording_sampler(), "model": sampling.model_sampler}
+SAMPLERS = {"records": lambda net: sampling.judging_sampler(), "model": sampling.model_sampler}
 ITEMS = [
     {"features": FEATURES[row], "row": row, "label": int(LABELS[row]), "unused": "text"}
     for row in range(ROWS)

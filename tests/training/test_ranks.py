@@ -36,7 +36,7 @@ def differing_embeddings(rank):
 def train(workers, saved=None):
     """Every rank's steps, and what it saved after `STOP` of them."""
     net, trace = torch.nn.parallel.DistributedDataParallel(sampling.Net()), sampling.Trace()
-    sampler, optimizer = sampling.recording_sampler(), torch.optim.SGD(net.parameters(), lr=1.0)
+    sampler, optimizer = sampling.judging_sampler(), torch.optim.SGD(net.parameters(), lr=1.0)
     loader = StatefulDataLoader(DATA, BATCH_SIZE, sampler=sampler, num_workers=workers)
     if saved is not None:
         net.load_state_dict(saved[0])
@@ -50,6 +50,7 @@ def train(workers, saved=None):
                 optimizer.step()
                 if saved is None and len(trace.steps) == STOP:
                     saved = through_a_file((net.state_dict(), loader.state_dict()))
+    assert len(sampler.dropped)
     return trace.steps, saved
 
 

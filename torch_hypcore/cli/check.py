@@ -253,7 +253,8 @@ def _means(x: Tensor, backend: Any) -> Any:
 
 
 def _sampler(x: Tensor, backend: Any) -> Any:
-    return CoresetSampler(HyperbolicRepresentatives(size=5, backend=backend), x).indices
+    module = HyperbolicRepresentatives(size=5, backend=backend)
+    return CoresetSampler(module, x, labels=x[:, 0] > 0, drop_mislabeled=True).indices
 
 
 def _geometry(x: Tensor, backend: Any) -> Any:

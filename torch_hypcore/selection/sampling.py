@@ -44,8 +44,10 @@ def relative_scores(source: Source, scores: Tensor) -> Tensor:
     return scores.mul_(groups.spread(source.groups.lengths / source.reduce(scores).clamp_min(1)))
 
 
-def size_measures(source: Source, scores: Tensor | None, sizes: Tensor) -> Tensor:
-    """Whole numbers in proportion to the relative score + `SCORE_FLOOR`.
+def size_measures(
+    source: Source, scores: Tensor | None, sizes: Tensor, floor: float = SCORE_FLOOR
+) -> Tensor:
+    """Whole numbers above 0, in proportion to the relative score + `floor`.
 
     A group's sum times its size fits int64. Weights follow from these and not from the scores, so
     the rounding biases nothing.
@@ -62,7 +64,7 @@ def size_measures(source: Source, scores: Tensor | None, sizes: Tensor) -> Tenso
     scores = relative_scores(source, scores)
     units = (2**62 // products.clamp_min(1)).clamp_max(2**24)
     units = send(units, source.device, scores.dtype) * (source.reduce(scores) > 0)
-    scores.add_(SCORE_FLOOR).mul_(source.own_groups.spread(units))
+    scores.add_(floor).mul_(source.own_groups.spread(units))
     return scores.round_().long().clamp_min_(1)
 
 

@@ -50,7 +50,10 @@ class Stratified(Weighted):
         return tree_leaves(source, dice).labels
 
     def draw(self, layout: Layout, columns: dict[str, Tensor], request: Request) -> Selection:
-        """Along the tree, from the column "strata" and any scores. No embeddings are needed."""
+        """Along the tree, from the column "strata". No embeddings are needed.
+
+        A column "factors" multiplies the chances that any "scores" give.
+        """
         origins = columns["strata"].new_zeros(len(columns["strata"]), 1, dtype=torch.float32)
         source = InMemory.open(origins, layout, Options(), columns)
         return source.finish(_FromStrata(self.budget).select(source, request))
@@ -68,8 +71,11 @@ class _FromStrata(Weighted):
         order = torch.randperm(groups.total, generator=request.generator, device="cpu")
         leaves, by_leaf = leaves[order].sort(stable=True)
         order, (leaves, labels) = order[by_leaf], leaves.unique_consecutive(return_inverse=True)
-        measures = size_measures(source, source.columns.get("scores"), sizes)[order]
-        draw = draw_systematically(source, measures, Strata(labels.int(), len(leaves)), sizes, dice)
+        measures = size_measures(source, source.columns.get("scores"), sizes)
+        if "factors" in source.columns:
+            measures = size_measures(source, measures * source.columns["factors"], sizes, floor=0)
+        strata = Strata(labels.int(), len(leaves))
+        draw = draw_systematically(source, measures[order], strata, sizes, dice)
         return order[draw.ordinals], draw.weights
 
 

@@ -12,14 +12,16 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from .._util.checks import check_matrix, whole_number
+from .._util.checks import check_column, check_matrix, whole_number
+from .._util.errors import Message, warn
 from .._util.interop import to_tensor
 from .._util.ranks import Ranks
 from .records import Records
-from .selector import Selector, Subset, unseen_strata
+from .selector import Aim, Selector, Subset, unseen_strata
 
 SELECTION, SHUFFLE, TREE = 0, 1, 2  # each has its own random stream
-KEYWORDS = ("module", "embeddings", "n", "scores", "every", "reorder_every", "group")
+COLUMNS = ("labels", "target", "balance")
+KEYWORDS = ("module", "embeddings", "n", "scores", "every", "reorder_every", "group", *COLUMNS)
 
 
 @dataclass(eq=False)
@@ -33,12 +35,17 @@ class Curriculum:
     every: int
     reorder_every: int
     group: dist.ProcessGroup | None
+    # Each is [n] on the CPU. Classes are numbered from 0, with −1 for none.
+    labels: Tensor | None = None  # only if mislabelled rows are to be dropped
+    target: Tensor | None = None
+    balance: Tensor | None = None
     # What a state holds.
     seed: int = 0
     epoch: int = 0
     subset: Subset | None = None  # for `epoch`, once it is needed
     strata: Tensor | None = None  # each row's leaf, for a stratified sample
     strata_epoch: int = 0  # in which they last served
+    dropped: Tensor | None = None  # indices, judged whenever the embeddings are read
     records: Records = field(default_factory=Records)
     # What only this process knows.
     gpu: torch.device | None = None  # of its data, which need not be the current device
@@ -68,6 +75,23 @@ class Curriculum:
             raise TypeError(
                 f"{selector.name} takes no scores; leave them out, or pass a module with weights"
             )
+        if self.labels is not None and not selector.is_ours:
+            raise TypeError(
+                f"{selector.name} names no space in which to judge labels; pass one of this "
+                "package's modules, or a functools.partial of one"
+            )
+        if not (self.target is None and self.balance is None) and not selector.is_stratified:
+            raise TypeError(
+                f"{selector.name} has no unbiased weights for target= or balance=; pass a module "
+                "that draws a stratified sample"
+            )
+        if not callable(self.embeddings):
+            self._check_columns(len(self.embeddings) if self.n is None else self.n)
+
+    def _check_columns(self, n: int) -> None:
+        for name in COLUMNS:
+            if (column := getattr(self, name)) is not None:
+                check_column(name, column, (n,), of="the data set")
 
     def check_rows(self, rows: int | None) -> None:
         """Against those of a data set."""
@@ -127,7 +151,7 @@ class Curriculum:
         x, scores = new._read_on_all_ranks()
         with (ranks := new.ranks()).all_succeeding():
             found = new._select(x, scores) if ranks.rank == 0 else None
-        new.subset, new.strata = ranks.decide(found, itemgetter(0))
+        new.subset, new.strata, new.dropped = ranks.decide(found, itemgetter(0))
         return new
 
     def count_alone(self) -> int | None:
@@ -156,22 +180,43 @@ class Curriculum:
         self.merge_records()  # those that waited for n, or that a function made
         return x, scores
 
-    def _select(self, x: Any, scores: Any) -> tuple[Subset, Tensor | None]:
-        """The subset, and the strata if later epochs use them."""
+    def _select(self, x: Any, scores: Any) -> tuple[Subset, Tensor | None, Tensor | None]:
+        """The subset, the strata if later epochs use them, and the dropped rows."""
         selector, first_epoch = self.selector, self.epoch - self.epoch % self.every
         generator = self.generator(first_epoch, SELECTION)
         if scores is None:
             bound = selector.bound_scores
             scores = self.records.scores() if bound is None else bound
-        if not selector.is_stratified:
-            return selector.select(x, scores, generator), None
         strata, seen, recorded = self.strata, None, self.records.table("embeddings")
         if x is None and strata is None and recorded is not None:
             x, seen = recorded, ~recorded[:, 0].isnan()
+        n = (self.n or 0) if x is None else len(x)
+        self._check_columns(n)
+        dropped = self._judge(x)
+        if not selector.is_stratified:
+            return selector.select(x, scores, dropped, generator), None, dropped
         if x is not None:
             strata = selector.strata(x, seen, self.generator(first_epoch, TREE))
-        used = unseen_strata(self.n or 0) if strata is None else strata
-        return selector.draw(used, scores, generator), strata if self.reorder_every > 1 else None
+        used = unseen_strata(n) if strata is None else strata
+        subset = selector.draw(used, scores, self._aim(n, dropped), generator)
+        return subset, strata if self.reorder_every > 1 else None, dropped
+
+    def _judge(self, x: Tensor | None) -> Tensor | None:
+        if self.labels is None:
+            return None
+        if x is not None:
+            return self.selector.mislabeled(x, self.labels, is_recorded=self.embeddings is None)
+        if self.strata is None and self.records.table("scores") is not None:
+            warn(Message("drop_mislabeled has no embeddings to judge by; pass them to record"))
+        return self.dropped
+
+    def _aim(self, n: int, dropped: Tensor | None) -> Aim | None:
+        if not n or (self.target is None and self.balance is None and dropped is None):
+            return None
+        target = self.selector.unmasked(n).double() * (1 if self.target is None else self.target)
+        if dropped is not None:
+            target[dropped] = 0
+        return Aim.of(target, self.balance, dropped if self.embeddings is None else None)
 
     def _read(self, name: str) -> Any:
         """This rank's embeddings or scores, if it was given any."""
@@ -232,6 +277,7 @@ class Curriculum:
                 key: getattr(self.subset, key, None) for key in ("indices", "weights", "tree_order")
             },
             **{key: getattr(self, key) for key in ("seed", "epoch", "n", "strata", "strata_epoch")},
+            "dropped": self.dropped,
             "records": self.records.columns,
             "origin": self.records.origin,
         }
@@ -252,6 +298,7 @@ class Curriculum:
             n=self.n if self.embeddings is None else n,
             subset=subset,
             strata=_vector(state, "strata", "int16", n),
+            dropped=None if self.labels is None else _vector(state, "dropped", "int64", None),
             records=Records.loaded(state["records"], state["origin"], n),
             was_alone=False,
         )

@@ -15,7 +15,10 @@ from torch.utils.data import BatchSampler, DistributedSampler
 from .. import _stored
 from .._util.checks import check_state, integer_vector, whole_number
 from .._util.devices import send, uncompiled
+from .._util.interop import to_tensor
 from .._util.ranks import Ranks
+from ..neighbors.scores import read_labels
+from ..rows.conversion import read_scores
 from .callers import WHOLE, Caller, expects_accelerate, find_caller
 from .curriculum import KEYWORDS, SHUFFLE, Curriculum
 from .passes import Clock, EpochIterator, Pass, batches_of
@@ -46,6 +49,14 @@ class CoresetSampler(DistributedSampler[int]):
         n: in place of `embeddings`, the number of items, for a stratified sample. The first
             epoch is a uniform draw, and later ones use what was passed to `record`.
         scores: [n], how much each row matters, or a function that returns that.
+        labels: [n] classes for `drop_mislabeled`: integers, negative for none, or strings.
+        drop_mislabeled: leaves out the rows whose neighbours outvote their label. All rows are
+            judged afresh whenever the embeddings are read. With `n`, some of the dropped are still
+            drawn, with weight 0, so that they get new records.
+        target: [n], 0 or more. The weighted mean of a stratified sample is then unbiased for the
+            mean in which each row counts that much.
+        balance: [n] classes, as `labels`. It scales `target` so that all count equally. Rows
+            without a class keep their share.
         every: epochs for which one subset serves.
         reorder_every: epochs for which a stratified sample keeps its tree order, and does not read
             the embeddings: by default 3 with `n`, and 1 with `embeddings`.
@@ -76,6 +87,10 @@ class CoresetSampler(DistributedSampler[int]):
         *,
         n: int | None = None,
         scores: Array | Callable[[], Array] | None = None,
+        labels: Any = None,
+        drop_mislabeled: bool = False,
+        target: Array | None = None,
+        balance: Any = None,
         every: int = 1,
         reorder_every: int | None = None,
         length: int | None = None,
@@ -92,7 +107,8 @@ class CoresetSampler(DistributedSampler[int]):
             )
         if reorder_every is None:
             reorder_every = 1 if n is None else _EPOCHS_PER_RECORDED_TREE
-        for name, flag in (("shuffle", shuffle), ("shard", False if shard is None else shard)):
+        flags = {"shuffle": shuffle, "drop_mislabeled": drop_mislabeled}
+        for name, flag in (*flags.items(), ("shard", False if shard is None else shard)):
             if not isinstance(flag, bool):
                 raise TypeError(f"{name}={flag!r} is not a bool; pass True or False")
         self.shuffle, self._shard = shuffle, shard
@@ -101,7 +117,14 @@ class CoresetSampler(DistributedSampler[int]):
         n = None if n is None else whole_number("n", n, 0)
         periods = whole_number("every", every, 1), whole_number("reorder_every", reorder_every, 1)
         seed = whole_number("seed", seed, 0)
-        self._begin(Curriculum(module, embeddings, n, scores, *periods, group, seed))
+        if drop_mislabeled and labels is None:
+            raise TypeError("drop_mislabeled=True has no labels to judge; pass labels=")
+        columns = (
+            _read_classes(labels) if drop_mislabeled else None,
+            None if target is None else _read_target(target),
+            None if balance is None else _read_classes(balance),
+        )
+        self._begin(Curriculum(module, embeddings, n, scores, *periods, group, *columns, seed))
         self._curriculum.check()
 
     def _begin(self, curriculum: Curriculum) -> None:
@@ -113,6 +136,13 @@ class CoresetSampler(DistributedSampler[int]):
     def indices(self) -> Tensor:
         """The current subset of all ranks, int64 [m] on the CPU, in the order picked."""
         return self._subset().indices.clone()
+
+    @property
+    def dropped(self) -> Tensor:
+        """The rows that now count as mislabelled, int64 [d] on the CPU, ascending."""
+        self._subset()
+        dropped = self._curriculum.dropped
+        return torch.arange(0, device="cpu") if dropped is None else dropped.clone()
 
     @property
     def epoch(self) -> int:  # type: ignore[override]
@@ -175,7 +205,8 @@ class CoresetSampler(DistributedSampler[int]):
         """The factors for the losses of a batch, in the shape and on the device of `indices`.
 
         They are the module's weights times size / n. For a stratified sample,
-        `(weights * losses).mean()` is then unbiased for the mean loss of all rows.
+        `(weights * losses).mean()` is then unbiased for the mean loss of all rows that are not
+        dropped, or for that under `target` and `balance`.
 
         Returns:
             One factor for each index.
@@ -376,6 +407,17 @@ class CoresetSampler(DistributedSampler[int]):
             return False
         self._start_at(epoch)
         return True
+
+
+def _read_classes(classes: Any) -> Tensor:
+    classes = read_labels(classes, _CPU).clamp_min(-1)
+    names, numbers = classes.unique(return_inverse=True)
+    return numbers - (names < 0).sum()
+
+
+def _read_target(target: Any) -> Tensor:
+    target = to_tensor("target", target)
+    return read_scores(target, target.shape, _CPU, name="target").clone()
 
 
 def _read_share(rank: Any, num_replicas: Any, shard: bool | None) -> tuple[int, int] | None:

@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,8 +15,9 @@ from torch import Tensor
 from .._util.errors import InvalidRowError
 from .._util.interop import to_tensor
 from ..geometry.space import may_change
+from ..neighbors.scores import label_agreement
 from ..rows.conversion import read_scores
-from ..rows.layouts import read_layout
+from ..rows.layouts import Ragged, read_layout
 from ..selection.modules import Coreset, SubsetModule, WeightedSubset
 from ..selection.objective import Request, population_of
 from ..selection.stratified import MOST_LEAVES, spanning_order
@@ -24,6 +25,11 @@ from ..selection.stratified import MOST_LEAVES, spanning_order
 UNSEEN = MOST_LEAVES - 1  # the stratum of rows without an embedding
 
 _STRATIFIED_KEYWORDS = {"size", "scores", "generator", "mask", "batch"}
+# The chance of a dropped row whose embedding only a training step renews, against an ordinary one.
+_SECOND_LOOK = 0.2
+_DOUBTED = 0.4  # the label agreement under which a row of a well learnt class is dropped
+_WELL_LEARNT = 0.8  # the share of a class that wins its vote
+_OUTVOTED = 0.1  # what a doubted row counts in that share, since its label may be wrong
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,44 @@ class Subset:
         return self.weights.new_full((rows,), math.nan).index_copy_(0, self.indices, self.weights)
 
 
+class Aim(NamedTuple):
+    """Another distribution than the data's. Both fields are float64 [n] on the CPU, at most 1."""
+
+    target: Tensor  # how much each row counts in the weighted mean
+    factors: Tensor  # for its chance, above 0 wherever `target` is
+
+    @staticmethod
+    def of(target: Tensor, balance: Tensor | None, renewed: Tensor | None) -> Aim:
+        """Rows that are to be `renewed` are drawn now and then, though they count for nothing."""
+        target = factors = target / (float(target.max()) or 1)
+        if balance is not None:
+            # Rows without a label keep their share of the whole, and the classes divide the rest.
+            sums = (balance + 1).bincount(target)
+            scales = (sums[1:].sum() / sums[1:].count_nonzero() / sums).where(sums > 0, 0)
+            scales[0] = 1
+            target = factors = target * scales[balance + 1] / scales.max()
+        if renewed is not None:
+            factors = target.index_fill(0, renewed, _SECOND_LOOK * target.mean())
+        return Aim(target, factors)
+
+    def weigh(
+        self, indices: Tensor, weights: Tensor, generator: torch.Generator
+    ) -> tuple[Tensor, Tensor]:
+        """As many rows as were drawn, and the factors for their losses."""
+        if not (total := float(self.target.sum())):
+            raise ValueError(
+                "the target is 0 for every row that can be drawn; pass one that is above 0 for some"
+            )
+        # Rows that are not wanted only filled the budget. The others take their places, each as
+        # often on average, so that all epochs have one length.
+        wanted, size = self.factors[indices].nonzero()[:, 0], len(indices)
+        if count := len(wanted):
+            shift = torch.randint(count, (), generator=generator, device="cpu")
+            places = wanted[(torch.arange(size, device="cpu") * count + shift) // size]
+            indices, weights = indices[places], weights[places]
+        return indices, weights * self.target[indices] * (count / total)
+
+
 class Selector:
     """Sees through `functools.partial` and bound methods. Other functions are only called."""
 
@@ -99,8 +143,12 @@ class Selector:
         if self.is_stratified and (unknown := self._keywords.keys() - _STRATIFIED_KEYWORDS):
             raise TypeError(f"{self.name} takes no {min(unknown)}; leave it out of the partial")
 
-    def select(self, x: Tensor, scores: Any, generator: torch.Generator) -> Subset:
+    def select(
+        self, x: Tensor, scores: Any, dropped: Tensor | None, generator: torch.Generator
+    ) -> Subset:
         keywords = {"generator": generator, **({} if scores is None else {"scores": scores})}
+        if dropped is not None:
+            keywords["mask"] = self.unmasked(len(x)).index_fill(0, dropped, False).to(x.device)
         if self.is_weighted:
             found = self._module.select(x, **{**self._keywords, **keywords})
         else:
@@ -148,7 +196,31 @@ class Selector:
         leaves = self._module.objective.strata(rows, generator).short()
         return unseen_strata(len(x)).index_copy_(0, index.cpu(), leaves.cpu().clamp_max(UNSEEN - 1))
 
-    def draw(self, strata: Tensor, scores: Any, generator: torch.Generator) -> Subset:
+    def mislabeled(self, x: Tensor, labels: Tensor, *, is_recorded: bool) -> Tensor:
+        """On the CPU: the indices of the rows whose label seems wrong."""
+        options, is_judged = self._module.options, self.unmasked(len(x)) & (labels >= 0)
+        is_judged &= x.isfinite().all(1).cpu()
+        agreement = label_agreement(
+            x,
+            labels,
+            mask=is_judged.to(x.device),
+            manifold=options.manifold,
+            c=options.c,
+            coordinates=options.coordinates,
+            on_invalid="clip" if is_recorded else options.on_invalid,
+            backend=options.backend,
+        )
+        rows = is_judged.nonzero()[:, 0]
+        agreement, classes = agreement.cpu()[rows].double(), labels[rows]
+        # A class that is learnt has rows that win their vote, wrong labels that lose it clearly,
+        # and few in between. One that is not yet learnt seldom wins, and so is hardly judged.
+        counts = classes.bincount(torch.where(agreement < _DOUBTED, _OUTVOTED, 1.0).double())
+        learnt = classes.bincount((agreement == 1).double()) / counts
+        return rows[agreement < _DOUBTED * (learnt / _WELL_LEARNT).clamp_max(1)[classes]]
+
+    def draw(
+        self, strata: Tensor, scores: Any, aim: Aim | None, generator: torch.Generator
+    ) -> Subset:
         """A stratified sample under the module's budget, which needs no embeddings."""
         layout = read_layout(strata[:, None].float(), self._mask(), self._keywords.get("batch"))
         columns, request = {"strata": strata}, Request(self._keywords.get("size"), generator)
@@ -156,14 +228,28 @@ class Selector:
             columns["scores"] = read_scores(
                 scores, strata.shape, strata.device, layout.mask, checked=False
             )
+        if aim is not None:
+            columns["factors"] = aim.factors
         found = self._module.objective.draw(layout, columns, request)
         indices, weights = found.indices, found.per_pick["weights"]
+        if aim is None or not len(indices):
+            weights = _scaled(weights, population_of(weights))
+        else:
+            target = aim.target
+            if isinstance(layout, Ragged):  # a group without picks is not estimated
+                target = target * torch.isin(layout.batch, layout.batch[indices])
+            indices, weights = aim._replace(target=target).weigh(indices, weights, generator)
         # One stride over all groups, so that each minibatch holds each in proportion.
         stride = spanning_order(len(indices), generator) if len(indices) else indices
         tree_order = torch.empty_like(stride).index_copy_(
             0, stride, torch.arange(len(stride), device="cpu")
         )
-        return Subset(indices[stride], _scaled(weights[stride], population_of(weights)), tree_order)
+        return Subset(indices[stride], weights[stride], tree_order)
+
+    def unmasked(self, n: int) -> Tensor:
+        """Bool [n] on the CPU."""
+        mask = read_layout(torch.empty(n, 1, device="cpu"), self._mask(), None).mask
+        return torch.ones(n, dtype=torch.bool, device="cpu") if mask is None else mask
 
     def _mask(self) -> Tensor | None:
         mask = self._keywords.get("mask")
