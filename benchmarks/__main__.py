@@ -25,7 +25,6 @@ PARTS = (
     "large_file",
     "shards",
     "study",
-    "recording",
 )
 
 

@@ -12,6 +12,7 @@ from . import (
     replay,
     scores,
     similar,
+    taxonomy,
     training,
 )
 from .embeddings import Embedding
@@ -35,7 +36,9 @@ def run() -> None:
     scores.report(every, _SCORED_ROWS, _BUDGETS[1], _SEEDS)
     replay.report(images, _BUDGETS[1:], _SEEDS)
     active_learning.report(found.get("Fashion 16", found["WordNet"]), _LABELS, _SEEDS)
-    training.report(images, _SEEDS)
+    training.report(
+        images, taxonomy.wordnet_or_generated("animal.n.01", _GENERATED_ROWS // 5), _SEEDS
+    )
     for name in ("WordNet", "DBLP"):
         if name in found:
             centers.report(found[name], *_BUDGETS[1:], _SEEDS)

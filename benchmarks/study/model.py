@@ -1,4 +1,4 @@
-"""A Poincaré embedding of a taxonomy, trained with geoopt, for the notebooks."""
+"""A Poincaré embedding of a taxonomy, trained with geoopt, for the notebooks and the study."""
 
 from __future__ import annotations
 
@@ -44,9 +44,14 @@ class Model:
         """[n, dim], in `ball`."""
         return self._points.detach()
 
-    def step(self, nodes: Tensor) -> None:
-        """One optimiser step, in which each of `nodes` meets one of its ancestors."""
-        nodes = nodes[self._counts[nodes] > 0]
+    def set_rate(self, share: float) -> None:
+        """Of the first learning rate."""
+        self._optimizer.param_groups[0]["lr"] = share * _LEARNING_RATE
+
+    def step(self, nodes: Tensor, weights: Tensor | float = 1.0) -> Tensor:
+        """One optimiser step, in which each of `nodes` meets an ancestor. Gives their losses."""
+        has_ancestor = self._counts[nodes] > 0
+        nodes, losses = nodes[has_ancestor], self.points.new_zeros(len(nodes))
         lineages, generator = self._lineages[nodes], self._generator
         which = (torch.rand(len(nodes), generator=generator) * self._counts[nodes]).long()
         others = torch.randint(len(self._counts), (len(nodes), _NEGATIVES), generator=generator)
@@ -54,10 +59,12 @@ class Model:
         rows = embedding(torch.cat([nodes[:, None], candidates], 1), self._points, sparse=True)
         distances = geometry.distance(rows[:, :1], rows[:, 1:], manifold=self.ball)
         is_related = pad((others[..., None] == lineages[:, None]).any(-1), (1, 0))
-        loss = cross_entropy(-distances.masked_fill(is_related, math.inf), torch.zeros_like(nodes))
+        logits = -distances.masked_fill(is_related, math.inf)
+        losses[has_ancestor] = cross_entropy(logits, torch.zeros_like(nodes), reduction="none")
         self._optimizer.zero_grad()
-        loss.backward()
+        ((weights * losses).sum() / len(nodes)).backward()
         self._optimizer.step()
+        return losses.detach()
 
     def fit(self, steps: int, batch_size: int) -> Tensor:
         """Lays the tree out roughly, so that few steps are needed, and trains on random nodes."""

@@ -2,57 +2,54 @@
 
 from __future__ import annotations
 
+import math
 import time
-from collections.abc import Callable, Iterator
-from itertools import count
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy
 
-from .classifier import Classifier, errors
+from .classifier import Classifier
 from .fashion import CLASSES, Images, Split
 
 BATCH_SIZE = 64
-_LEARNING_RATE = 1e-3
+_LEARNING_RATE, _PEAK_RATE = 1e-3, 2e-3  # without a schedule, and with one
 _ROWS_AT_ONCE = 4096
 
-# From the epoch and the model to the rows, in the order of training, and how many each stands for.
+# From the epoch and the model to the rows, in the order of training, and their losses' factors.
 Draw = Callable[[int, Classifier], tuple[Tensor, Tensor]]
-# Is told each batch's rows, embeddings and errors.
+# Is told each batch's rows, embeddings and losses.
 Record = Callable[[Tensor, Tensor, Tensor], object]
 
 
-class Epoch(NamedTuple):
-    """The times run from the start of training. They count drawing, and leave out testing."""
-
+class Outcome(NamedTuple):
     accuracy: float  # on the test images, in percent
-    wall_seconds: float
-    cpu_seconds: float
+    seconds: float  # of CPU time, with drawing and without testing
 
 
-def train(data: Images, draw: Draw, seed: int, record: Record | None = None) -> Iterator[Epoch]:
-    """One epoch at a time, without end, so that several runs can take turns."""
+def train(
+    data: Images, draw: Draw, epochs: int, seed: int, record: Record | None = None
+) -> Outcome:
+    """With a cosine schedule that ends with the last epoch."""
     images, classes = data.train
     model = new_model(data, seed)
-    optimizer = new_optimizer(model)
-    wall = cpu = 0.0
-    for epoch in count():
-        wall, cpu = wall - time.perf_counter(), cpu - time.process_time()
-        rows, weights = draw(epoch, model)
-        # One constant for the epoch: dividing by each batch's own sum would bring back a bias.
-        weights = weights.float() * (len(rows) / len(images))
-        for batch, scale in zip(rows.split(BATCH_SIZE), weights.split(BATCH_SIZE), strict=True):
+    optimizer, start = new_optimizer(model), time.process_time()
+    for epoch in range(epochs):
+        batches = list(zip(*(part.split(BATCH_SIZE) for part in draw(epoch, model)), strict=True))
+        for step, (batch, weights) in enumerate(batches):
+            done = (epoch + step / len(batches)) / epochs
+            optimizer.param_groups[0]["lr"] = _PEAK_RATE * (1 + math.cos(math.pi * done)) / 2
             points, logits = model(images[batch])
-            loss = (scale * cross_entropy(logits, classes[batch], reduction="none")).mean()
+            losses = cross_entropy(logits, classes[batch], reduction="none")
             optimizer.zero_grad()
-            loss.backward()
+            (weights * losses).mean().backward()
             optimizer.step()
             if record is not None:
-                record(batch, points.detach(), errors(logits, classes[batch]))
-        wall, cpu = wall + time.perf_counter(), cpu + time.process_time()
-        yield Epoch(accuracy_of(model, data.test), wall, cpu)
+                record(batch, points.detach(), losses.detach())
+    seconds = time.process_time() - start
+    return Outcome(accuracy_of(model, data.test), seconds)
 
 
 def new_model(data: Images, seed: int) -> Classifier:

@@ -4,7 +4,6 @@ import gzip
 import math
 import struct
 import sys
-from itertools import islice
 
 import pytest
 import torch
@@ -154,30 +153,28 @@ def test_a_logit_is_a_signed_distance_from_a_hyperplane():
         torch.testing.assert_close(logits[:, 0], 2 * model.normals.norm() * distances)
 
 
-def test_training_learns_and_repeats():
-    data = fashion.generated(5000)
-    first, second = (
-        [epoch.accuracy for epoch in islice(training.by_rule(data, 0, training.by_score), 7)]
-        for _ in range(2)
-    )
-    assert first == second
-    assert first[-1] > max(80, first[0] + 10)
+def test_training_learns_repeats_and_drops_wrong_labels():
+    data, setting = fashion.generated(3000), training.Setting(0.3)
+    first, second = (training.measure(data, setting, "drop", 0, 7) for _ in range(2))
+    assert first._replace(seconds=0) == second._replace(seconds=0)
+    assert first.accuracy > 40
+    assert first.found > 2 * first.lost
 
 
 def test_training_keeps_the_order_of_the_rows_and_heeds_their_weights():
     data, seen = fashion.generated(5000), []
     rows = torch.arange(5000).flip(0)
     weights = (data.train.classes[rows] == 3).float()
-    run = training_loop.train(data, lambda *_: (rows, weights), 0, lambda b, *_: seen.append(b))
+    run = training_loop.train(data, lambda *_: (rows, weights), 1, 0, lambda b, *_: seen.append(b))
     share_of_class = 100 * (data.test.classes == 3).double().mean().item()
-    assert next(run).accuracy == pytest.approx(share_of_class)
+    assert run.accuracy == pytest.approx(share_of_class)
     assert torch.equal(torch.cat(seen), rows)
 
 
-def test_a_goal_is_reached_by_the_mean_of_three_epochs_and_of_all_runs():
-    curves = ([0, 90, 0, 60, 60, 60], [0, 0, 0, 40, 40, 40])
-    runs = [[training_loop.Epoch(accuracy, 0, 0) for accuracy in curve] for curve in curves]
-    assert [training.epochs_to_reach(runs, goal) for goal in (30, 45, 51)] == [4, 6, None]
+def test_a_setting_thins_the_classes_and_changes_its_share_of_the_labels():
+    data, right = training.Setting(0.2, tail=True).apply(fashion.generated(20_000, pixels=1), 0)
+    assert right.bincount()[[0, -1]].tolist() == pytest.approx([2000, 20], rel=0.4)
+    assert (data.train.classes != right).double().mean() == pytest.approx(0.2, abs=0.02)
 
 
 def test_a_memory_keeps_the_first_classes():
@@ -222,8 +219,9 @@ def test_the_study_runs_without_any_data_or_peers_and_says_so(tmp_path, monkeypa
     small = {"SEEDS": 2, "BUDGETS": (8, 16, 24), "LABELS": (32,), "SAMPLE": 50}
     for name, value in {**small, "GENERATED_ROWS": 300}.items():
         monkeypatch.setattr(study, f"_{name}", value)
-    monkeypatch.setattr(training, "EPOCHS", 3)
-    monkeypatch.setattr(training, "_MOST_EPOCHS", 5)
+    monkeypatch.setattr(training, "EPOCHS", 1)
+    monkeypatch.setattr(training, "TREE_EPOCHS", 1)
+    monkeypatch.setattr(taxonomy, "_DEBIAN_FOLDER", str(tmp_path))
     monkeypatch.setattr(active_learning, "_STEPS", 5)
     study.run()
     printed = capsys.readouterr().out
