@@ -190,7 +190,7 @@ template <class T>
 __global__ void HYPCORE_BOUNDS thin_wave(Pool all, Sets sets, int64_t from, int64_t to,
                                          bool* kept) {
   const Rows& rows = all.kept.rows;
-  for (unsigned job = blockIdx.x; job < sets.count * (to - from); job += gridDim.x) {
+  for (int64_t job = blockIdx.x; job < sets.count * (to - from); job += gridDim.x) {
     const int64_t set = job / (to - from), place = from + job % (to - from);
     const int64_t first = sets.offsets[set], fixed = sets.fixed[set], row = first + place;
     if (place < fixed || row >= sets.offsets[set + 1]) continue;

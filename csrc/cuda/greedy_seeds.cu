@@ -46,7 +46,7 @@ __device__ int64_t draw(int64_t begin, int64_t end, double& share, Value value) 
       before += lane & apart ? other : 0, total += other;
     }
     int found = own > 0 && before <= share * total ? lane : -1;
-    share = (share * total - before) / own;
+    share = fmax(share * total - before, 0.0) / own;  // a fused product may fall short of `before`
     for (int apart = 1; apart < kWarp; apart *= 2) {
       const int other = __shfl_xor_sync(~0u, found, apart);
       const double other_share = __shfl_xor_sync(~0u, share, apart);
@@ -83,7 +83,7 @@ __device__ void measure(const Seeding& job, int64_t step, int64_t start, int64_t
     T sums[kTries] = {};
 #pragma unroll
     for (int t = 0; t < kTries; ++t) others[t] = z + trials[t] * dim;
-#pragma unroll 2
+#pragma unroll 4
     for (int d = me % team; d < dim; d += team) {
       const T value = z[i * dim + d];
 #pragma unroll

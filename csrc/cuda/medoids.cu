@@ -31,7 +31,8 @@ struct Cells {
     const int64_t step = int64_t(gridDim.x) * kThreads;
     for (int64_t first = int64_t(blockIdx.x) * kThreads; first < rows.count; first += step) {
       Tile<T> tile(rows, first, rows.count);
-      const int64_t cell = labels[tile.has_row() ? tile.row() : first];
+      const int64_t label = labels[tile.has_row() ? tile.row() : first];
+      const int64_t cell = label < 0 ? 0 : lesser(label, count - 1);  // no one has checked it
       const Key key = (bits_of(tile, cell) & ~row_mask) | (~Key(tile.row()) & row_mask);
       const bool is_screened = cell < kScreenedCells;
       __syncthreads();
