@@ -1,6 +1,7 @@
 """`kmeans`, `frechet_mean` and `centroid` on a GPU."""
 
 import math
+import sys
 
 import pytest
 import torch
@@ -147,6 +148,23 @@ def test_tiny_sets_get_what_they_get_on_the_cpu(device, from_centers):
         return [value.cpu() for value in found]
 
     assert_close(results(cloud(20, 3).to(device)), results(cloud(20, 3)))
+
+
+@pytest.mark.parametrize("from_centers", [False, True])
+def test_a_batch_of_tiny_and_larger_sets_gives_what_a_loop_gives(
+    device, quick, from_centers, monkeypatch
+):
+    monkeypatch.setattr(sys.modules[kmeans.__module__], "_TINY", 1000)
+    lengths = torch.tensor([60, 90, 0, 9, 20])
+    x, batch = cloud(int(lengths.sum()), 3).to(device), torch.repeat_interleave(lengths).to(device)
+    start = {"init": x[::11], "center_batch": batch[::11]} if from_centers else {"k": 5}
+    found = kmeans(x, batch=batch, **start, generator=seeded())
+    generator = seeded()
+    for group in (0, 1, 3, 4):
+        start = {"init": x[::11][batch[::11] == group]} if from_centers else {"k": 5}
+        alone = kmeans(x[batch == group], **start, generator=generator)
+        assert found.centers[found.center_batch == group].equal(alone.centers)
+        assert found.inertia[group] == alone.inertia
 
 
 def test_a_batch_of_tiny_sets_costs_what_two_do(gpu, quick):

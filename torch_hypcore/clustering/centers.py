@@ -72,7 +72,7 @@ def open_with_centers(
     if isinstance(layout, Ragged) and isinstance(other, Ragged):
         ids = other.column_of(other.batch)
         theirs = InMemory(other, anchors.masked(~torch.isin(ids, layout.ids)), {})
-        starts = torch.searchsorted(theirs.by_ordinal(ids), layout.ids)
+        starts = torch.searchsorted(theirs.by_ordinal(ids).contiguous(), layout.ids)
         theirs.groups = Groups(pad(starts, (0, 1), value=len(theirs.rows)))
     if own.shape or anchors.status is not None or len(y) == 0:  # or else there is no need to wait
         is_unserved = (own.groups.host.lengths > 0) & (theirs.groups.host.lengths == 0)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby, pairwise
+from operator import attrgetter, itemgetter
 from typing import TYPE_CHECKING, NamedTuple
 
 import torch
@@ -168,25 +170,24 @@ def kmeans(
     if not source.shape and not len(weights):
         raise no_weight()
     given, own_spans = (None, []) if starts is None else (starts.rows, list(starts.groups.spans()))
-    work = _longest(spans) * (k or _longest(own_spans)) * x.shape[-1]
-    if x.is_cuda and work <= _TINY and choose_kernel(backend, torch.device("cpu")) == "cpu":
-        rows, weights = _on_the_host(rows), weights.cpu()
-        given = None if given is None else _on_the_host(given)
+    counts = min(k or 0, _TINY + 1) if starts is None else starts.groups.host.lengths
+    work = source.groups.host.lengths * counts * x.shape[-1]
+    may_move = x.is_cuda and choose_kernel(backend, torch.device("cpu")) == "cpu"
+    are_tiny = ((work <= _TINY) & may_move).tolist()
+    on_host = _on_the_host(given) if given is not None and any(are_tiny) else None
 
-    centers = [rows.given[:0]] * len(spans)
-    labels, inertia = torch.empty_like(weights, dtype=torch.int64), weights.new_zeros(len(spans))
+    fits = []
     with Progress("k-means", wanted=progress):
-        for group, (start, stop) in enumerate(spans):
-            if start < stop:
-                own = rows.cut(start, stop), weights[start:stop], partial(layout.name_of, group)
-                first = n_init if given is None else given.cut(*own_spans[group])
-                with share_of_work(start, stop, len(weights)):
-                    found = _fit(*own, k, first, generator)
-                centers[group], labels[start:stop], inertia[group] = found
+        for group, (own, own_weights) in enumerate(_sets(rows, weights, spans, are_tiny)):
+            firsts, name = on_host if are_tiny[group] else given, partial(layout.name_of, group)
+            first = n_init if firsts is None else firsts.cut(*own_spans[group])
+            with share_of_work(*spans[group], len(weights)):
+                fits.append(_fit(own, own_weights, name, k, first, generator))
 
-    lengths = torch.tensor(list(map(len, centers)), dtype=torch.int64, device="cpu")
-    cells, flat = Groups.of(send(lengths, x.device)), torch.cat([rows.given[:0], *centers])
-    flat, labels, inertia = (send(result, x.device) for result in (flat, labels, inertia))
+    lengths = torch.tensor([len(fit[0]) for fit in fits], dtype=torch.int64, device="cpu")
+    cells = Groups.of(send(lengths, x.device))
+    nothing = rows.given[:0], weights[:0].long(), weights[:0]
+    flat, labels, inertia = map(_joined, zip(nothing, *fits, strict=True))
     if isinstance(layout, Ragged):
         labels = source.column_in_x(labels + source.groups.spread(cells.starts) + 1) - 1
         return KMeansResult(flat, labels, layout.by_id(inertia), cells.spread(layout.ids))
@@ -214,8 +215,23 @@ def _open(converter: Converter, rows: Sets, centers: Sets) -> tuple[InMemory, In
     return source, None
 
 
-def _longest(spans: list[tuple[int, int]]) -> int:
-    return max((stop - start for start, stop in spans), default=0)
+def _sets(
+    rows: PointSet, weights: Tensor, spans: list[tuple[int, int]], are_tiny: list[bool]
+) -> Iterator[tuple[PointSet, Tensor]]:
+    """Each set's rows and weights. Tiny ones come on the host, and neighbours share the copy."""
+    for is_tiny, run in groupby(zip(are_tiny, spans, strict=True), itemgetter(0)):
+        starts, stops = zip(*map(itemgetter(1), run), strict=True)
+        some, some_weights = rows.cut(starts[0], stops[-1]), weights[starts[0] : stops[-1]]
+        if is_tiny:
+            some, some_weights = _on_the_host(some), some_weights.cpu()
+        for start, stop in pairwise([0, *(stop - starts[0] for stop in stops)]):
+            yield some.cut(start, stop), some_weights[start:stop]
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    """On the device of the first."""
+    runs = groupby(parts, attrgetter("device"))
+    return torch.cat([send(torch.cat(list(run)), parts[0].device) for _, run in runs])
 
 
 def _on_the_host(rows: PointSet) -> PointSet:
@@ -231,7 +247,9 @@ def _fit(
     starts: PointSet | int,
     generator: torch.Generator | None,
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """One set's centres, labels and inertia: from these centres, or from so many starts."""
+    """One set's centres, labels and inertia [1]: from these centres, or from so many starts."""
+    if not len(valid):
+        return valid.given, given.long(), given.new_zeros(1)
     if not given.any():
         raise no_weight(name())
     rows, weights = BallRows(valid), given / given.max()
@@ -252,7 +270,7 @@ def _fit(
         raise unresolved("their centres", name())
     if filled < len(centers):
         warn_few_rows(filled, k or len(centers))
-    return centers.given, labels, (given * distances.square()).sum()
+    return centers.given, labels, (given * distances.square()).sum(0, keepdim=True)
 
 
 def warn_few_rows(distinct: int, k: int) -> None:
