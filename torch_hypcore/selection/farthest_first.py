@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from .._util.devices import send, uncompiled
+from .._util.devices import send
 from ..geometry.precision import upper_bounds
 from ..rows import resolution
 from ..rows.groups import marked, skipping
@@ -45,6 +45,9 @@ class FarthestFirst(Objective):
         junk = {} if self.outliers is None else {"outliers": self.outliers.keyword}
         return {"k": self.k, **self.budget.keywords(), "pool": self.pool, **junk}
 
+    def is_one_graph(self, request: Request) -> bool:
+        return self.outliers is None and (self.k is None or not request.detailed)
+
     def select(self, source: Source, request: Request) -> Selection:
         # Each pick depends on all rows. So ranks offer many at a time, and a file is streamed.
         if isinstance(source, OnRanks):
@@ -55,11 +58,11 @@ class FarthestFirst(Objective):
         budget = self.budget if request.size is None else self.budget.overridden(request.size)
         priority, keys = priorities(source, request.generator, pooled=self.pool is not None)
         pool = None if self.pool is None or keys is None else (self.pool, keys)
-        hidden = None if self.outliers is None else uncompiled(_mark)(source, self.outliers)
+        hidden = None if self.outliers is None else _mark(source, self.outliers)
         selection = traverse_sets(source, request, budget, priority, pool, hidden)
         source.has_waited |= self.k is not None
         if request.detailed and self.k is not None:
-            return uncompiled(certify_sets)(source, priority, selection, self.k)
+            return certify_sets(source, priority, selection, self.k)
         return selection
 
     def _in_a_stream(self, source: OnDisk, request: Request) -> Selection:

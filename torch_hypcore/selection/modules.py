@@ -145,11 +145,17 @@ class SubsetModule(nn.Module):
         initial: Any = None,
     ) -> Any:
         """The whole result if the request is `detailed`, and otherwise the indices."""
+        if torch.compiler.is_dynamo_compiling() and not (
+            batch is None and self.objective.is_one_graph(request)
+        ):  # it would break anyway, and for a break further in, each caller is traced again
+            return uncompiled(self._select)(
+                x, request, mask, batch, progress, scores=scores, start=start, initial=initial
+            )
         layout, columns = read_layout(x, mask, batch), {}
         if request.generator is not None:
             check_generator(request.generator)
         if scores is not None:
-            columns["scores"] = uncompiled(read_scores)(
+            columns["scores"] = read_scores(
                 scores, x.shape[:-1], x.device, layout.mask, checked=False
             )
         source = InMemory.open(x, layout, self.options, columns, start, initial)

@@ -45,6 +45,10 @@ class Objective(ABC):
     def select(self, source: Source, request: Request) -> Selection:
         """From all groups of `source`. Every rank runs it."""
 
+    def is_one_graph(self, request: Request) -> bool:
+        """Whether `torch.compile` can trace `select` on a padded batch."""
+        return False
+
 
 @dataclass(frozen=True)
 class Weighted(Objective):
