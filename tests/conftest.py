@@ -21,6 +21,12 @@ def pytest_collection_finish():
     gc.enable()
 
 
+def pytest_runtest_setup():
+    """Each Trainer collects garbage, and would walk all that earlier tests left."""
+    gc.collect()
+    gc.freeze()
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_runtest_call():
     # pytest's handlers would make the compiler write out every graph, guard and stack for them.

@@ -91,9 +91,10 @@ def test_figures_compile_and_follow_a_curvature_tensor(coordinates, compiler):
     [{"initial": torch.tensor([-1])}, {"start": 0, "mask": torch.arange(600) > 0}],
     ids=["initial", "start"],
 )
+@torch._dynamo.config.patch(capture_dynamic_output_shape_ops=True)
 def test_a_compiled_graph_refuses_a_beginning_that_is_no_row(arguments, compiler):
-    with pytest.raises(RuntimeError, match="names"):
-        torch.compile(Model(size=3), backend=compiler)(X, **arguments)
+    with pytest.raises(RuntimeError, match="start names a row that|initial names no row"):
+        torch.compile(Model(size=3), fullgraph=True, backend=compiler)(X, **arguments)
 
 
 def test_the_number_of_rows_may_be_dynamic(compiler):

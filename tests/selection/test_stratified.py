@@ -8,7 +8,7 @@ from types import SimpleNamespace
 import pytest
 import torch
 
-from tests.support import ROOT, two_ranks
+from tests.support import ROOT, fresh, two_ranks
 from tests.support.points import cloud, seeded
 from torch_hypcore import CoresetSampler, HyperbolicStratifiedSample, datasets, distributed
 from torch_hypcore._util import devices
@@ -133,16 +133,14 @@ def draw_on_a_rank(folder, backend):
 
 
 def test_ranks_agree_whatever_their_backends_and_processors(tmp_path):
-    # Fresh processes, since torch settles its instruction set when it is imported.
-    code = f"import sys, {__name__} as tests; tests.draw_on_a_rank(*sys.argv[1:])"
+    # A new process, since torch settles its instruction set when it is imported.
+    code = f"from {__name__} import draw_on_a_rank; draw_on_a_rank({str(tmp_path)!r}, %r)"
     loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
     common = {**os.environ, "GLOO_SOCKET_IFNAME": loopback, "OMP_NUM_THREADS": "1"}
-    ranks = {"auto": {"RANK": "0"}, "torch": {"RANK": "1", "ATEN_CPU_CAPABILITY": "default"}}
-    processes = [
-        subprocess.Popen([sys.executable, "-c", code, tmp_path, name], cwd=ROOT, env=common | own)
-        for name, own in ranks.items()
-    ]
-    assert [process.wait() for process in processes] == [0, 0]
+    plain = common | {"RANK": "1", "ATEN_CPU_CAPABILITY": "default"}
+    with subprocess.Popen([sys.executable, "-c", code % "torch"], cwd=ROOT, env=plain) as other:
+        fresh.run(code % "auto", environment=common | {"RANK": "0"})
+    assert other.returncode == 0
     first, second = (torch.load(tmp_path / f"{rank}.pt") for rank in range(2))
     torch.testing.assert_close(first, second, rtol=0, atol=0)
     assert len(first[0]["indices"].unique()) == len(set(first[1])) == 500

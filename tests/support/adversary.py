@@ -68,7 +68,7 @@ def _exact_depths(x, c):
     return _remembered_depths(x.tobytes(), x.shape, c)
 
 
-@functools.lru_cache(16)
+@functools.lru_cache(64)
 def _remembered_depths(data, shape, c):
     """1 - c‖x‖² without cancellation: halves of 26 bits multiply exactly, and fsum adds exactly."""
     x = np.frombuffer(data).reshape(shape)
@@ -149,8 +149,11 @@ def _cover_toward(roots, kept, k):
 def _retreat(centres, targets, kept):
     """The centres one cover radius farther from the target: a looser cover can be a worse one."""
     radii = _rough_distances(centres, kept).min(axis=1).max(axis=1)[:, None, None]
-    away = -_pull(centres, targets[:, None], np.ones_like(centres[..., :1]))
-    return _move(centres, np.minimum(radii, LONGEST_STRIDE) * away)
+    targets, depths = targets[:, None], _depths(centres)[..., None]
+    chords = _norms(centres - targets)
+    products = depths * _depths(targets)[..., None]
+    away = _pull(centres, depths, chords, products, -1, lambda shares: shares * targets)
+    return _move(centres, depths, np.minimum(radii, LONGEST_STRIDE) * away)
 
 
 def _cover_farthest_first(targets, kept, k):
@@ -169,55 +172,60 @@ def _cover_at_random(count, kept, k, rng):
 
 def _climb(centres, targets, kept, steps):
     """Ascend d(target, C) / Φ_kept(C) in each trial, and return the best centres on the way."""
-    best_centres, best_ratios = centres.copy(), np.zeros(len(centres))
+    best_centres, best_ratios = centres.copy(), np.zeros((len(centres), 1, 1))
     velocity = np.zeros_like(centres)
     targets = targets[:, None]
+    # A trial's target is one more column after the kept rows, so that one pass measures both.
+    row_depths = np.hstack([np.tile(_depths(kept), (len(targets), 1)), _depths(targets)])[:, None]
+
+    def sum_of_rows(shares):
+        return shares[..., :-1] @ kept + shares[..., -1:] * targets
+
     for step in steps:
-        to_kept = _rough_distances(centres, kept)
-        to_target = _paired_distances(centres, targets)
-        nearest = to_kept.min(axis=1, keepdims=True)
-        radii = nearest.max(axis=2, keepdims=True) + TINY
-        ratios = to_target.min(axis=1) / radii.ravel()
-        improved = ratios > best_ratios
-        best_centres[improved], best_ratios[improved] = centres[improved], ratios[improved]
+        depths = _depths(centres)[..., None]
+        chords = np.concatenate([_chords(centres, kept), _norms(centres - targets)], axis=2)
+        products = depths * row_depths
+        lengths = 2 * np.arcsinh(chords / np.sqrt(products))
+        nearest = lengths.min(axis=1, keepdims=True)
+        radii = nearest[..., :-1].max(axis=2, keepdims=True)
+        ratios = nearest[..., -1:] / (radii + TINY)
+        np.copyto(best_centres, centres, where=ratios > best_ratios)
+        best_ratios = np.fmax(best_ratios, ratios)
 
         # Softening max and min over one stride lets a centre slide along a ridge between rows.
-        stride = step * np.minimum(radii, LONGEST_STRIDE)
-        pulls = _softmax(nearest / stride, axis=2) * (to_kept == nearest)
-        pushes = _softmax(-to_target[..., None] / stride, axis=1)
-        pulls *= np.maximum(ratios, 1)[:, None, None]
-        force = _pull(centres, kept, pulls) - _pull(centres, targets, pushes)
+        stride = step * np.minimum(radii + TINY, LONGEST_STRIDE)
+        pulls = np.exp((nearest[..., :-1] - radii) / stride)
+        pulls *= np.maximum(ratios, 1) / pulls.sum(axis=2, keepdims=True)
+        pushes = np.exp((nearest[..., -1:] - lengths[..., -1:]) / stride)
+        pushes /= -pushes.sum(axis=1, keepdims=True)
+        strengths = np.concatenate([pulls * (lengths == nearest)[..., :-1], pushes], axis=2)
+        force = _pull(centres, depths, chords, products, strengths, sum_of_rows)
         # Each centre moves at its own pace, or those that do not yet matter would never move.
-        force /= pulls.sum(axis=2, keepdims=True) + pushes + TINY
+        force /= abs(strengths).sum(axis=2, keepdims=True) + TINY
         velocity = MOMENTUM * velocity + force
-        centres = _move(centres, stride * velocity)
+        centres = _move(centres, depths, stride * velocity)
     return best_centres
 
 
-def _softmax(values, axis):
-    """SciPy's spends longer on its arguments than on arrays this small."""
-    powers = np.exp(values - values.max(axis=axis, keepdims=True))
-    return powers / powers.sum(axis=axis, keepdims=True)
+def _pull(centres, depths, chords, products, strengths, sum_of_rows):
+    """For each centre, the sum of its unit tangents toward some rows, weighted by `strengths`.
+
+    `products` are those of its depth and theirs, and `sum_of_rows` takes a weight for each.
+    """
+    squares = chords * chords
+    lengths = chords * np.sqrt(squares + products)
+    shares = np.divide(strengths, lengths, out=np.zeros(lengths.shape), where=lengths > 0)
+    straight = sum_of_rows(shares) - shares.sum(axis=2, keepdims=True) * centres
+    return depths * straight - _dots(shares, squares)[..., None] * centres
 
 
-def _pull(centres, rows, strengths):
-    """For each centre, the sum of its unit tangents toward `rows`, weighted by `strengths`."""
-    depths = _depths(centres)[..., None]
-    chords = _chords(centres, rows) if rows.ndim == 2 else _norms(centres - rows)
-    lengths = chords * np.sqrt(chords**2 + depths * _depths(rows)[..., None, :])
-    shares = np.divide(strengths, lengths, out=np.zeros_like(lengths), where=lengths > 0)
-    straight = shares @ rows - shares.sum(axis=2, keepdims=True) * centres
-    return depths * straight - (shares * chords**2).sum(axis=2, keepdims=True) * centres
-
-
-def _move(points, tangents):
+def _move(points, depths, tangents):
     """The exponential map, as a Möbius sum written so that a short step loses no digits."""
     lengths = _norms(tangents)
     sizes = np.tanh(lengths / 2)
-    offsets = tangents * sizes / (lengths + TINY)
-    depths = _depths(points)[..., None]
+    offsets = tangents * (sizes / (lengths + TINY))
     scale = 1 + 2 * _dots(points, offsets)[..., None] + (1 - depths) * sizes**2
-    return _inside(points + depths * (offsets + sizes**2 * points) / scale)
+    return _inside(points + (offsets + sizes**2 * points) * (depths / scale))
 
 
 def _walk(starts, ends, lengths):

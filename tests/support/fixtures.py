@@ -20,6 +20,9 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+# `make test` tunes malloc for this process. Those that it starts measure memory as users meet it.
+os.environ.pop("GLIBC_TUNABLES", None)
+
 # Workers share the cores, so each has one thread, except in the tests that ask for more.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
