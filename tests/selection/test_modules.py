@@ -93,7 +93,7 @@ def test_figures_compile_and_follow_a_curvature_tensor(coordinates, compiler):
 )
 @torch._dynamo.config.patch(capture_dynamic_output_shape_ops=True)
 def test_a_compiled_graph_refuses_a_beginning_that_is_no_row(arguments, compiler):
-    with pytest.raises(RuntimeError, match="start names a row that|initial names no row"):
+    with pytest.raises(RuntimeError, match=r"start names a row that|initial names no row"):
         torch.compile(Model(size=3), fullgraph=True, backend=compiler)(X, **arguments)
 
 

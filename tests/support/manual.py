@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from tests.support import ROOT
+from tests.support import ROOT, fresh
 from torch_hypcore import cli
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -16,7 +16,9 @@ FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 # Such a block cannot run inside the tests. test_install.py and .ci/run do what it does.
 _SETS_UP = re.compile(r"^(\w+=\S+ )*(make|pip install) ", re.MULTILINE)
 # These need no shell, and a new Python process would take longer than they do.
-_PLAIN_COMMAND = re.compile(r"""^(hypcore [^|&;<>*$`\n]*|python -c "[^"$`]*")$""", re.MULTILINE)
+_PLAIN_COMMAND = re.compile(
+    r"""^((?:hypcore|(?:\w+=\w+ )*torchrun) [^|&;<>*$`\n]*|python -c "[^"$`]*")$""", re.MULTILINE
+)
 
 
 def programs(text):
@@ -50,7 +52,12 @@ def _run_shell(code):
             program, *words = shlex.split(part, comments=True)
             if program == "hypcore":
                 assert cli.main(words) == 0, part
-            else:
+            elif program == "python":
                 exec(words[1], {"__name__": "__main__"})
+            else:
+                settings, _, line = part.partition("torchrun")
+                environment = os.environ | dict(word.split("=") for word in settings.split())
+                launch = f"from torch.distributed.run import main; main({shlex.split(line)})"
+                fresh.run(launch, Path.cwd(), environment)
         elif part.strip():
             subprocess.run(["bash", "-euo", "pipefail", "-c", part], check=True, timeout=300)
