@@ -5,7 +5,7 @@ import math
 import pytest
 import torch
 
-from tests.gpu.conftest import SIMULATED
+from tests.support.cuda_host import GPUS
 from tests.support.points import cloud, seeded
 from torch_hypcore import HyperbolicStratifiedSample, datasets
 from torch_hypcore._util import devices
@@ -20,7 +20,7 @@ from torch_hypcore.selection import sampling, stratified
 @pytest.fixture
 def scale(request):
     """A real GPU gets far more rows."""
-    return 1 if request.node.callspec.params["device"] == SIMULATED else 200
+    return 200 if request.node.callspec.params["device"] in GPUS else 1
 
 
 def draws(count, power=1, seed=0):
