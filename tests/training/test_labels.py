@@ -16,6 +16,7 @@ from torch_hypcore import (
     HyperbolicStratifiedSample,
     label_agreement,
 )
+from torch_hypcore.training import selector
 
 N = 400
 ROWS = torch.arange(N)
@@ -82,6 +83,13 @@ def test_wrong_labels_are_never_drawn(kind):
     sampler = dropping(functools.partial(kind(size=40, c=1.0), mask=ROWS >= 10))
     assert sampler.dropped.tolist() == WRONG[2:]
     assert len(set(sampler) - {*WRONG, *range(10)}) == 40
+
+
+def test_large_classes_are_judged_in_parts_that_each_hold_them_all(monkeypatch):
+    monkeypatch.setattr(selector, "_CLASS_ROWS_IN_PART", 45)
+    in_turn = ROWS.view(4, -1).T.flatten()
+    dropped = dropping(x=X[in_turn], labels=LABELS[in_turn]).dropped
+    assert sorted(in_turn[dropped].tolist()) == WRONG
 
 
 def test_an_epoch_keeps_its_length_when_the_budget_is_all_rows():

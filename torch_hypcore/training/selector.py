@@ -26,7 +26,8 @@ UNSEEN = MOST_LEAVES - 1  # the stratum of rows without an embedding
 
 _STRATIFIED_KEYWORDS = {"size", "scores", "generator", "mask", "batch"}
 # The chance of a dropped row whose embedding only a training step renews, against an ordinary one.
-_SECOND_LOOK = 0.2
+_SECOND_LOOK = 0.1
+_CLASS_ROWS_IN_PART = 500  # at least, in each part of the rows that votes by itself
 _DOUBTED = 0.4  # the label agreement under which a row of a well learnt class is dropped
 _WELL_LEARNT = 0.8  # the share of a class that wins its vote
 _OUTVOTED = 0.1  # what a doubted row counts in that share, since its label may be wrong
@@ -200,18 +201,25 @@ class Selector:
         """On the CPU: the indices of the rows whose label seems wrong."""
         options, is_judged = self._module.options, self.unmasked(len(x)) & (labels >= 0)
         is_judged &= x.isfinite().all(1).cpu()
+        rows = is_judged.nonzero()[:, 0]
+        if not len(rows):
+            return rows
+        # A search can take n² steps. Large classes need not meet whole, so they are dealt out.
+        classes, parts = labels[rows], torch.zeros_like(labels)
+        count = max(1, int(classes.unique(return_counts=True)[1].min()) // _CLASS_ROWS_IN_PART)
+        parts[rows] = classes.argsort(stable=True).argsort() % count
         agreement = label_agreement(
             x,
             labels,
             mask=is_judged.to(x.device),
+            batch=parts.to(x.device),
             manifold=options.manifold,
             c=options.c,
             coordinates=options.coordinates,
             on_invalid="clip" if is_recorded else options.on_invalid,
             backend=options.backend,
         )
-        rows = is_judged.nonzero()[:, 0]
-        agreement, classes = agreement.cpu()[rows].double(), labels[rows]
+        agreement = agreement.cpu()[rows].double()
         # A class that is learnt has rows that win their vote, wrong labels that lose it clearly,
         # and few in between. One that is not yet learnt seldom wins, and so is hardly judged.
         counts = classes.bincount(torch.where(agreement < _DOUBTED, _OUTVOTED, 1.0).double())
