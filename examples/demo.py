@@ -1,11 +1,12 @@
-"""Takes all three kinds of subset from a generated hierarchy. `make demo` runs it."""
+"""Takes subsets of a generated hierarchy, and trains on wrong labels. `make demo` runs it."""
 
 import geoopt
 import torch
 from torch import Tensor
-from torch.nn.functional import normalize
+from torch.nn.functional import cross_entropy, normalize
 
 from torch_hypcore import (
+    CoresetSampler,
     HyperbolicKCenterCoreset,
     HyperbolicRepresentatives,
     HyperbolicStratifiedSample,
@@ -53,6 +54,25 @@ def fitted_radius(picks: Tensor) -> float:
     return assign(x, centers, manifold=ball).distances.max().item()
 
 
+def trained_accuracy(seed: int, *, drop: bool) -> float:
+    """Of a linear classifier, on the rows that it has not seen."""
+    rows, generator = random_rows(2000)[seed], seeded(seed)
+    kinds = int(classes.max()) + 1
+    guesses = torch.randint(kinds, rows.shape, generator=generator)
+    labels = guesses.where(torch.rand(len(rows), generator=generator) < 0.4, classes[rows])
+    module = HyperbolicStratifiedSample(size=200, manifold=ball)
+    sampler = CoresetSampler(module, x[rows], labels=labels, drop_mislabeled=True, seed=seed)
+    picks = sampler.indices if drop else torch.arange(200)
+    matrix = torch.zeros(x.shape[1], kinds, requires_grad=True)
+    optimizer = torch.optim.SGD([matrix], lr=5.0, momentum=0.9)
+    for _ in range(100):
+        optimizer.zero_grad()
+        cross_entropy(x[rows[picks]] @ matrix, labels[picks]).backward()
+        optimizer.step()
+    is_right = (x @ matrix).argmax(1) == classes
+    return 100 * is_right.double().index_fill(0, rows, torch.nan).nanmean().item()
+
+
 print("\nLabel 16 rows, and guess the rest from them (% right, higher is better):")
 typical = HyperbolicRepresentatives(size=16, manifold=ball)
 ours = [accuracy(typical(x, generator=seeded(seed))) for seed in SEEDS]
@@ -63,6 +83,10 @@ sample = HyperbolicStratifiedSample(size=500, manifold=ball)
 draws = (sample.select(x, generator=seeded(seed)) for seed in SEEDS)
 ours = [share_error(draw.indices, draw.weights) for draw in draws]
 compare("HyperbolicStratifiedSample", ours, list(map(share_error, random_rows(500))))
+
+print("\nTrain on 200 of 2,000 rows, when 40% have random labels (% right, higher is better):")
+ours, plain = ([trained_accuracy(seed, drop=drop) for seed in SEEDS] for drop in (True, False))
+compare("drop_mislabeled=True", ours, plain)
 
 coreset = HyperbolicKCenterCoreset(k=4, eps=0.1, manifold=ball)
 kept = [coreset(x, generator=seeded(seed)) for seed in SEEDS]
