@@ -86,7 +86,7 @@ def on_each_rank(folder):
                 )
         found["no callback"] = fit(Module(SAMPLERS["model"]), devices=2, callback=False)
         share = {"rank": int(os.environ["RANK"]), "num_replicas": 2}
-        found["own share"] = fit(Module(lambda net: sampling.recording_sampler(**share)), devices=2)
+        found["own share"] = fit(Module(lambda net: sampling.judging_sampler(**share)), devices=2)
         unshared = Module(lambda net: sampling.recording_sampler(shard=False))
         found["unshared"] = fit(unshared, devices=2, max_epochs=1)
     return found

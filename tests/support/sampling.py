@@ -55,12 +55,11 @@ def recording_sampler(**keywords):
     return CoresetSampler(HyperbolicStratifiedSample(size=SIZE, c=1.0), n=ROWS, **keywords)
 
 
-def judging_sampler():
+def judging_sampler(**keywords):
     """As `recording_sampler`, with every option that depends on labels. Some are wrong."""
     labels = (Net()(FEATURES)[0][:, 0] > 0) ^ (torch.arange(ROWS) % 8 == 0)
-    return recording_sampler(
-        labels=labels, drop_mislabeled=True, balance=LABELS, target=1 + FEATURES[:, 3].abs()
-    )
+    aim = {"balance": LABELS, "target": 1 + FEATURES[:, 3].abs()}
+    return recording_sampler(labels=labels, drop_mislabeled=True, **aim, **keywords)
 
 
 def model_sampler(net, **keywords):

@@ -26,6 +26,8 @@ from torch_hypcore.integrations.transformers import CoresetTrainer
 ROWS, SIZE, EPOCHS = 100, 48, 3
 X = cloud(ROWS, 3)
 SCORES = X[:, 0].square()
+LABELS = (X[:, 0] > 0) ^ (torch.arange(ROWS) % 8 == 0)
+LABELLED = {"labels": LABELS, "drop_mislabeled": True, "balance": LABELS, "target": 1 + SCORES}
 MODULE = HyperbolicStratifiedSample(size=SIZE, c=1.0)
 
 FORMS = {
@@ -66,7 +68,7 @@ class Run:
         return SIZE // ranks() // self.steps_in(1, ranks())
 
     def new_sampler(self):
-        source = {"n": ROWS} if self.records else {"embeddings": X, "scores": SCORES}
+        source = {"n": ROWS, **LABELLED} if self.records else {"embeddings": X, "scores": SCORES}
         return CoresetSampler(MODULE, **source, shard=self.shard)
 
     def subsets(self):
@@ -76,6 +78,7 @@ class Run:
             sampler.set_epoch(epoch)
             yield sorted(sampler.indices.tolist())
             self.record(sampler, sampler.indices)
+        assert len(sampler.dropped) or not self.records
 
     def record(self, sampler, rows):
         if self.records:
