@@ -174,6 +174,24 @@ def test_rows_that_failed_a_search_are_not_taken_for_hopeless(device, monkeypatc
     assert len(module(x.to(device))) <= 1.15 * expected
 
 
+def test_few_rows_search_all_of_a_large_subset(device, monkeypatch, few_searches):
+    x = datasets.hierarchy(1500, 6).points
+    picks = HyperbolicKCenterCoreset(size=200)(x)
+    expected, searches, search = float(certify(x, picks, 2)), [], ops.has_witnesses
+
+    def counted(points, kept, *terms):
+        searches.append((len(kept.points), int(points.w.count_nonzero())))
+        return search(points, kept, *terms)
+
+    monkeypatch.setattr(ops, "has_witnesses", counted)
+    monkeypatch.setattr(adaptive, "shared_rows", lambda kept: 48)
+    eps = float(certify(x.to(device), picks, 2))
+    assert eps <= 1.02 * expected
+    assert_promise(x, picks, 2, eps)
+    among_few, among_all = (sum(n for size, n in searches if size == own) for own in (48, 200))
+    assert among_all < 0.9 * among_few
+
+
 def test_the_paper_method_keeps_the_rows_of_the_cpu(device):
     x = cloud(300, 2, 3)
     module = HyperbolicKCenterCoreset(k=2, eps=0.9, method="paper")

@@ -461,7 +461,9 @@ class _Sweeps(_Settlement):
 
     def _lowered(self, needs: Tensor, points: Points, parts: Tensor | None) -> Tensor:
         """Searches each row at many ε at once, from the present one up to its need."""
-        searches = min(_HEAT_SEARCHES, most_elements(points.w.device) // points.z.shape[1])
+        affordable = max(_HEAT_SEARCHES // 8, int(_LONG_SWEEP / self.kept.points.z.numel()))
+        room = most_elements(points.w.device) // points.z.shape[1]
+        searches = min(_HEAT_SEARCHES, affordable, room)
         rungs = min(max(8, searches // len(needs) // 4 * 4), _MOST_RUNGS)
         # Close together at both ends, where a step is about `_EPS_TOLERANCE` of the gap.
         shares = torch.linspace(-6, 6, rungs, dtype=needs.dtype, device="cpu").sigmoid()
@@ -469,7 +471,7 @@ class _Sweeps(_Settlement):
         trials = self.eps + shares * (needs[:, None] - self.eps)
         w = self.kept.handicaps(send(trials, points.w.device), most).mul_(points.w[:, None])
         served = self._served(points.z, w, most, parts).cpu()
-        return trials.where(served > 0, needs[:, None]).amin(1)
+        return trials.where(served, needs[:, None]).amin(1)
 
     def _sweep(self, settled: Tensor, tries: int = 1, parts: Tensor | None = None) -> Tensor:
         """Adds to `settled` the rows that find witnesses."""
@@ -478,7 +480,18 @@ class _Sweeps(_Settlement):
         return settled.logical_or_(served.any(1))
 
     def _served(self, z: Tensor, w: Tensor, eps: float, parts: Tensor | None) -> Tensor:
-        """Searches each row of `z` [n, D] with each of its factors in `w` [n, tries]."""
-        kept, tried = self.kept, Points(z[:, None].expand(*w.shape, -1).flatten(0, 1), w.flatten())
-        terms = kept.witnesses(eps), parts, kept.k, kept.z + 1, self.backend
-        return ops.has_witnesses(tried, *terms).view_as(w)
+        """Searches each row of `z` [n, D] with each of its factors in `w` [n, tries].
+
+        A search costs as much as there are kept rows, so the first of many are tried first.
+        """
+        kept, pool, size = self.kept, self.kept.witnesses(eps), shared_rows(self.kept)
+        tried = Points(z[:, None].expand(*w.shape, -1).flatten(0, 1), w.flatten())
+        terms, served = (kept.k, kept.z + 1, self.backend), None
+        while True:
+            size = size if 4 * size <= len(kept) else len(kept)
+            some = pool._replace(points=pool.points.cut(0, size))
+            found = ops.has_witnesses(tried, some, None if parts is None else parts[:size], *terms)
+            served = found > 0 if served is None else served.logical_or_(found)
+            if size == len(kept):
+                return served.view_as(w)
+            tried, size = Points(tried.z, tried.w.masked_fill(served, 0)), 8 * size
