@@ -24,9 +24,10 @@ from torch_hypcore.integrations.lightning import CoresetCallback
 from torch_hypcore.integrations.transformers import CoresetTrainer
 
 ROWS, SIZE, EPOCHS = 100, 48, 3
-X = cloud(ROWS, 3)
+SIDES = torch.arange(ROWS) % 2
+X = cloud(ROWS, 3) / 5 + (SIDES[:, None] - 0.5) / 2
 SCORES = X[:, 0].square()
-LABELS = (X[:, 0] > 0) ^ (torch.arange(ROWS) % 8 == 0)
+LABELS = SIDES ^ (torch.arange(ROWS) % 9 == 0)
 LABELLED = {"labels": LABELS, "drop_mislabeled": True, "balance": LABELS, "target": 1 + SCORES}
 MODULE = HyperbolicStratifiedSample(size=SIZE, c=1.0)
 
