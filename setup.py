@@ -66,8 +66,14 @@ def run_compiler(command: list[str], log: Path | None = None) -> str | None:
     return f"{command[0]} failed ({first_error[0].strip() if first_error else 'no message'})"
 
 
+def as_one_unit(pattern: str) -> list[str]:
+    """Arguments that compile these sources as one file. Apart, half the time goes to headers."""
+    *others, last = sorted(str(path) for path in Path("csrc").glob(pattern))
+    return [*(word for other in others for word in ("-include", other)), last]
+
+
 def build_cpu(folder: Path, level: str) -> str | None:
-    sources = sorted(str(path) for path in Path("csrc/cpu").glob("*.cpp"))
+    sources = as_one_unit("cpu/*.cpp")
     target = folder / f"libhypcore_{level}.so"
     compiler = shlex.split(os.environ.get("CXX") or "c++")
     command = [*compiler, *CPU_FLAGS, *INSTRUCTION_SETS[level], *sources, "-o", str(target)]
@@ -86,8 +92,7 @@ def find_nvcc() -> str | None:
 
 
 def cuda_command(nvcc: str, folder: Path) -> list[str]:
-    sources = sorted(str(path) for path in Path("csrc/cuda").glob("*.cu"))
-    return [nvcc, *CUDA_FLAGS, *sources, "-o", str(folder / "libhypcore_cuda.so")]
+    return [nvcc, *CUDA_FLAGS, *as_one_unit("cuda/*.cu"), "-o", str(folder / "libhypcore_cuda.so")]
 
 
 def build_cuda(folder: Path, switch: str) -> str | None:

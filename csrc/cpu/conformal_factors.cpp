@@ -7,7 +7,7 @@
 namespace hypcore {
 namespace {
 
-constexpr int kWidth = kLanes<double>;
+constexpr int kDoubles = kLanes<double>;
 
 // ‖x‖² as high + low. Adding to `offset`, a power of two above 1 / c, rounds each square to a
 // fixed grid, where sums are exact in any order. What the rounding lost collects in `low`.
@@ -25,12 +25,12 @@ struct SquaredNorm {
 };
 
 template <class T>
-HYPCORE_INLINE Vec<double> widen(Vec<T, kWidth> values) {
+HYPCORE_INLINE Vec<double> widen(Vec<T, kDoubles> values) {
   return __builtin_convertvector(values, Vec<double>);
 }
 
 HYPCORE_INLINE void store_first(int count, double* target, Vec<double> values) {
-  if (count == kWidth) return store(target, values);
+  if (count == kDoubles) return store(target, values);
   for (int lane = 0; lane < count; ++lane) target[lane] = values[lane];
 }
 
@@ -38,26 +38,26 @@ template <class T>
 void compute_factors(RowView<T> x, int64_t begin, int64_t end, double c, double smallest_margin,
                      double* w, double* depth) {
   const double offset = std::exp2(std::logb(1 / c) + 1), root_c = std::sqrt(c);
-  const int64_t whole = x.dim / kWidth * kWidth;
+  const int64_t whole = x.dim / kDoubles * kDoubles;
   Mask<double> in_tail;
-  for (int lane = 0; lane < kWidth; ++lane) in_tail[lane] = whole + lane < x.dim ? -1 : 0;
+  for (int lane = 0; lane < kDoubles; ++lane) in_tail[lane] = whole + lane < x.dim ? -1 : 0;
 
   const auto squared_norm = [&](int64_t i) {
     const T* row = x.row(i);
     SquaredNorm norm(offset);
-    for (int64_t d = 0; d < whole; d += kWidth) norm.add(widen<T>(load<T, kWidth>(row + d)));
+    for (int64_t d = 0; d < whole; d += kDoubles) norm.add(widen<T>(load<T, kDoubles>(row + d)));
     if (whole < x.dim) {  // the load may reach into the next row
-      const Vec<double> tail = widen<T>(load_before<T, kWidth>(x.row(x.count), row + whole));
+      const Vec<double> tail = widen<T>(load_before<T, kDoubles>(x.row(x.count), row + whole));
       norm.add(in_tail ? tail : Vec<double>{});
     }
     return norm;
   };
 
   // From the sums on, each lane holds a row.
-  for (int64_t first = begin; first < end; first += kWidth) {
-    const int count = std::min<int64_t>(kWidth, end - first);
-    Vec<double> highs[kWidth], lows[kWidth];
-    for (int lane = 0; lane < kWidth; ++lane) {
+  for (int64_t first = begin; first < end; first += kDoubles) {
+    const int count = std::min<int64_t>(kDoubles, end - first);
+    Vec<double> highs[kDoubles], lows[kDoubles];
+    for (int lane = 0; lane < kDoubles; ++lane) {
       const SquaredNorm norm = squared_norm(first + std::min(lane, count - 1));
       highs[lane] = norm.running - offset, lows[lane] = norm.lost;
     }

@@ -94,9 +94,9 @@ __attribute__((noinline)) void replace_top(std::vector<Found>& heap, Found next)
 
 // One query after another, on one thread.
 template <class T>
-class Search {
+class TreeSearch {
  public:
-  Search(Call& call, const SearchTree& tree) : call_(call), tree_(tree), z_(tree.rows.dim) {}
+  TreeSearch(Call& call, const SearchTree& tree) : call_(call), tree_(tree), z_(tree.rows.dim) {}
 
   int64_t evaluations = 0;
 
@@ -319,7 +319,7 @@ class Search {
 template <class Body>
 __attribute__((noinline)) void with_search(Call& call, const SearchTree& tree, Body body) {
   with_view(tree.rows, [&](auto view) {
-    Search<typename decltype(view)::Scalar> search(call, tree);
+    TreeSearch<typename decltype(view)::Scalar> search(call, tree);
     body(search);
   });
 }

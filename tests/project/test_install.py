@@ -98,7 +98,7 @@ def quick_compiler(path):
     body = f"""
 case "$*" in *-mavx*) exit 1;; esac
 for word; do
-  case "$word" in *.cpp) sources="$sources $word";; *.so) target=$word;; esac
+  case "$word" in *.cpp|-include) sources="$sources $word";; *.so) target=$word;; esac
 done
 {os.environ.get("CXX") or "c++"} -std=c++17 -MM $sources && cp {library} "$target"
 """
