@@ -4,6 +4,7 @@ import ast
 import functools
 import graphlib
 import importlib.util
+import re
 
 from tests.support import ROOT
 
@@ -69,3 +70,9 @@ def test_no_test_imports_another():
                 names = [getattr(node, "module", None) or "", *(alias.name for alias in node.names)]
                 parts = [part for name in names for part in name.split(".")]
                 assert not any(part.startswith(("test_", "conftest")) for part in parts), path
+
+
+def test_no_zip_spells_out_that_it_is_not_strict():
+    """The compiler of torch 2.6 takes `strict=False` for True."""
+    files = (ROOT / "torch_hypcore").rglob("*.py")
+    assert not [path.name for path in files if re.search(r"zip\(.*strict=False", path.read_text())]

@@ -39,7 +39,7 @@ def accepts_arrays(*points: str, tangents: bool = False) -> Callable[[Function],
         names = tuple(inspect.signature(function).parameters)
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            for name, value in (*zip(names, args, strict=False), *kwargs.items()):
+            for name, value in (*zip(names, args), *kwargs.items()):  # noqa: B905
                 is_plain = isinstance(value, Tensor) and not hasattr(
                     value, "man_dim"
                 )  # not hypll's
@@ -48,7 +48,7 @@ def accepts_arrays(*points: str, tangents: bool = False) -> Callable[[Function],
             return function(*args, **kwargs)
 
         def call_converted(args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
-            by_place = list(zip(names, args, strict=False))
+            by_place = list(zip(names, args))  # noqa: B905
             device = device_of([v for name, v in (*by_place, *kwargs.items()) if name in points])
 
             def read(name: str, value: Any) -> Any:

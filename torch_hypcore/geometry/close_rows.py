@@ -393,7 +393,7 @@ class Lengths(torch.autograd.Function):
     def jvp(ctx: Any, *tangents: Tensor | None) -> tuple[Tensor, Tensor]:
         with forward_ad._set_fwd_grad_enabled(True):  # or a jvp of this jvp would silently be 0
             *saved, chord = (forward_ad.unpack_dual(x).primal for x in ctx.saved_tensors[:6])
-            given = zip(tangents, saved, strict=False)
+            given = zip(tangents[:5], saved, strict=True)
             step = Pairs(*(torch.zeros_like(x) if own is None else own for own, x in given))
             change, chord_step = Pairs(*saved).changes(step, chord, bool(ctx.saved_tensors[6:]))
             return change.to(ctx.dtype), chord_step

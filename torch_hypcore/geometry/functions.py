@@ -424,7 +424,7 @@ def _point_axis(named: dict[str, Tensor], dim: int | None) -> int:
 
 
 def _check_broadcast(first: torch.Size, second: torch.Size) -> None:
-    if any(a != b and 1 not in (a, b) for a, b in zip(first[::-1], second[::-1], strict=False)):
+    if any(a != b and 1 not in (a, b) for a, b in zip(first[::-1], second[::-1])):  # noqa: B905
         raise ValueError(
             f"the leading shapes {tuple(first)} and {tuple(second)} do not broadcast; "
             "make them equal, or give one of them axes of size 1"

@@ -114,7 +114,7 @@ class Operator(Generic[P, R]):
         return self.overloads[len(leaves_and_backend) - 1](*leaves_and_backend)
 
     def _dispatched(self, arguments: tuple[Any, ...], keywords: dict[str, Any]) -> Any:
-        given = {**self._defaults, **dict(zip(self._defaults, arguments, strict=False)), **keywords}
+        given = {**self._defaults, **dict(zip(self._defaults, arguments)), **keywords}  # noqa: B905
         backend, groups = given.pop("backend"), given.pop("groups", None)
         found = self.on_leaves(*_leaves(given.values()), *(groups or ()), backend)
         return _rebuilt(self._result, iter(_leaves([found])))

@@ -83,9 +83,10 @@ def traverse_sets(
         left = _min_dists(source, found.indices)
         left = (left if min_dists is None else left.minimum(min_dists)).where(rows.has(VALID), 0)
         if isinstance(layout, Padded):
-            found = found._replace(cover=pad(left, (0, 1)).amax(-1))
+            cover = pad(left, (0, 1)).amax(-1)
         else:
-            found = found._replace(cover=layout.groups().reduce(left, "amax"))
+            cover = layout.groups().reduce(left, "amax")
+        found = ops.Traversal(found.indices, found.radii, cover)
     if rows.space.coordinates != "ball" and _can_correct(source):
         found = _corrected_batch(source, rows.has(VALID), members, found)
     picks, radii, cover = found
@@ -217,7 +218,7 @@ def _corrected_batch(
     picks, firsts = found.indices, torch.zeros_like(found.indices)
     if isinstance(layout, Padded):
         firsts = offsets[:-1].view(*layout.batch_shape, 1) * (picks >= 0)
-    found = found._replace(indices=picks + firsts)
+    found = ops.Traversal(picks + firsts, found.radii, found.cover)  # torch 2.6 traces no _replace
     marks = torch.stack([layout.flat(column) for column in (is_open, may_pick, is_initial)])
     if torch.compiler.is_compiling():
         space = rows.space
