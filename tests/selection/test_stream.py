@@ -123,9 +123,9 @@ def test_one_chunk_gives_what_the_module_gives(mode, backend):
 
 @in_each_order
 def test_the_cover_bound_counts_every_eviction(order, backend):
-    seen, examples = Counter(), share_for(backend, 30)
+    seen = Counter()
 
-    @settings(max_examples=examples)
+    @settings(max_examples=30)
     @given(clouds(sizes=[200]), st.sampled_from([8, 1, 2, 30]), st.sampled_from([7, 50, 2]))
     def check(cloud, size, length):
         x = arranged(cloud.x, order)[: 30 * length]
