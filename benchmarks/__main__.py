@@ -25,6 +25,7 @@ PARTS = (
     "large_file",
     "shards",
     "study",
+    "row_scores",
 )
 
 

@@ -43,6 +43,7 @@ from torch_hypcore import (
     kcenter,
     kmeans,
     knn,
+    label_agreement,
     plot,
     radius_neighbors,
 )
@@ -799,6 +800,18 @@ CURES = [
         lambda: deduplicate(X, radius=1.5, against=X[:1], scores=DEPTHS),
         lambda: deduplicate(X, radius=1.5, against=X[:1]).indices,
         [2, 3],
+    ),
+    Cure(
+        "pass labels of one kind",
+        lambda: label_agreement(X, ["a", "a", 1, 1]),
+        lambda: label_agreement(X, ["a", "a", "1", "1"]),
+        [1, 1, 1, 1],
+    ),
+    Cure(
+        "pass each row's class, as an int or a name",
+        lambda: label_agreement(X, [0.1, 0.2, 0.8, 0.9]),
+        lambda: label_agreement(X, [0, 0, 1, 1]),
+        [1, 1, 1, 1],
     ),
 ]
 

@@ -10,7 +10,7 @@ from .clustering.kcenter import Clustering, kcenter
 from .clustering.kmeans import KMeansResult, kmeans
 from .neighbors import Edges, NeighborIndex, Neighbors, knn, radius_neighbors
 from .neighbors.duplicates import Deduplication, deduplicate
-from .neighbors.scores import label_agreement
+from .neighbors.scores import label_agreement, rarity
 from .ops.backend import backends
 from .selection.guarantee.proofs import certify
 from .selection.modules import (
@@ -64,6 +64,7 @@ __all__ = [
     "knn",
     "label_agreement",
     "radius_neighbors",
+    "rarity",
     "training",
 ]
 

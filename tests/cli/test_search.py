@@ -1,4 +1,4 @@
-"""`hypcore neighbors` and `deduplicate` give what the library does."""
+"""`hypcore neighbors`, `deduplicate` and `score` give what the library does."""
 
 from pathlib import Path
 
@@ -9,7 +9,7 @@ import torch
 
 from tests.support.command import X
 from tests.support.points import line
-from torch_hypcore import knn, radius_neighbors
+from torch_hypcore import HyperbolicRepresentatives, knn, label_agreement, radius_neighbors, rarity
 
 
 @pytest.fixture
@@ -90,3 +90,50 @@ def test_refusals(hypcore, words, status, message):
     np.save("bad.npy", X + 1), np.save("narrow.npy", X[:, :2])
     outcome = hypcore(words)
     assert (outcome.status, message in outcome.err) == (status, True), outcome.err
+
+
+@pytest.fixture
+def classes(hypcore):
+    """A table with a class for most rows, some of them wrong."""
+    labels = (X[:, 0] > 0).long().where(torch.arange(400) % 9 > 0, 1)
+    labels[:6] = torch.tensor([-1] * 3 + [-100] * 3)
+    kinds = pd.Series(labels.numpy(), dtype="Int64").mask(labels.numpy() == -1)
+    names = [f"row {row}" for row in range(400)]
+    pd.DataFrame({"name": names, "kind": kinds, "vector": X.tolist()}).to_parquet("c.parquet")
+    return labels
+
+
+def test_scores_in_every_form(hypcore, classes):
+    agreement = label_agreement(X, classes).tolist()
+    words = "score c.parquet --by agreement --labels-from kind"
+    assert list(map(float, hypcore(words).out.split())) == agreement
+    assert hypcore(f"{words} --json -o a.parquet").report["scores"] == agreement
+    assert pd.read_parquet("a.parquet")["score"].tolist() == agreement
+    assert hypcore("score x.npy --by rarity -o r.npy").out == ""
+    assert np.load("r.npy").tolist() == rarity(X).tolist()
+
+
+def test_select_by_scores(hypcore, classes):
+    mask = label_agreement(X, classes) >= 0.4
+    expected = HyperbolicRepresentatives(size=9)(X, mask=mask, scores=rarity(X, mask=mask))
+    words = "select c.parquet --objective representatives --size 9 --labels-from kind --json"
+    report = hypcore(f"{words} --rarity --min-agreement 0.4").report
+    assert report["indices"] == expected.tolist()
+    assert report["doubted"] == (~mask).sum() > 0
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "cause"),
+    [
+        ("score x.npy --by agreement", 1, "agreement needs labels"),
+        ("score c.parquet --by agreement", 1, "name their classes with --labels-from"),
+        ("select x.npy --size 3 --rarity", 2, "does not apply to --objective kcenter"),
+        ("select x.npy --size 3 --min-agreement 40", 2, "from 0 to 1"),
+        ("select x.npy --size 3 --objective stratified --rarity --scores s", 2, "only one"),
+        ("select x.npy --size 3 --objective stratified --rarity --chunk-size 9", 1, "all rows"),
+    ],
+)
+def test_scores_that_cannot_be_had(hypcore, classes, words, status, cause):
+    outcome = hypcore(words)
+    assert outcome.status == status
+    assert cause in outcome.err

@@ -53,6 +53,8 @@ CALLS = {
     "ranks": lambda **ask: hc.distributed.select(hc.HyperbolicKCenterCoreset(k=2), X, **ask).eps,
     "certify": lambda **ask: hc.certify(X, range(50), 2, **ask),
     "isolation": lambda **ask: hc.isolation(X, **ask),
+    "rarity": lambda **ask: hc.rarity(X, **ask),
+    "agreement": lambda **ask: hc.label_agreement(X, X[:, 0] > 0, k=3, **ask),
     "assign": lambda **ask: hc.assign(X, X[:3], **ask).labels,
     "ball": lambda **ask: hc.enclosing_ball(X, **ask).radius,
     "kcenter": lambda **ask: hc.kcenter(X, 3, **ask).radius,

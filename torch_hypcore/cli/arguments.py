@@ -49,6 +49,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         (commands.assign, _add_assign, "print each row's nearest among saved centres"),
         (search.neighbors, _add_neighbors, "print each row's nearest rows, and their distances"),
         (search.deduplicate, _add_deduplicate, "print the rows that are no near copies"),
+        (search.score, _add_score, "print each row's rarity, or how far others share its label"),
         (commands.info, _add_info, "show versions and backends, or how a file is read"),
         (check.check, _add_check, "test and time the installation on each device"),
     ):
@@ -94,8 +95,15 @@ def _add_select(parser: argparse.ArgumentParser) -> None:
     add("--seed", type=_at_least(0), help="draws kcenter's first row and pool, or the sample")
     add("--initial", metavar="ROWS", help="rows that count as picked: a file, or a list like 0,5")
     _add_groups(add)
+    add(
+        "--min-agreement",
+        type=_share,
+        metavar="A",
+        help="pass over rows whose labels their neighbours bear out less; 0.4 is usual",
+    )
     add = parser.add_argument_group("representatives and stratified").add_argument
     _add_scores(add)
+    add("--rarity", action="store_true", help="favour rare kinds, with their rarity for scores")
     add("--weights", metavar="FILE", help=f"write the picks' weights to {_OUTPUT}")
     add = _add_job(parser, each_row=False, chunks=True).add_argument
     add("--plot", metavar="FILE", help="draw the rows and the picks in a .png, .pdf or .svg file")
@@ -155,6 +163,13 @@ def _add_deduplicate(parser: argparse.ArgumentParser) -> None:
     _add_scores(add)
     add = _add_job(parser, each_row=False, chunks=False).add_argument
     add("--dropped", metavar="FILE", help="write which row stands for each dropped one")
+
+
+def _add_score(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("score").add_argument
+    add("--by", choices=("rarity", "agreement"), required=True, help="agreement needs labels")
+    _add_groups(add)
+    _add_job(parser, each_row=True, chunks=False)
 
 
 def _add_groups(add: Callable[..., object]) -> None:
@@ -242,6 +257,13 @@ def _distance(text: str) -> float:
         if float(text) >= 0:
             return float(text)
     raise argparse.ArgumentTypeError(f"{text!r} is not a distance of 0 or more")
+
+
+def _share(text: str) -> float:
+    with suppress(ValueError):
+        if 0 <= float(text) <= 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"{text!r} is not a number from 0 to 1")
 
 
 def _device(text: str) -> torch.device:

@@ -39,7 +39,9 @@ from .. import (
     kcenter,
     kmeans,
     knn,
+    label_agreement,
     radius_neighbors,
+    rarity,
 )
 from .._util.devices import WAIT_TAGS
 from .._util.progress import Progress
@@ -298,6 +300,8 @@ CALLS: dict[str, Callable[[Tensor, Any], Any]] = {
     "knn and NeighborIndex": _search,
     "radius_neighbors": lambda x, backend: radius_neighbors(x, radius=3, backend=backend).distances,
     "deduplicate": lambda x, backend: deduplicate(x, radius=3, backend=backend).representative,
+    "label_agreement": lambda x, backend: label_agreement(x, x[:, 0] > 0, backend=backend),
+    "rarity": lambda x, backend: rarity(x, backend=backend),
     "kcenter": _kcenter,
     "kmeans": _means,
     "frechet_mean": _pooled(frechet_mean),

@@ -26,6 +26,7 @@ from .messages import as_line, checking_flags, show_undecoded, with_flags
 
 _READING = ("key", "columns", "labels_from", "groups_from")
 _READING_TEXT = ("skip_lines", "delimiter", "comment", "encoding")
+_NO_LABEL = re.compile(r"-[0-9]+(\.0)?|nan")
 _BYTES_EACH_VALUE = 32  # of work on all rows at once
 
 
@@ -111,6 +112,23 @@ class InputFile:
                 stacklevel=1,
             )
         return list(map(as_line, raw)) if as_lines else labels
+
+    def classes(self) -> list[str]:
+        """The labels as `label_agreement` takes them."""
+        if self.table.labels is None:
+            raise ValueError(
+                f"agreement needs labels in {self.name}, but {self.table.why_no_labels}, or pass "
+                "--names FILE"
+            )
+        labels = labels_at(self.table.labels, range(len(self)))
+        classes = ["" if _NO_LABEL.fullmatch(label) else label for label in labels]
+        named = [name for name in classes if name]
+        if len(set(named)) == len(named):
+            raise ValueError(
+                f"no two rows of {self.name} share a label; name their classes with --labels-from "
+                "NAME or --names FILE"
+            )
+        return classes
 
     def arguments(self) -> dict[str, Any]:
         """The keywords of a call on these rows that the flags stand for, with their files read."""

@@ -17,7 +17,7 @@ from .._util.errors import Keyword, Message
 _UNSAFE = re.compile("[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 _UNDECODED = re.compile("[\udc80-\udcff]")
 # The library's keyword for a flag, less any "_from", where the two differ.
-_KEYWORDS = {"seed": "generator", "groups": "batch"}
+_KEYWORDS = {"seed": "generator", "groups": "batch", "rarity": "scores"}
 
 
 class UsageError(ValueError):

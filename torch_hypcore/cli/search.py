@@ -1,4 +1,4 @@
-"""`hypcore neighbors` and `deduplicate`, which may compare the input with a second file."""
+"""`hypcore neighbors`, `deduplicate` and `score`. The first two may take a second file."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..neighbors import duplicates, knn, radius_neighbors
+from ..neighbors.scores import label_agreement, rarity
 from ..rows.sources import read_rows
 from .input import InputFile
 from .job import Job, fields_of, open_job
@@ -82,6 +83,18 @@ def deduplicate(args: Namespace) -> None:
     job.write([{"index": indices}])
     headline = f"kept {len(indices):,} of {len(job.input):,} rows"
     job.report(headline, {"size": len(indices), **found}, indices)
+
+
+def score(args: Namespace) -> None:
+    with open_job(args, _check_flags) as job:
+        labels = [job.input.classes()] if args.by == "agreement" else []
+        x, call = _whole(job.input, args), label_agreement if labels else rarity
+        job.progress.begin("scoring")
+        with job.input.naming_rows():
+            scores = call(x, *labels, **job.arguments, **job.options._asdict()).cpu()
+    job.write([{"index": torch.arange(len(scores)), "score": scores}])
+    headline = f"{args.by} from {scores.min():.3g} to {scores.max():.3g}"
+    job.report(headline, {"by": args.by, "scores": scores})
 
 
 def _check_flags(args: Namespace) -> None:

@@ -9,7 +9,9 @@ import os
 from argparse import Namespace
 from typing import Any
 
-from .. import distributed
+from torch import Tensor
+
+from .. import distributed, label_agreement, rarity
 from .._util.errors import Keyword
 from ..rows.sources import OnDisk
 from ..selection.modules import MODULES
@@ -29,7 +31,7 @@ from .messages import (
 # is fixed, so that the result does not depend on the machine.
 _MOST_VALUES_WHOLE = 2**26
 _MOST_COLUMNAR_VALUES_WHOLE = 2**28  # with a budget too: such files are made to be read by parts
-_WHOLE_ONLY = ("initial", "groups", "groups_from")
+_WHOLE_ONLY = ("initial", "groups", "groups_from", "min_agreement", "rarity")
 _HOW = {"whole": "", "chunks": ", by chunks", "ranks": ", across ranks"}
 
 
@@ -49,6 +51,8 @@ def select(args: Namespace) -> None:
     job.write([{"index": indices} | ({} if weights is None else {"weight": weights})])
     fields = {"route": route, "objective": args.objective, "k": args.k, "size": len(indices)}
     kept = f"kept {len(indices):,} of {len(job.input):,} rows{_HOW[route]}"
+    fields["doubted"] = int((~job.arguments["mask"]).sum()) if "mask" in job.arguments else None
+    kept += "" if fields["doubted"] is None else f"; passed over {fields['doubted']:,} doubted rows"
     job.report(kept, {**fields, **found, "groups": groups}, indices)
 
 
@@ -57,6 +61,8 @@ def _check_flags(args: Namespace) -> None:
     refuse_foreign_flags(args, takes)
     if args.groups is not None and args.groups_from is not None:
         raise UsageError("--groups and --groups-from both name the groups; pass only one of them")
+    if args.rarity and (args.scores or args.scores_from):
+        raise UsageError("--rarity stands in for other scores; pass only one of them")
     kind = MODULES[args.objective]
     with checking_flags():
         kind(**given_for(kind, args))
@@ -64,13 +70,13 @@ def _check_flags(args: Namespace) -> None:
         # Across ranks, only a module that takes scores takes a generator.
         flags = "chunk_size", "method", *_WHOLE_ONLY, *["seed"] * (not kind.takes_scores)
         if flag := next((flag for flag in flags if flag in args.given), None):
-            obstacle = f"{as_flag(flag)} {getattr(args, flag)}"
+            obstacle = f"{as_flag(flag)} {getattr(args, flag)}".removesuffix(" True")
             raise UsageError(f"{obstacle} is for one process; under torchrun, leave it out")
 
 
 def _alone(module: Any, job: Job, args: Namespace) -> tuple[Any, str]:
     """The module's result, and the name of the route."""
-    table = job.input.table
+    table, classes = job.input.table, None if args.min_agreement is None else job.input.classes()
     if args.chunk_size is not None:
         should_split = must_split = args.chunk_size < len(table)
         cause = "--chunk-size splits the rows"
@@ -86,8 +92,21 @@ def _alone(module: Any, job: Job, args: Namespace) -> tuple[Any, str]:
             except NeedsAllRowsError as error:
                 if must_split:
                     raise ValueError(f"{cause}, but {with_flags(error)}") from error
+        x = job.rows().read(slice(None))
+        job.arguments |= _scored(x, classes, job, args)
         job.progress.begin("selecting")
-        return module.select(job.rows().read(slice(None)), **job.arguments), "whole"
+        return module.select(x, **job.arguments), "whole"
+
+
+def _scored(x: Tensor, classes: list[str] | None, job: Job, args: Namespace) -> dict[str, Tensor]:
+    """The `mask` and `scores` that flags ask for. Rarity is among the rows that the mask shows."""
+    found, keywords = {}, {"batch": job.arguments.get("batch"), **job.options._asdict()}
+    job.progress.begin("scoring")
+    if classes is not None:
+        found["mask"] = label_agreement(x, classes, **keywords) >= args.min_agreement
+    if args.rarity:
+        found["scores"] = rarity(x, **found, **keywords)
+    return found
 
 
 def _by_chunks(module: Any, job: Job, args: Namespace) -> Any:

@@ -8,14 +8,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from .. import ops
 from .._util.checks import check_column, whole_number
 from .._util.devices import outside_graphs, send
 from .._util.interop import accepts_arrays, to_array, to_tensor
-from .._util.progress import Progress
+from .._util.progress import Progress, share_of_work
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
-from ..rows.groups import Groups, tally
+from ..rows.groups import Dice, Groups, tally
+from ..rows.point_set import PointSet
+from ..rows.resolution import is_crowded, unresolved
+from ..rows.sources import InMemory
+from ..selection.outliers import Outliers, isolation_in
+from ..selection.representatives import REFERENCES, References
 from .search import Search, Side, open_space
 
 if TYPE_CHECKING:
@@ -28,6 +34,13 @@ _WHOLLY_SPARED = 1 / 3  # the share of a class under one host at which its rows 
 # a class that wins few votes, a few imagined rows with the host's label make that share near 1.
 _LOPSIDED, _PRIOR_ROWS = 1.5, 8
 _LEAST_REAL, _UNIT = 0.02, 2**20
+
+_CELLS = 16, 32, 64
+_FLOOR = 0.2  # of the mean cell, or single rows would take a sample
+# At 1, all cells would get equal shares, but a common kind spreads over more cells than a rare one.
+# At 2, the fringes of common kinds take the picks of the representatives.
+_POWER = 1.5
+_JUNK = 0.5  # about what the mean row gets
 
 
 def read_labels(labels: Any, device: torch.device) -> Tensor:
@@ -114,8 +127,8 @@ def _numbered(keys: Tensor) -> Tensor:
 
 def _counts(ascending: Tensor, keys: Tensor) -> Tensor:
     """How often each of `keys` occurs, along the last axis."""
-    ends = torch.searchsorted(ascending, keys, right=True)
-    return ends.sub_(torch.searchsorted(ascending, keys))
+    ends = torch.searchsorted(ascending, keys, right=True, out_int32=True)
+    return ends.sub_(torch.searchsorted(ascending, keys, out_int32=True))
 
 
 def _vote(side: Side, own: Tensor, k: int) -> tuple[Tensor, Tensor]:
@@ -140,12 +153,14 @@ def _allowance(own: Tensor, hosts: Tensor, groups: Groups) -> Tensor:
     of a label beyond the rate under the other hosts counts as the class. And a swap mixes two
     labels alike in both directions, where a small class inside a large one is lopsided.
     """
-    count, hosted = len(own), tally(hosts, len(own))
+    count, hosted = len(own), tally(hosts, len(own)).int()
     cells = (own * count + hosts).sort().values  # of a table of labels by hosts
     found, mirrored = _counts(cells, own * count + hosts), _counts(cells, hosts * count + own)
     home = _counts(cells, own * count + own)
-    strays = tally(own, count)[own] - home - found * (own != hosts)
-    elsewhere = groups.spread(groups.host.lengths) - hosted[own] - hosted[hosts] * (own != hosts)
+    strays = tally(own, count).int()[own] - home - found * (own != hosts)
+    elsewhere = (
+        groups.spread(groups.host.lengths.int()) - hosted[own] - hosted[hosts] * (own != hosts)
+    )
     chance = hosted[hosts].float() * strays / elsewhere.clamp_min(1)
     # A class that is everywhere alike keeps a little of each cell, and so has a size.
     real = (found - chance - chance.sqrt()).clamp_min_(0) + _LEAST_REAL * found
@@ -155,3 +170,100 @@ def _allowance(own: Tensor, hosts: Tensor, groups: Groups) -> Tensor:
     there, back = found / hosted[hosts], (mirrored + _PRIOR_ROWS) / (hosted[own] + _PRIOR_ROWS)
     needs = (1 - _LOPSIDED * there / back).clamp_min_(0)
     return needs * real / (_WHOLLY_SPARED * sizes[own])
+
+
+@outside_graphs
+@accepts_arrays("x")
+def rarity(
+    x: Tensor,
+    *,
+    outliers: int | float | None = 0.02,
+    mask: Tensor | None = None,
+    batch: Integers | None = None,
+    progress: bool = False,
+    manifold: Manifold | None = None,
+    c: Curvature | None = None,
+    coordinates: Coordinates | None = None,
+    on_invalid: OnInvalid = "raise",
+    backend: Backend = "auto",
+) -> Tensor:
+    """How rare each row's kind is in its set, found without labels. Pass it as `scores`.
+
+    Farthest-first picks cut the set into 16, 32 and 64 cells of like extent, so a cell with few
+    rows holds a rare kind. A row gets the geometric mean of 1 / (its cell's rows over the mean
+    cell's + 0.2)^1.5. That is 0.76 in a cell of the mean size, and at most 11.2 in any.
+
+    Shapes: `x` [n, D] gives [n], and [B, n, D] gives [B, n]. The other keywords are `knn`'s.
+
+    Args:
+        outliers: how many rows, or what share, may be junk. Of that many of the highest
+            `isolation`, those that lie apart from each other too make no cell, and get 0.5 or less.
+
+    Returns:
+        float32, on the device of `x`. A row that is masked or not finite gets 0.
+
+    Raises:
+        ValueError: for an invalid row, which it names.
+
+    >>> x = torch.cat([torch.linspace(-0.6, -0.4, 900), torch.linspace(0.4, 0.6, 100)])[:, None]
+    >>> scores = rarity(x)
+    >>> bool(scores[900:].mean() > 5 * scores[:900].mean())
+    True
+    """
+    converter = open_space(Options(manifold, c, coordinates, on_invalid, backend), x, None)[1]
+    side, allowed = Side.read(x, converter, mask, batch), Outliers.read(outliers)
+    rows, groups, lengths = side.rows, side.groups, side.groups.host.lengths
+    logs = torch.zeros_like(rows.w, dtype=torch.float32)
+    if len(side) == 0:
+        return side.in_x(logs, 0)
+    if is_crowded(rows):
+        raise unresolved("the cells")
+    suspects = 0 * lengths if allowed is None else allowed.budget.of_counts(lengths)
+    suspects = suspects.minimum(lengths - 1).clamp_min(0)
+    with Progress("measuring", wanted=progress):
+        is_junk = _find_junk(side, suspects)
+        picks, slots = _farthest(side, is_junk, (lengths - suspects).clamp_max(max(_CELLS)))
+        sample = side.take(Dice(groups).draw_evenly(groups, REFERENCES)[0])
+        discounts = References(sample.rows, sample.groups).measure(picks, slots)[1]
+        for count in _CELLS:
+            first = slots.at_most(count)
+            index, offsets = first.places() + first.spread(slots.starts), first.host.offsets
+            anchors = picks.points.take(index), discounts[index]
+            cells = ops.cheapest(
+                rows.points, *anchors, rows.backend, (groups.host.offsets, offsets)
+            )[1]
+            sizes = cells.new_zeros(first.total).scatter_add_(0, cells, (~is_junk).long())
+            logs += (sizes * first.spread(first.host.lengths / lengths) + _FLOOR).log()[cells]
+    scores = logs.mul_(-_POWER / len(_CELLS)).exp_()
+    return side.in_x(scores.where(~is_junk, scores.clamp_max(_JUNK)), 0)
+
+
+def _farthest(side: Side, hidden: Tensor, counts: Tensor) -> tuple[PointSet, Groups]:
+    """`counts` rows of each group, farthest first from the outermost, and their groups."""
+    rows, slots = side.rows, Groups.of(counts).to(side.rows.device)
+    points, offsets = rows.masked(hidden).points, (side.groups.host.offsets, slots.host.offsets)
+    found = ops.farthest_first_ragged(points, rows.depth, None, *offsets, slots.total, rows.backend)
+    return rows.take(found.indices + slots.spread(side.groups.starts)), slots
+
+
+def _find_junk(side: Side, counts: Tensor) -> Tensor:
+    """Marks those of each group's `counts` most isolated rows that stay so among themselves.
+
+    A rare kind can look isolated, as the sample holds few of its rows. Here they meet each other,
+    which halves their isolation, or brings it down to that of the other rows.
+    """
+
+    def isolation(rows: PointSet, groups: Groups) -> Tensor:
+        source = InMemory.of(rows, groups)
+        return torch.cat(list(map(isolation_in(source), source.blocks())))
+
+    marks, groups = torch.zeros_like(side.places, dtype=torch.bool), side.groups
+    if not counts.any():
+        return marks
+    with share_of_work(0, 9, 10):
+        values, top = isolation(side.rows, groups), groups.at_most(counts)
+    order, starts = groups.order(values, descending=True), top.spread(groups.starts)
+    suspects = order[starts + top.places()]
+    bar = values[order[starts + top.spread(counts)]].maximum(values[suspects] / 2)
+    with share_of_work(9, 10, 10):
+        return marks.index_copy_(0, suspects, isolation(side.rows.take(suspects), top) > bar)
