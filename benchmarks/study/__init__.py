@@ -29,8 +29,9 @@ def run() -> None:
     for name in methods.missing():
         print(f"The {name} baseline is left out: install the bench extra.")
     found, images = _embeddings(), _images()
-    every = list(found.values())
-    labelling.report([*every, embeddings.plane(_GENERATED_ROWS)], _BUDGETS, _SEEDS)
+    every, text = list(found.values()), embeddings.real("Text 384")
+    more = [*every, *([text] if text else []), embeddings.plane(_GENERATED_ROWS)]
+    labelling.report(more, _BUDGETS, _SEEDS)
     labelling.report_on_samples(every, _SAMPLE)
     labelling.report_on_junk(every, _BUDGETS[-1], _JUNK_SEEDS)
     scores.report(every, _SCORED_ROWS, _BUDGETS[1], _SEEDS)
@@ -42,8 +43,7 @@ def run() -> None:
     for name in ("WordNet", "DBLP"):
         if name in found:
             centers.report(found[name], *_BUDGETS[1:], _SEEDS)
-    text = embeddings.real("Text 384")
-    similar.report([*every, *([text] if text else []), embeddings.plane(_GENERATED_ROWS)])
+    similar.report(more)
 
 
 def _embeddings() -> dict[str, Embedding]:

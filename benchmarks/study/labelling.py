@@ -64,6 +64,8 @@ def measure(
 
 def report(embeddings: Sequence[Embedding], budgets: Sequence[int], seeds: int) -> None:
     rivals, most = methods.available(), budgets[-1]
+    if "k-means" in rivals:
+        rivals["cosine k-means"] = methods.cosine_kmeans
     trials, costs = measure(embeddings, rivals, budgets, seeds)
     tasks = [task for embedding in embeddings for task in embedding.classes]
     table(

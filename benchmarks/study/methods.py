@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from torch_hypcore import (
     HyperbolicKCenterCoreset,
@@ -76,6 +77,11 @@ def kmeans(x: Tensor, size: int, generator: torch.Generator) -> Picks:
     rows, seed = x.float().numpy(), int(torch.randint(2**31, (), generator=generator))
     centers = KMeans(size, n_init=1, random_state=seed).fit(rows).cluster_centers_
     return Picks(torch.from_numpy(pairwise_distances_argmin(centers, rows)))
+
+
+def cosine_kmeans(x: Tensor, size: int, generator: torch.Generator) -> Picks:
+    """The same on rows of unit length, whose Euclidean order is that of cosine similarity."""
+    return kmeans(normalize(x), size, generator)
 
 
 _OPTIONAL = {"apricot": ("apricot", apricot), "k-means": ("sklearn", kmeans)}

@@ -6,7 +6,7 @@ from torch.utils._pytree import tree_leaves
 
 from tests.support import simulated_gpu
 from tests.support.cuda_host.cases import as_points
-from tests.support.points import cloud, seeded
+from tests.support.points import cloud, noisy, seeded
 from torch_hypcore import (
     HyperbolicKCenterCoreset,
     HyperbolicRepresentatives,
@@ -207,6 +207,27 @@ def test_representatives_in_blocks(device, monkeypatch):
     found = typical(x.to(device), 9, batch=batch.to(device), initial=torch.tensor([20]))
     expected = typical(x, 9, batch=batch, initial=torch.tensor([20]))
     torch.testing.assert_close([own.cpu() for own in found], list(expected))
+
+
+def wide_rows(monkeypatch):
+    if is_real():
+        return torch.nn.functional.pad(noisy(5000)[0].float(), (0, 120))
+    monkeypatch.setattr(representatives, "_LEAST_SAMPLE", 60)
+    monkeypatch.setattr(representatives, "_DIRECTIONS", 8)
+    return noisy(88)[0].float()
+
+
+def test_representatives_of_wide_rows(device, monkeypatch):
+    x, initial = wide_rows(monkeypatch), torch.tensor([20])
+    found = typical(x.to(device), 3, initial=initial)
+    assert found[0].tolist() == typical(x, 3, initial=initial)[0].tolist()
+
+
+def test_principal_directions_take_no_wait(gpu, monkeypatch):
+    cost = gpu.measure(typical, wide_rows(monkeypatch).to(gpu.device), 3)
+    launches, waits = CALLS["representatives"][1]
+    assert cost.launches.total() <= launches + 45, cost  # those of the projection
+    assert cost.waits.total() <= waits, cost
 
 
 @pytest.mark.parametrize("name", CALLS)

@@ -104,7 +104,7 @@ def test_the_centred_order(coordinates, backend):
     x, space, table = case("near", coordinates)
     remoteness = table.mean(1) * C**0.5  # so few rows are all references
     median = remoteness.sort().values[24]
-    discounts = (median / 2).tanh() * remoteness.minimum(1.15 * median) / C**0.5
+    discounts = (median / 2).tanh() ** 2 * remoteness.minimum(1.15 * median) / C**0.5
     costs, indices = (others(table) - discounts).sort(stable=True)
     found = knn(x, k=4, centered=True, backend=backend, **space)
     assert torch.equal(found.indices, indices[:, :4])

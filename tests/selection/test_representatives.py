@@ -1,13 +1,15 @@
 import itertools
 import math
 
+import numpy as np
 import pytest
 import torch
-from torch.nn.functional import normalize
+from torch.nn.functional import normalize, pad
 
 from tests.support.clipping import CLIPS
-from tests.support.points import cloud, line, seeded
+from tests.support.points import cloud, line, noisy, seeded
 from torch_hypcore import HyperbolicRepresentatives, assign, datasets, geometry
+from torch_hypcore.selection import representatives
 
 
 def costs_of(x):
@@ -15,7 +17,7 @@ def costs_of(x):
     d = geometry.pairwise_distance(x, x)
     h = d.mean(1)
     median = h.sort().values[len(h) // 2]
-    return d - ((median / 2).tanh() * h.clamp_max(1.15 * median))[:, None]
+    return d - ((median / 2).tanh() ** 2 * h.clamp_max(1.15 * median))[:, None]
 
 
 def test_each_pick_saves_the_other_rows_the_most(backend):
@@ -43,6 +45,69 @@ def test_inner_rows_have_no_advantage_among_wide_rows():
     picked = radii[found.indices]
     assert abs(picked.mean() - radii.mean()) < 0.5
     assert abs(picked[found.assignment].mean() - radii.mean()) < 0.5
+
+
+@pytest.fixture
+def small_limits(monkeypatch):
+    """So that 200 rows are a full sample, and 16 columns are wide."""
+    monkeypatch.setattr(representatives, "_LEAST_SAMPLE", 200)
+    monkeypatch.setattr(representatives, "_DIRECTIONS", 8)
+
+
+def test_noise_in_many_directions_does_not_choose_the_picks(small_limits, monkeypatch):
+    def error():
+        """From a row's signal to the nearest of the picks' signals."""
+        sets = (noisy(200, seed) for seed in range(8))
+        picked = ((own, own[HyperbolicRepresentatives(size=16)(x)]) for x, own in sets)
+        return sum(torch.cdist(*pair).amin(1).square().mean() for pair in picked)
+
+    narrowed = error()
+    monkeypatch.setattr(representatives, "_DIRECTIONS", 999)
+    assert narrowed < 0.96 * error()
+
+
+@pytest.mark.parametrize("radius", [1e-6, 1.0, 9.0])
+def test_wide_rows_that_span_few_directions_lose_nothing(small_limits, backend, radius):
+    x, module = cloud(300, 5, radius), HyperbolicRepresentatives(size=12, backend=backend)
+    for given in {}, {"initial": [3, 9]}, {"scores": torch.rand(300, generator=seeded())}:
+        assert module(pad(x, (0, 20)), **given).equal(module(x, **given))
+
+
+def test_rows_that_fill_their_directions_are_compared_in_all(small_limits, monkeypatch):
+    x, module = cloud(200, 40), HyperbolicRepresentatives(size=12)
+    picks = module(x)
+    monkeypatch.setattr(representatives, "_DIRECTIONS", 999)
+    assert picks.equal(module(x))
+
+
+def test_wide_picks_depend_on_no_origin_model_or_batch(small_limits):
+    x, module = noisy(500)[0], HyperbolicRepresentatives(size=6)
+    picks = module(x[:250], initial=[7])
+    moved = geometry.from_origin(cloud(1, x.shape[1], 5, inner=5), x[:250])
+    assert module(moved, initial=[7]).equal(picks)
+    space = 2 * x[:250] / (1 - x[:250].square().sum(1, keepdim=True))
+    other = HyperbolicRepresentatives(size=6, coordinates="hyperboloid-space")
+    assert other(space, initial=[7]).equal(picks)
+    batch = torch.repeat_interleave(torch.tensor([250, 30, 220]))
+    alone = picks, 250 + module(x[250:280]), 280 + module(x[280:], initial=[1, 2])
+    assert module(x, batch=batch, initial=[7, 281, 282]).equal(torch.cat(alone))
+
+
+def test_wide_copies_come_last(small_limits, backend):
+    x, module = noisy(20)[0], HyperbolicRepresentatives(size=20, backend=backend)
+    assert len((module(x.repeat(20, 1)) % 20).unique()) == 20
+    same = torch.cat([x[:1].expand(300, -1), x[1:2]])
+    assert len(module(same, initial=[300]).unique()) == 20
+
+
+def test_picks_label_wide_text_as_well_as_euclidean_kmeans_does(real_data, data_folder):
+    x, space = real_data("wordnet_text_d384")
+    classes = torch.from_numpy(np.load(data_folder / "wordnet_text.classes.npy"))
+    module = HyperbolicRepresentatives(size=256, **space)
+    runs = [module(x, generator=seeded(seed)) for seed in range(5)]
+    for size, least in (64, 0.455), (256, 0.515):
+        guesses = [classes[own[(x @ normalize(x[own[:size]]).T).argmax(1)]] for own in runs]
+        assert (torch.stack(guesses) == classes).float().mean() >= least
 
 
 def clusters(*counts):

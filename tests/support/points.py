@@ -1,6 +1,7 @@
 """Seeded inputs."""
 
 import torch
+from torch.nn.functional import normalize
 
 COORDINATES = ["ball", "hyperboloid", "hyperboloid-space", "polar"]
 
@@ -33,3 +34,14 @@ def cloud(rows, dim, radius=6.0, *, inner=0.0, seed=0, coordinates="ball", c=1.0
     share = torch.rand(shape, generator=generator, dtype=torch.float64)
     heading /= heading.norm(dim=-1, keepdim=True)
     return place(inner + (radius - inner) * share, heading, coordinates, c)
+
+
+def noisy(rows, seed=0):
+    """Wide ball rows, and the signal in their first three columns. The rest is as much noise."""
+    generator = seeded(seed)
+    signal, noise = (
+        normalize(torch.randn(rows, dim, generator=generator, dtype=torch.float64))
+        for dim in (3, 20)
+    )
+    radii = 6 + 2 * torch.rand(rows, 1, generator=generator, dtype=torch.float64)
+    return (radii / 2).tanh() * normalize(torch.cat([signal, noise], 1)), signal

@@ -8,14 +8,16 @@ distance to random rows, and so takes that advantage away.
 from __future__ import annotations
 
 import math
+from itertools import compress
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
+from torch.nn.functional import normalize, pad
 
 from .. import ops
-from .._util.devices import most_elements, send
+from .._util.devices import most_elements, send, waits_are_free
+from ..geometry.points import Points
 from ..ops.copies import first_copies
 from ..rows.groups import Dice, Groups, marked, offsets_of, skipping, tally
 from ..rows.point_set import PointSet, joined
@@ -32,6 +34,9 @@ _CAP = 1.15
 REFERENCES = 256  # rows that remoteness is measured to
 _ROWS_EACH_PICK, _LEAST_SAMPLE = 16, 4096
 _BLOCK = 2048  # rows in one table, roughly, once the sample is larger than the least
+# Rows of twice this width or more are compared in so many principal directions. A sample is too
+# small to tell typical rows in the rest, which are mostly each row's own noise.
+_DIRECTIONS, _POWER_STEPS = 64, 2
 # Without scores a row hardly counts toward its own gain, which keeps junk out. This share only
 # ranks the rows that would serve no other, and puts copies of picks last.
 _OWN_SHARE = 1e-4
@@ -61,13 +66,19 @@ class _Problem(NamedTuple):
     masses: Tensor
     own_masses: Tensor
     costs: Tensor
+    narrowed: Points | None  # what greedy sees in place of wide rows
 
     def take(self, index: Tensor) -> _Problem:
-        return _Problem(self.rows.take(index), *(column[index] for column in self[1:]))
+        narrowed = None if self.narrowed is None else self.narrowed.take(index)
+        masses = self.masses[index], self.own_masses[index]
+        return _Problem(
+            self.rows.take(index), self.discounts[index], *masses, self.costs[index], narrowed
+        )
 
     def greedy(self, groups: Groups, sizes: Tensor) -> tuple[Tensor, Tensor]:
         offsets = groups.host.offsets, offsets_of(sizes)
-        return ops.facility_location(self.rows.points, *self[1:], *offsets, self.rows.backend)
+        points = self.rows.points if self.narrowed is None else self.narrowed
+        return ops.facility_location(points, *self[1:-1], *offsets, self.rows.backend)
 
 
 class References:
@@ -79,14 +90,14 @@ class References:
         self.medians = pad(own[groups.order(own)], (0, 1))[groups.starts + groups.lengths // 2]
 
     def measure(self, rows: PointSet, groups: Groups) -> tuple[Tensor, Tensor]:
-        """Each row's remoteness, and its discount: α times that, for α = tanh(H / 2).
+        """Each row's remoteness, and its discount: α times that, for α = tanh²(H / 2).
 
-        H is the median remoteness. In d = 2·asinh(|Δz|·√(w·w′)) a row's depth log w has the slope
-        tanh(d / 2): 1 in a tree, and 0 where the space is flat and plain distances serve. α must
-        reach 1 that fast: wide rows differ little in angle, and any depth left over outweighs that.
+        H is the median remoteness, and α the share of cosh²(d / 2) = 1 + |Δz|²·w·w′ that a row's w
+        scales, at d = H: 1 in a tree, and 0 where the space is flat and plain distances serve.
+        Wide rows differ so little in angle that even α = 0.93 would leave the picks far in.
         """
         remoteness, median = self._remoteness(rows, groups), groups.spread(self.medians)
-        return remoteness, (median / 2).tanh() * remoteness.minimum(_CAP * median)
+        return remoteness, (median / 2).tanh() ** 2 * remoteness.minimum(_CAP * median)
 
     def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
         sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
@@ -115,14 +126,17 @@ class Representatives(Weighted):
         _, initial_discounts = references.measure(initial_rows, initial_groups)
         # By the triangle inequality no cost is higher, so the first pick is the medoid.
         costs = remote + sampled.spread(sampled.reduce(remote, "amax"))
+        both = rows.points, initial_rows.points
+        narrowed = _narrowed(*both, remote, sampled, initial_groups)
         if len(initial):
             offsets = sampled.host.offsets, initial_groups.host.offsets
-            served, labels = ops.cheapest(
-                rows.points, initial_rows.points, initial_discounts, source.backend, offsets
-            )
+            seen = narrowed or both
+            served, labels = ops.cheapest(*seen, initial_discounts, source.backend, offsets)
             costs = served.where(labels >= 0, costs)
         masses = sample.counts * sample.shares
-        problem = _Problem(rows, discounts, masses, _OWN_SHARE * masses, costs)
+        problem = _Problem(
+            rows, discounts, masses, _OWN_SHARE * masses, costs, narrowed[0] if narrowed else None
+        )
 
         def solve(_: object) -> Tensor:
             if sample.is_scored.any():
@@ -190,6 +204,52 @@ def _draw_sample(
     return _Sample(ordinals[order], counts[order], shares[order], sampled, is_scored)
 
 
+def _narrowed(
+    rows: Points, initial: Points, remote: Tensor, groups: Groups, initial_groups: Groups
+) -> tuple[Points, Points] | None:
+    """Both in the principal directions of their group, if its sample is full. None if none is."""
+    is_full = groups.host.lengths >= _LEAST_SAMPLE
+    if rows.z.shape[1] < 2 * _DIRECTIONS or not is_full.any():
+        return None
+    both, count = rows.join(initial), len(rows)
+    spans = zip(groups.spans(), initial_groups.spans(), strict=True)
+    for (start, stop), (first, last) in compress(spans, is_full.tolist()):
+        ends = (start, stop), (count + first, count + last)
+        own = torch.cat([torch.arange(*span, device=remote.device) for span in ends])
+        seen = _in_principal_directions(both.take(own), remote[start:stop])
+        both.z.index_copy_(0, own, seen.z)
+        both.w.index_copy_(0, own, seen.w)
+    if waits_are_free(remote.device) and not both.z[:, _DIRECTIONS:].count_nonzero():
+        both = Points(both.z[:, :_DIRECTIONS].contiguous(), both.w)
+    return both.cut(0, count), both.cut(count, len(both))
+
+
+def _in_principal_directions(points: Points, remote: Tensor) -> Points:
+    """Each row keeps its depth, and its direction from the rows' centre is projected.
+
+    The stereographic map δ ↦ (2ρδ, |δ|² − ρ²) / (|δ|² + ρ²) gives those directions, and with its
+    factor in w it changes no distance. δ is z less its mean, and ρ² the mean of |δ|². With masses
+    w·exp(−remoteness) the origin plays no part, and far rows count no more than near ones.
+    The first rows have a `remote`, and they alone set the centre.
+    """
+    count, w = len(remote), points.w
+    masses, lifted = (w[:count].log() - remote).softmax(0), pad(points.z, (0, 1)).to(w.dtype)
+    squares = torch.linalg.vector_norm(lifted.sub_(masses @ lifted[:count]), dim=1).square()
+    spread = (masses @ squares[:count]).clamp_min(torch.finfo(torch.float32).tiny)
+    factors = (squares + spread) / (2 * spread.sqrt())
+    lifted.div_(factors[:, None])[:, -1] = (squares - spread) / (squares + spread)
+    # Subspace iteration, from some of the rows, so that it turns as they do.
+    basis = lifted[:: len(lifted) // _DIRECTIONS][:_DIRECTIONS].T
+    for _ in range(_POWER_STEPS):
+        basis = lifted.T @ (lifted @ basis)
+        basis = torch.linalg.qr(basis.cpu() if basis.is_mps else basis).Q.to(w.device)
+    seen = lifted @ basis
+    # If most is lost, there are more kinds of row than directions, and they would run together.
+    holds = seen.square().sum() > len(seen) / 2
+    z = pad(normalize(seen).to(points.z.dtype), (0, points.z.shape[1] - _DIRECTIONS))
+    return Points(z.where(holds, points.z), (w * factors).where(holds, w))
+
+
 def _solve_scored(problem: _Problem, sample: _Sample, sizes: Tensor, dice: Dice) -> Tensor:
     """A row's own score counts toward its gain, or its neighbours would be picked in its place."""
     groups = sample.groups
@@ -208,7 +268,7 @@ def _solve_scored(problem: _Problem, sample: _Sample, sizes: Tensor, dice: Dice)
     if is_small.any():
         index, small = _only(groups, is_small)
         slots, theirs = _only(Groups.of(sizes).to(groups.device), is_small)
-        rows, discounts, masses, _, costs = problem.take(index)
+        rows, discounts, masses, _, costs, _ = problem.take(index)
         given = is_junk[index], torch.searchsorted(index, picks[slots])
         offsets = small.offsets, theirs.offsets
         better = ops.exchange(rows.points, discounts, masses, costs, *given, *offsets, rows.backend)
