@@ -114,6 +114,12 @@ def test_a_class_that_is_not_learnt_yet_is_kept():
     assert set(dropping(labels=scattered).dropped.tolist()) == set(WRONG)
 
 
+def test_classes_that_overlap_keep_most_of_their_outvoted_rows():
+    x = 0.1 * torch.randn(N, 2, generator=seeded()) + 0.1 * (ROWS[:, None] % 2)
+    outvoted = (label_agreement(x, ROWS % 2) < 0.4).sum()
+    assert 4 * len(dropping(x=x, labels=ROWS % 2).dropped) < outvoted
+
+
 def test_a_rare_class_inside_a_common_one_survives():
     is_rare = (ROWS < 100) & (ROWS % 14 == 1)
     assert dropping(labels=LABELS.masked_fill(is_rare, 4)).dropped.tolist() == WRONG

@@ -28,9 +28,9 @@ _STRATIFIED_KEYWORDS = {"size", "scores", "generator", "mask", "batch"}
 # The chance of a dropped row whose embedding only a training step renews, against an ordinary one.
 _SECOND_LOOK = 0.1
 _CLASS_ROWS_IN_PART = 500  # at least, in each part of the rows that votes by itself
-_DOUBTED = 0.4  # the label agreement under which a row of a well learnt class is dropped
-_WELL_LEARNT = 0.8  # the share of a class that wins its vote
-_OUTVOTED = 0.1  # what a doubted row counts in that share, since its label may be wrong
+_DOUBTED = 0.4  # the label agreement under which a row has lost its vote
+_CLEAR = 0.8  # a class whose votes are less clear than this gets a lower limit
+_OUTVOTED = 0.1  # how much a lost vote says that the class is not learnt: the label may be wrong
 
 
 @dataclass(frozen=True)
@@ -220,11 +220,13 @@ class Selector:
             backend=options.backend,
         )
         agreement = agreement.cpu()[rows].double()
-        # A class that is learnt has rows that win their vote, wrong labels that lose it clearly,
-        # and few in between. One that is not yet learnt seldom wins, and so is hardly judged.
-        counts = classes.bincount(torch.where(agreement < _DOUBTED, _OUTVOTED, 1.0).double())
-        learnt = classes.bincount((agreement == 1).double()) / counts
-        return rows[agreement < _DOUBTED * (learnt / _WELL_LEARNT).clamp_max(1)[classes]]
+        kinds = agreement == 1, (agreement >= _DOUBTED) & (agreement < 1), agreement < _DOUBTED
+        won, close, lost = (classes.bincount(kind.double()) for kind in kinds)
+        # A class that is not yet learnt seldom wins its votes. One that merely overlaps another
+        # has as many close votes as lost ones, where wrong labels give only lost ones.
+        learnt, noisy = won / (won + close + _OUTVOTED * lost), lost / (lost + close)
+        limits = _DOUBTED * (learnt / _CLEAR).minimum((noisy / _CLEAR) ** 4).clamp_max(1)
+        return rows[agreement < limits[classes]]
 
     def draw(
         self, strata: Tensor, scores: Any, aim: Aim | None, generator: torch.Generator
