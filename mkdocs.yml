@@ -36,6 +36,8 @@ nav:
   - choosing.md
   - Guides:
       - guides/train.md
+      - guides/wrong-labels.md
+      - guides/long-tails.md
       - guides/label.md
       - guides/replay.md
       - guides/cluster.md
