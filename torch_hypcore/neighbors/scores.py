@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 
     from ..selection.modules import Integers
 
+_GAPS = "None", "nan", "<NA>"  # as they print, so that pandas need not be imported
+
 _WHOLLY_SPARED = 1 / 3  # the share of a class under one host at which its rows there get 1
 # How much commoner the host's label must be under the class than the class's under the host. For
 # a class that wins few votes, a few imagined rows with the host's label make that share near 1.
@@ -51,9 +53,12 @@ def read_labels(labels: Any, device: torch.device) -> Tensor:
         if (names := to_array("labels", labels)).dtype.kind not in "OSTU":
             raise
         cells = names.ravel().tolist()
-        if len({type(cell) for cell in cells} & {str, bytes, int}) > 1:
-            raise TypeError("labels mixes names and numbers; pass labels of one kind") from None
-        known = sorted({cell for cell in cells if isinstance(cell, str | bytes) and cell})
+        given = {cell for cell in set(cells) if isinstance(cell, str) or str(cell) not in _GAPS}
+        if not any(all(isinstance(one, kind) for one in given) for kind in (str, bytes)):
+            raise TypeError(
+                "labels holds names and other things; pass labels of one kind"
+            ) from None
+        known = sorted(filter(None, given))
         ids = {name: number for number, name in enumerate(known)}
         values = torch.tensor([ids.get(cell, -1) for cell in cells], device="cpu").view(names.shape)
     if values.is_floating_point():  # as a table holds whole numbers with gaps
