@@ -168,10 +168,8 @@ class Sampler(Random):
         return normalize(points) / 2 if "cosine" in self.flags else points
 
     def draw(self, epoch: int, model: Classifier) -> tuple[Tensor, Tensor]:
-        self.model, first = model, int("refresh" in self.flags)
-        if epoch < first:  # a pass with an untrained model would say little
-            return super().draw(epoch, model)
-        self.sampler.set_epoch(epoch - first)
+        self.model = model
+        self.sampler.set_epoch(epoch)
         self.is_kept.fill_(True)[self.sampler.dropped] = False
         rows = torch.tensor(list(self.sampler))
         return rows, self.sampler.weights(rows)

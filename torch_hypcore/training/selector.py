@@ -225,6 +225,7 @@ class Selector:
         # A class that is not yet learnt seldom wins its votes. One that merely overlaps another
         # has as many close votes as lost ones, where wrong labels give only lost ones.
         learnt, noisy = won / (won + close + _OUTVOTED * lost), lost / (lost + close)
+        noisy = noisy.maximum(lost.sum() / (lost + close).sum())  # noise seldom spares a class
         limits = _DOUBTED * (learnt / _CLEAR).minimum((noisy / _CLEAR) ** 4).clamp_max(1)
         return rows[agreement < limits[classes]]
 
