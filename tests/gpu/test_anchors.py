@@ -226,7 +226,7 @@ def test_representatives_of_wide_rows(device, monkeypatch):
 def test_principal_directions_take_no_wait(gpu, monkeypatch):
     cost = gpu.measure(typical, wide_rows(monkeypatch).to(gpu.device), 3)
     launches, waits = CALLS["representatives"][1]
-    assert cost.launches.total() <= launches + 45, cost  # those of the projection
+    assert cost.launches.total() <= launches + 50, cost  # those of the projection
     assert cost.waits.total() <= waits, cost
 
 

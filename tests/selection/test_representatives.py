@@ -110,6 +110,12 @@ def test_picks_label_wide_text_as_well_as_euclidean_kmeans_does(real_data, data_
         assert (torch.stack(guesses) == classes).float().mean() >= least
 
 
+def test_junk_is_no_crowd_in_the_principal_directions(small_limits):
+    for seed in range(4):
+        x = with_junk(pad(cloud(184, 3, 2.0, inner=2, seed=seed), (0, 37)), 16)
+        assert (HyperbolicRepresentatives(size=20)(x) < 184).all()
+
+
 def clusters(*counts):
     hubs = cloud(len(counts), 5, 5, inner=5)
     labels = torch.repeat_interleave(torch.tensor(counts))

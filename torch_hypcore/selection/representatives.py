@@ -244,8 +244,12 @@ def _in_principal_directions(points: Points, remote: Tensor) -> Points:
         basis = lifted.T @ (lifted @ basis)
         basis = torch.linalg.qr(basis.cpu() if basis.is_mps else basis).Q.to(w.device)
     seen = lifted @ basis
+    shares = seen.square().sum(1)
     # If most is lost, there are more kinds of row than directions, and they would run together.
-    holds = seen.square().sum() > len(seen) / 2
+    deviation, usual = torch.std_mean(shares)
+    holds = usual > 0.5
+    # Rows that lose far more than others, as junk does, would seem too near each other.
+    factors *= 1 + (shares < usual - (2 * deviation).clamp_min(0.01))
     z = pad(normalize(seen).to(points.z.dtype), (0, points.z.shape[1] - _DIRECTIONS))
     return Points(z.where(holds, points.z), (w * factors).where(holds, w))
 
