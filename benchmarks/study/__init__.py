@@ -38,7 +38,7 @@ def run() -> None:
     replay.report(images, _BUDGETS[1:], _SEEDS)
     active_learning.report(found.get("Fashion 16", found["WordNet"]), _LABELS, _SEEDS)
     training.report(
-        images, taxonomy.wordnet_or_generated("animal.n.01", _GENERATED_ROWS // 5), _SEEDS
+        images, taxonomy.wordnet_or_generated("mammal.n.01", _GENERATED_ROWS // 20), _SEEDS
     )
     for name in ("WordNet", "DBLP"):
         if name in found:
