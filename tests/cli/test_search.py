@@ -122,11 +122,22 @@ def test_select_by_scores(hypcore, classes):
     assert report["doubted"] == (~mask).sum() > 0
 
 
+def test_a_row_that_is_not_finite_is_not_doubted(hypcore, classes):
+    x = X.index_fill(0, torch.tensor([7, 8]), torch.nan)
+    np.save("gaps.npy", x)
+    np.savetxt("kinds.txt", classes, "%d")
+    shown = x[:, 0].isfinite()
+    doubted = label_agreement(X[shown], classes[shown]) < 0.4
+    words = "select gaps.npy --size 3 --names kinds.txt --min-agreement 0.4 --on-invalid clip"
+    assert hypcore(f"{words} --json").report["doubted"] == doubted.sum()
+
+
 @pytest.mark.parametrize(
     ("words", "status", "cause"),
     [
         ("score x.npy --by agreement", 1, "agreement needs labels"),
         ("score c.parquet --by agreement", 1, "name their classes with --labels-from"),
+        ("score c.parquet --by agreement --labels-from kind --groups-from name", 1, "two classes"),
         ("select x.npy --size 3 --rarity", 2, "does not apply to --objective kcenter"),
         ("select x.npy --size 3 --min-agreement 40", 2, "from 0 to 1"),
         ("select x.npy --size 3 --objective stratified --rarity --scores s", 2, "only one"),

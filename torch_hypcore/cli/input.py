@@ -9,6 +9,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import compress
 from typing import Any
 
 import torch
@@ -127,6 +128,12 @@ class InputFile:
             raise ValueError(
                 f"no two rows of {self.name} share a label; name their classes with --labels-from "
                 "NAME or --names FILE"
+            )
+        pairs = set(compress(zip(self.group_ids.tolist(), classes, strict=False), classes))
+        if pairs and len(pairs) == len(dict(pairs)):
+            raise ValueError(
+                "labels are judged within groups, and no group has two classes; leave the groups "
+                "out, or name others"
             )
         return classes
 

@@ -39,8 +39,10 @@ def select(args: Namespace) -> None:
     with open_job(args, _check_flags, ranks=True) as job:
         kind = MODULES[args.objective]
         module = kind(**given_for(kind, args) | job.options._asdict())
-        subset, route = (
-            _across_ranks(module, job) if job.ranks.count > 1 else _alone(module, job, args)
+        subset, route, doubted = (
+            (*_across_ranks(module, job), None)
+            if job.ranks.count > 1
+            else _alone(module, job, args)
         )
     if job.ranks.rank > 0:
         return
@@ -51,9 +53,8 @@ def select(args: Namespace) -> None:
     job.write([{"index": indices} | ({} if weights is None else {"weight": weights})])
     fields = {"route": route, "objective": args.objective, "k": args.k, "size": len(indices)}
     kept = f"kept {len(indices):,} of {len(job.input):,} rows{_HOW[route]}"
-    fields["doubted"] = int((~job.arguments["mask"]).sum()) if "mask" in job.arguments else None
-    kept += "" if fields["doubted"] is None else f"; passed over {fields['doubted']:,} doubted rows"
-    job.report(kept, {**fields, **found, "groups": groups}, indices)
+    kept += "" if doubted is None else f"; passed over {doubted:,} doubted rows"
+    job.report(kept, {**fields, "doubted": doubted, **found, "groups": groups}, indices)
 
 
 def _check_flags(args: Namespace) -> None:
@@ -74,8 +75,8 @@ def _check_flags(args: Namespace) -> None:
             raise UsageError(f"{obstacle} is for one process; under torchrun, leave it out")
 
 
-def _alone(module: Any, job: Job, args: Namespace) -> tuple[Any, str]:
-    """The module's result, and the name of the route."""
+def _alone(module: Any, job: Job, args: Namespace) -> tuple[Any, str, int | None]:
+    """The module's result, the name of the route, and how many rows were doubted."""
     table, classes = job.input.table, None if args.min_agreement is None else job.input.classes()
     if args.chunk_size is not None:
         should_split = must_split = args.chunk_size < len(table)
@@ -88,14 +89,16 @@ def _alone(module: Any, job: Job, args: Namespace) -> tuple[Any, str]:
     with job.input.naming_rows():
         if should_split or must_split:
             try:
-                return _by_chunks(module, job, args), "chunks"
+                return _by_chunks(module, job, args), "chunks", None
             except NeedsAllRowsError as error:
                 if must_split:
                     raise ValueError(f"{cause}, but {with_flags(error)}") from error
         x = job.rows().read(slice(None))
         job.arguments |= _scored(x, classes, job, args)
+        mask = job.arguments.get("mask")
+        doubted = None if mask is None else int(x.isfinite().all(1)[~mask].sum())
         job.progress.begin("selecting")
-        return module.select(x, **job.arguments), "whole"
+        return module.select(x, **job.arguments), "whole", doubted
 
 
 def _scored(x: Tensor, classes: list[str] | None, job: Job, args: Namespace) -> dict[str, Tensor]:
