@@ -802,6 +802,12 @@ CURES = [
         [2, 3],
     ),
     Cure(
+        "pass those as strings, or as int64 with -1 for a gap",
+        lambda: label_agreement(X, [2**60, 2**60 + 1, None, None]),
+        lambda: label_agreement(X, [2**60, 2**60 + 1, -1, -1]),
+        [1, 1, 1, 1],
+    ),
+    Cure(
         "pass labels of one kind",
         lambda: label_agreement(X, ["a", "a", 1, 1]),
         lambda: label_agreement(X, ["a", "a", "1", "1"]),

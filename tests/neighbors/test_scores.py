@@ -60,6 +60,9 @@ FORMS = {
     "ids": LABELS,
     "large ids": (LABELS + 2**62).where(LABELS >= 0, -1).numpy(),
     "names": NAMES,
+    "objects": [
+        label if label >= 0 else (pd.NA, -1)[row % 2] for row, label in enumerate(LABELS.tolist())
+    ],
     "empty names": np.array([name or "" for name in NAMES]),
     "floats": LABELS.double().where(LABELS >= 0, math.nan),
     "nullable": pd.Series(LABELS.numpy(), dtype="Int64").mask(LABELS.numpy() < 0),
@@ -75,6 +78,27 @@ def test_a_row_without_a_label_has_no_vote_and_is_not_doubted(form):
     )
     assert expected.min() < 0.4
     assert label_agreement(X, FORMS[form]).equal(expected)
+
+
+def test_hashes_and_nullable_bools_are_labels():
+    labels = CLASSES.roll(2)
+    hashes = np.array([2**64 - 1, 2**63, 5], "uint64")[labels]
+    assert label_agreement(X, hashes).equal(label_agreement(X, labels))
+    bools = pd.Series((LABELS > 0).numpy(), dtype="boolean").mask(LABELS.numpy() < 0)
+    assert label_agreement(X, bools).equal(label_agreement(X, LABELS.clamp_max(1)))
+    with pytest.raises(ValueError, match="merge classes"):
+        label_agreement(X[:3], [2**60, 2**60 + 1, None])
+
+
+@pytest.mark.parametrize("wrong", [slice(0, 24), slice(76, 100), slice(0, 100, 5)])
+def test_many_copies_vote_alike_in_any_order(wrong):
+    x, classes = blobs([300, 300, 100])
+    x[600:], classes[600:] = x[600].clone(), 1
+    labels = classes.clone()
+    labels[600:][wrong] = 0
+    doubted = label_agreement(x, labels) < 0.4
+    assert not doubted[labels == classes].any()
+    assert share(doubted[labels != classes]) > 0.9
 
 
 @pytest.mark.parametrize("labels", [[-1] * 3, [7] * 3, [0, 1, 2], [True, False, False]])

@@ -172,6 +172,7 @@ def test_it_warns_if_only_scores_are_recorded():
         (SAMPLE, {"drop_mislabeled": True}, "pass labels="),
         (SAMPLE, {"drop_mislabeled": LABELS}, "not a bool"),
         (SAMPLE, {"drop_mislabeled": True, "labels": LABELS[1:]}, r"labels has shape \(399,\)"),
+        (SAMPLE, {"balance": TARGET}, "balance holds fractions"),
         (SAMPLE, {"balance": True}, r"balance has shape \(\)"),
         (SAMPLE, {"target": TARGET[:, None]}, r"target has shape \(400, 1\)"),
         (SAMPLE, {"target": -TARGET}, "row 0 of target is -"),

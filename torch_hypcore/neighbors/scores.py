@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -15,6 +16,7 @@ from .._util.interop import accepts_arrays, to_array, to_tensor
 from .._util.progress import Progress, share_of_work
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
+from ..ops.copies import grouped_copies
 from ..rows.conversion import OnInvalid, Options
 from ..rows.groups import Dice, Groups, tally
 from ..rows.point_set import PointSet
@@ -36,6 +38,7 @@ _WHOLLY_SPARED = 1 / 3  # the share of a class under one host at which its rows 
 # a class that wins few votes, a few imagined rows with the host's label make that share near 1.
 _LOPSIDED, _PRIOR_ROWS = 1.5, 8
 _LEAST_REAL, _UNIT = 0.02, 2**20
+_TURN, _GOLDEN_STEP = 2**31, 1_327_217_885
 
 _CELLS = 16, 32, 64
 _FLOOR = 0.2  # of the mean cell, or single rows would take a sample
@@ -45,26 +48,36 @@ _POWER = 1.5
 _JUNK = 0.5  # about what the mean row gets
 
 
-def read_labels(labels: Any, device: torch.device) -> Tensor:
+def read_labels(labels: Any, device: torch.device, name: str = "labels") -> Tensor:
     """int64 classes. Names go in sorted order. None, NaN and "" become −1, which is no label."""
     try:
-        values = to_tensor("labels", labels)
+        values = to_tensor(name, labels)
     except TypeError:
-        if (names := to_array("labels", labels)).dtype.kind not in "OSTU":
+        if (names := to_array(name, labels)).dtype.kind not in "OSTU":
             raise
         cells = names.ravel().tolist()
         given = {cell for cell in set(cells) if isinstance(cell, str) or str(cell) not in _GAPS}
-        if not any(all(isinstance(one, kind) for one in given) for kind in (str, bytes)):
+        if all(isinstance(one, Integral) for one in given):
+            known = sorted(one for one in given if one >= 0)
+        elif any(all(isinstance(one, kind) for one in given) for kind in (str, bytes)):
+            known = sorted(filter(None, given))
+        else:
             raise TypeError(
-                "labels holds names and other things; pass labels of one kind"
+                f"{name} holds names and other things; pass labels of one kind"
             ) from None
-        known = sorted(filter(None, given))
-        ids = {name: number for number, name in enumerate(known)}
+        ids = {one: number for number, one in enumerate(known)}
         values = torch.tensor([ids.get(cell, -1) for cell in cells], device="cpu").view(names.shape)
+    if values.dtype == torch.uint64:  # half of all hashes would turn negative
+        values = values.view(torch.int64).unique(return_inverse=True)[1]
     if values.is_floating_point():  # as a table holds whole numbers with gaps
         values = values.nan_to_num(-1, 0.5, 0.5)
         if values.frac().any():
-            raise TypeError("labels holds fractions; pass each row's class, as an int or a name")
+            raise TypeError(f"{name} holds fractions; pass each row's class, as an int or a name")
+        if (values.abs() >= 2.0**53).any():
+            raise ValueError(
+                f"{name} is read as floats, which merge classes from 2**53 up; pass those as "
+                "strings, or as int64 with -1 for a gap"
+            )
     return send(values, device, torch.int64)
 
 
@@ -116,13 +129,23 @@ def label_agreement(
     side = valid.take((classes.flatten()[valid.places] >= 0).nonzero()[:, 0])
     result = valid.in_x(torch.ones_like(valid.places, dtype=torch.float32), 0)
     if len(side):
+        seated = side.places[_mixed_copies(side)]
         # Each group has classes of its own.
-        own = _numbered(side.groups.owners * len(side) + _numbered(classes.flatten()[side.places]))
+        own = _numbered(side.groups.owners * len(side) + _numbered(classes.flatten()[seated]))
         with Progress("searching", wanted=progress):
             shares, hosts = _vote(side, own, k)
         shares += _allowance(own, hosts, side.groups)
-        result.view(-1).index_copy_(0, side.places, shares.clamp_max_(1))
+        result.view(-1).index_copy_(0, seated, shares.clamp_max_(1))
     return result
+
+
+def _mixed_copies(side: Side) -> Tensor:
+    """Permutes each row's copies, so that the first few, which a search finds, speak for all."""
+    order, first = grouped_copies(side.rows.own, side.groups.owners)
+    turns = (torch.arange(len(side), device=first.device) - first) * _GOLDEN_STEP % _TURN
+    return torch.empty_like(order).scatter_(
+        0, order, order[turns.add_(first, alpha=_TURN).argsort()]
+    )
 
 
 def _numbered(keys: Tensor) -> Tensor:
@@ -159,20 +182,21 @@ def _allowance(own: Tensor, hosts: Tensor, groups: Groups) -> Tensor:
     labels alike in both directions, where a small class inside a large one is lopsided.
     """
     count, hosted = len(own), tally(hosts, len(own)).int()
-    cells = (own * count + hosts).sort().values  # of a table of labels by hosts
-    found, mirrored = _counts(cells, own * count + hosts), _counts(cells, hosts * count + own)
-    home = _counts(cells, own * count + own)
-    strays = tally(own, count).int()[own] - home - found * (own != hosts)
-    elsewhere = (
-        groups.spread(groups.host.lengths.int()) - hosted[own] - hosted[hosts] * (own != hosts)
+    cells = hosts.add(own, alpha=count).sort().values  # of a table of labels by hosts
+    found, mirrored, home = (
+        _counts(cells, host.add(label, alpha=count))
+        for label, host in ((own, hosts), (hosts, own), (own, own))
     )
-    chance = hosted[hosts].float() * strays / elsewhere.clamp_min(1)
+    under_own, under_host, is_away = hosted[own], hosted[hosts], own != hosts
+    strays = tally(own, count).int()[own] - home - found * is_away
+    elsewhere = groups.spread(groups.host.lengths.int()) - under_own - under_host * is_away
+    chance = under_host.float() * strays / elsewhere.clamp_min(1)
     # A class that is everywhere alike keeps a little of each cell, and so has a size.
     real = (found - chance - chance.sqrt()).clamp_min_(0) + _LEAST_REAL * found
     # In fixed point, since a GPU adds floats in any order.
     each = (real / found * _UNIT).long()
     sizes = torch.zeros_like(own).scatter_add_(0, own, each).float() / _UNIT
-    there, back = found / hosted[hosts], (mirrored + _PRIOR_ROWS) / (hosted[own] + _PRIOR_ROWS)
+    there, back = found / under_host, (mirrored + _PRIOR_ROWS) / (under_own + _PRIOR_ROWS)
     needs = (1 - _LOPSIDED * there / back).clamp_min_(0)
     return needs * real / (_WHOLLY_SPARED * sizes[own])
 

@@ -120,9 +120,9 @@ class CoresetSampler(DistributedSampler[int]):
         if drop_mislabeled and labels is None:
             raise TypeError("drop_mislabeled=True has no labels to judge; pass labels=")
         columns = (
-            _read_classes(labels) if drop_mislabeled else None,
+            _read_classes("labels", labels) if drop_mislabeled else None,
             None if target is None else _read_target(target),
-            None if balance is None else _read_classes(balance),
+            None if balance is None else _read_classes("balance", balance),
         )
         self._begin(Curriculum(module, embeddings, n, scores, *periods, group, *columns, seed))
         self._curriculum.check()
@@ -409,8 +409,8 @@ class CoresetSampler(DistributedSampler[int]):
         return True
 
 
-def _read_classes(classes: Any) -> Tensor:
-    classes = read_labels(classes, _CPU).clamp_min(-1)
+def _read_classes(name: str, classes: Any) -> Tensor:
+    classes = read_labels(classes, _CPU, name).clamp_min(-1)
     names, numbers = classes.unique(return_inverse=True)
     return numbers - (names < 0).sum()
 
