@@ -114,6 +114,18 @@ def test_a_class_that_is_not_learnt_yet_is_kept():
     assert set(dropping(labels=scattered).dropped.tolist()) == set(WRONG)
 
 
+@pytest.mark.parametrize("noise", [0, 0.05])
+def test_a_rare_class_that_is_scattered_over_others_is_kept(noise):
+    classes, generator = torch.arange(1240) // 200, seeded()
+    places = classes.where(classes < 6, (6 * torch.rand(1240, generator=generator) ** 2).long())
+    x = torch.eye(6)[places] / 2 + 0.03 * torch.randn(1240, 6, generator=generator)
+    guesses = torch.randint(7, (1240,), generator=generator)
+    labels = guesses.where(torch.rand(1240, generator=generator) < noise, classes)
+    assert (label_agreement(x, labels) < 0.4)[classes == 6].sum() > 10
+    expected = ((labels != places) & (labels < 6)).nonzero()[:, 0]
+    assert dropping(x=x, labels=labels).dropped.tolist() == expected.tolist()
+
+
 def test_classes_that_overlap_keep_most_of_their_outvoted_rows():
     x = 0.1 * torch.randn(N, 2, generator=seeded()) + 0.1 * (ROWS[:, None] % 2)
     outvoted = (label_agreement(x, ROWS % 2) < 0.4).sum()

@@ -33,6 +33,7 @@ if TYPE_CHECKING:
 
 _GAPS = "None", "nan", "<NA>"  # as they print, so that pandas need not be imported
 
+_VOTERS = 24
 _WHOLLY_SPARED = 1 / 3  # the share of a class under one host at which its rows there get 1
 # How much commoner the host's label must be under the class than the class's under the host. For
 # a class that wins few votes, a few imagined rows with the host's label make that share near 1.
@@ -87,7 +88,7 @@ def label_agreement(
     x: Tensor,
     labels: Any,
     *,
-    k: int = 24,
+    k: int = _VOTERS,
     mask: Tensor | None = None,
     batch: Integers | None = None,
     progress: bool = False,
@@ -129,14 +130,19 @@ def label_agreement(
     side = valid.take((classes.flatten()[valid.places] >= 0).nonzero()[:, 0])
     result = valid.in_x(torch.ones_like(valid.places, dtype=torch.float32), 0)
     if len(side):
-        seated = side.places[_mixed_copies(side)]
-        # Each group has classes of its own.
-        own = _numbered(side.groups.owners * len(side) + _numbered(classes.flatten()[seated]))
         with Progress("searching", wanted=progress):
-            shares, hosts = _vote(side, own, k)
-        shares += _allowance(own, hosts, side.groups)
-        result.view(-1).index_copy_(0, seated, shares.clamp_max_(1))
+            places, shares, allowances = poll(side, classes.flatten(), k)
+        result.view(-1).index_copy_(0, places, shares.add_(allowances).clamp_max_(1))
     return result
+
+
+def poll(side: Side, classes: Tensor, k: int = _VOTERS) -> tuple[Tensor, Tensor, Tensor]:
+    """The places of the rows in some order, what the vote gives each, and its class's allowance."""
+    places = side.places[_mixed_copies(side)]
+    # Each group has classes of its own.
+    own = _numbered(side.groups.owners * len(side) + _numbered(classes[places]))
+    shares, hosts = _vote(side, own, k)
+    return places, shares, _allowance(own, hosts, side.groups)
 
 
 def _mixed_copies(side: Side) -> Tensor:

@@ -15,7 +15,8 @@ from torch import Tensor
 from .._util.errors import InvalidRowError
 from .._util.interop import to_tensor
 from ..geometry.space import may_change
-from ..neighbors.scores import label_agreement
+from ..neighbors.scores import poll
+from ..neighbors.search import Side, open_space
 from ..rows.conversion import read_scores
 from ..rows.layouts import Ragged, read_layout
 from ..selection.modules import Coreset, SubsetModule, WeightedSubset
@@ -31,6 +32,7 @@ _CLASS_ROWS_IN_PART = 500  # at least, in each part of the rows that votes by it
 _DOUBTED = 0.4  # the label agreement under which a row has lost its vote
 _CLEAR = 0.8  # a class whose votes are less clear than this gets a lower limit
 _OUTVOTED = 0.1  # how much a lost vote says that the class is not learnt: the label may be wrong
+_LIKE_NOISE = 1.25  # how much more often than the median class one may be named in error
 
 
 @dataclass(frozen=True)
@@ -208,26 +210,25 @@ class Selector:
         classes, parts = labels[rows], torch.zeros_like(labels)
         count = max(1, int(classes.unique(return_counts=True)[1].min()) // _CLASS_ROWS_IN_PART)
         parts[rows] = classes.argsort(stable=True).argsort() % count
-        agreement = label_agreement(
-            x,
-            labels,
-            mask=is_judged.to(x.device),
-            batch=parts.to(x.device),
-            manifold=options.manifold,
-            c=options.c,
-            coordinates=options.coordinates,
-            on_invalid="clip" if is_recorded else options.on_invalid,
-            backend=options.backend,
-        )
-        agreement = agreement.cpu()[rows].double()
+        options = options._replace(on_invalid="clip") if is_recorded else options
+        converter = open_space(options, x, None)[1]
+        side = Side.read(x, converter, is_judged.to(x.device), parts.to(x.device))
+        rows, shares, allowances = (found.cpu() for found in poll(side, labels.to(x.device)))
+        classes, agreement = labels[rows], (shares + allowances).clamp_max(1).double()
         kinds = agreement == 1, (agreement >= _DOUBTED) & (agreement < 1), agreement < _DOUBTED
         won, close, lost = (classes.bincount(kind.double()) for kind in kinds)
+        # A rare class that is scattered over others is spared under some of them. That is a sign of
+        # a home only if it loses no more votes elsewhere than wrong labels cost the other classes.
+        sizes = won + close + lost
+        rates = lost / (len(rows) - sizes).clamp_min(1)
+        is_noise = rates <= _LIKE_NOISE * rates[sizes > 0].median()
+        won = won.where(is_noise, classes.bincount((shares == 1).double()))
         # A class that is not yet learnt seldom wins its votes. One that merely overlaps another
         # has as many close votes as lost ones, where wrong labels give only lost ones.
         learnt, noisy = won / (won + close + _OUTVOTED * lost), lost / (lost + close)
         noisy = noisy.maximum(lost.sum() / (lost + close).sum())  # noise seldom spares a class
         limits = _DOUBTED * (learnt / _CLEAR).minimum((noisy / _CLEAR) ** 4).clamp_max(1)
-        return rows[agreement < limits[classes]]
+        return rows[agreement < limits[classes]].sort().values
 
     def draw(
         self, strata: Tensor, scores: Any, aim: Aim | None, generator: torch.Generator
