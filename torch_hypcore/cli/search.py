@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
-from functools import partial
 from typing import Any
 
 import torch
@@ -88,13 +87,12 @@ def deduplicate(args: Namespace) -> None:
 
 def score(args: Namespace) -> None:
     with open_job(args, _check_flags) as job:
-        call: Callable[..., Tensor] = rarity
-        if args.by == "agreement":
-            call = partial(label_agreement, labels=job.input.classes())
+        call: Callable[..., Tensor] = label_agreement if args.by == "agreement" else rarity
+        labels = [job.input.classes()] if args.by == "agreement" else []
         x = _whole(job.input, args)
         job.progress.begin("scoring")
         with job.input.naming_rows():
-            scores = call(x, **job.arguments, **job.options._asdict()).cpu()
+            scores = call(x, *labels, **job.arguments, **job.options._asdict()).cpu()
     job.write([{"index": torch.arange(len(scores)), "score": scores}])
     headline = f"{args.by} from {scores.min():.3g} to {scores.max():.3g}"
     job.report(headline, {"by": args.by, "scores": scores})
