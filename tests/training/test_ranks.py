@@ -15,7 +15,7 @@ from tests.support import sampling, two_ranks
 from tests.support.points import cloud, seeded
 from tests.support.sampling import BATCH_SIZE, DATA, FEATURES, epochs, through_a_file
 from torch_hypcore import CoresetSampler, HyperbolicKCenterCoreset
-from torch_hypcore.training import embed
+from torch_hypcore.training import embed, selector
 
 X = cloud(500, 4, 4, inner=4)
 MODULE = HyperbolicKCenterCoreset(size=25, pool=4, c=1.0)
@@ -33,6 +33,7 @@ def differing_embeddings(rank):
     return found
 
 
+@mock.patch.object(selector, "_CLEAR", 0.3)  # so few records give no clear votes
 def train(workers, saved=None):
     """Every rank's steps, and what it saved after `STOP` of them."""
     net, trace = torch.nn.parallel.DistributedDataParallel(sampling.Net()), sampling.Trace()
