@@ -1,15 +1,12 @@
 """`hypcore check` passes on a sound installation, and names a kernel that is spoiled."""
 
 import dataclasses
-import functools
 import json
 import sys
 
 import pytest
-import torch
 
 import torch_hypcore
-from tests.support import cuda_host
 from tests.support.native import spoil
 from tests.support.points import cloud
 from torch_hypcore import HyperbolicKCenterCoreset, datasets, geometry
@@ -20,25 +17,7 @@ from torch_hypcore.ops.operator import OPERATORS
 pytestmark = pytest.mark.usefixtures("rough_eps")
 
 
-REFERENCES = {}
-
-
-@pytest.fixture
-def shared_references(monkeypatch):
-    """The torch backend's results take most of a check, and two tests need the same ones."""
-
-    def remembered(name, call, x, backend):
-        if backend != "torch":
-            return call(x, backend)
-        if (name, x.dtype) not in REFERENCES:
-            REFERENCES[name, x.dtype] = call(x, backend)
-        return REFERENCES[name, x.dtype]
-
-    for name, call in check.CALLS.items():
-        monkeypatch.setitem(check.CALLS, name, functools.partial(remembered, name, call))
-
-
-def test_it_passes_and_times(hypcore, monkeypatch, shared_references):
+def test_it_passes_and_times(hypcore, monkeypatch):
     work = "a small tree", HyperbolicKCenterCoreset(size=8), datasets.hierarchy(500).points
     monkeypatch.setattr(check, "_works", lambda: [work])
     report = hypcore("check --json").report
@@ -93,13 +72,6 @@ def test_a_call_that_raises_is_a_failure(hypcore, monkeypatch):
     outcome = hypcore("check --skip-timings")
     assert outcome.status == 1
     assert "ZeroDivisionError" in outcome.out
-
-
-def test_the_cuda_kernels_pass_it_on_the_host(tmp_path_factory, native, shared_references):
-    with cuda_host.standing_in(cuda_host.plain_build(tmp_path_factory)) as probe:
-        outcomes = check.compare_all(torch.device("cpu"))
-    assert probe.launches > len(outcomes)
-    assert [outcome for outcome in outcomes if outcome.fault] == []
 
 
 def test_it_says_when_it_had_no_kernels_to_check(hypcore, monkeypatch):

@@ -38,10 +38,12 @@ def test_nvcc_warns_of_nothing(built):
 
 @pytest.mark.parametrize("target", ["sm_75", "sm_80", "sm_90"])
 def test_every_kernel_compiles_without_spills(built, target):
-    sources = "".join(path.read_text() for path in ROOT.glob("csrc/cuda/*.cu"))
-    usage = re.findall(rf"entry function '\w+' for '{target}'\n.*\n\s*(.*)", built[1])
-    # A template comes in float and in double.
-    assert len(usage) == sources.count("__global__") + sources.count("<class T>\n__global__") > 0
+    sources = "".join(path.read_text() for path in ROOT.glob("csrc/cuda/*"))
+    kernels = re.findall(r"__global__ void \w+(?:\(.*?\))?\s+(\w+)\(", sources)
+    entries = re.findall(rf"entry function '(\w+)' for '{target}'\n.*\n\s*(.*)", built[1])
+    compiled, usage = zip(*entries, strict=True)
+    assert len(kernels) == sources.count("__global__")
+    assert all(f"{len(name)}{name}" in " ".join(compiled) for name in kernels)
     assert set(usage) == {"0 bytes stack frame, 0 bytes spill stores, 0 bytes spill loads"}
 
 
@@ -80,7 +82,8 @@ def test_where_nvcc_is_looked_for(tmp_path, monkeypatch):
 )
 def test_a_switch_that_cannot_be_obeyed_stops_the_build(switch, message, tmp_path):
     shutil.copy(ROOT / "setup.py", tmp_path)
-    environment = {**os.environ, "HYPCORE_CUDA": switch, "CUDACXX": "no-such-nvcc"}
+    (tmp_path / "csrc").symlink_to(ROOT / "csrc")
+    environment = {**os.environ, "HYPCORE_CUDA": switch, "CUDACXX": "no-such-nvcc", "CXX": "false"}
     command = [sys.executable, "setup.py", "build_ext"]
     done = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     assert done.returncode != 0

@@ -124,7 +124,7 @@ def test_searches_go_wrong_with_a_much_smaller_bound(monkeypatch):
 
 @pytest.mark.parametrize("setting", ["medium", "all=bf16", "matmul=bf16"])
 def test_the_bound_fails_if_the_setting_is_not_read(setting, monkeypatch):
-    monkeypatch.setattr(filters, "_narrowing", lambda *_: 0.0)
+    monkeypatch.setattr(filters, "mm_narrowing", lambda *_: 0.0)
     x = noise(36, 36).float()
     exact = x @ x
     with precision(setting):
@@ -136,7 +136,7 @@ def test_the_bound_fails_if_the_setting_is_not_read(setting, monkeypatch):
 @pytest.mark.parametrize(("setting", "digits"), [("highest", 0), ("high", 10), ("cuda=tf32", 10)])
 def test_tf32_is_read_from_the_settings_of_cuda(setting, digits):
     with precision(setting):
-        found = filters._narrowing(torch.device("cuda"), torch.float32)
+        found = filters.mm_narrowing(torch.device("cuda"), torch.float32)
     assert found == (2.0**-digits if digits else 0)
 
 

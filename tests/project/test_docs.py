@@ -25,7 +25,7 @@ def test_the_code_runs(page, tmp_path, monkeypatch):
 def test_make_targets_exist(page):
     targets = re.search(r"^\.PHONY: (.*)", (ROOT / "Makefile").read_text(), re.MULTILINE)[1].split()
     shell = "".join(code for kind, code in FENCE.findall(page.read_text()) if kind == "sh")
-    named = re.findall(r"(?:^|`|=\S+ )make (\w+)", shell, re.MULTILINE)
+    named = re.findall(r"(?:^|`|=\S+ )make ([\w-]+)", shell, re.MULTILINE)
     assert set(named) <= set(targets)
 
 
