@@ -66,8 +66,8 @@ class Rounds {
 
  private:
   static constexpr int kEach = (1 << kSlotBits) / kThreads;  // rows of the front, for a thread
-  // Twice the usual group, since wide rows are read once for each.
-  static constexpr int kPicksAtOnce = 2 * kAnchorGroup<T>;
+  // As many as the registers hold, since wide rows are read once for each group.
+  static constexpr int kPicksAtOnce = 3 * kAnchorGroup<T> / 2;
 
   __device__ Leader* picks() const { return scratch_.leaders + front_size_; }
   __device__ Leader* floors() const { return scratch_.leaders + 2 * front_size_; }
