@@ -9,7 +9,6 @@ import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from itertools import compress
 from typing import Any
 
 import torch
@@ -129,7 +128,8 @@ class InputFile:
                 f"no two rows of {self.name} share a label; name their classes with --labels-from "
                 "NAME or --names FILE"
             )
-        pairs = set(compress(zip(self.group_ids.tolist(), classes, strict=False), classes))
+        pairs = {(group, classes[row]) for row, group in enumerate(self.group_ids.tolist())}
+        pairs = {pair for pair in pairs if pair[1]}
         if pairs and len(pairs) == len(dict(pairs)):
             raise ValueError(
                 "labels are judged within groups, and no group has two classes; leave the groups "
