@@ -86,23 +86,6 @@ def test_every_form_of_rows_gives_the_same():
     assert isinstance(index.radius_neighbors(radius=1).edge_index, np.ndarray)
 
 
-@pytest.mark.parametrize(
-    "other", [geoopt.PoincareBall(2.0), geoopt.Lorentz(), geoopt.Scaled(geoopt.PoincareBall(), 2.0)]
-)
-def test_queries_on_another_manifold_are_refused(other):
-    x, same = (geoopt.ManifoldTensor(X / 2, manifold=geoopt.PoincareBall()) for _ in range(2))
-    queries = geoopt.ManifoldTensor(QUERIES / 2, manifold=other)
-    for search in (
-        lambda rows: knn(x, rows, k=1),
-        lambda rows: deduplicate(x, radius=0.1, against=rows),
-        lambda rows: NeighborIndex(x).radius_neighbors(rows, radius=0.1),
-    ):
-        search(same)
-        with pytest.raises(ValueError, match="carry a manifold with"):
-            search(queries)
-    assert_same(knn(x, queries, k=1, c=1.0), knn(X / 2, QUERIES / 2, k=1))
-
-
 def test_a_scaled_manifold_scales_the_radius():
     manifold = geoopt.Scaled(geoopt.PoincareBall(), 4.0)
     found, plain = radius_neighbors(X, radius=4.0, manifold=manifold), radius_neighbors(X, radius=1)

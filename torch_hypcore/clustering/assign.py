@@ -87,7 +87,7 @@ def assign(
     """
     check_float_tensor("x", x)
     check_float_tensor("centers", centers)
-    space = resolve_space(x if hasattr(x, "manifold") else centers, manifold, c, coordinates)
+    space = resolve_space(x, manifold, c, coordinates, centers)
     dtype = torch.promote_types(torch.promote_types(x.dtype, centers.dtype), torch.float32)
     x, centers = x.to(dtype), centers.to(dtype)
     own, theirs = open_with_centers(

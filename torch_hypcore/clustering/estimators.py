@@ -13,7 +13,7 @@ import torch
 from .. import geometry
 from .._util.checks import whole_number
 from .._util.interop import column_names, to_array, to_numpy, to_tensor
-from ..geometry.space import Coordinates, Curvature
+from ..geometry.space import Coordinates, Curvature, check_carried, resolve_space
 from ..ops.backend import Backend
 from ..selection.outliers import Outliers
 from .assign import Assignment, assign
@@ -124,6 +124,8 @@ class _Estimator(*_BASES):  # type: ignore[misc]
         if isinstance(rows, np.ndarray):
             return rows, to_numpy(centers)
         centers = to_tensor("centers", centers)
+        if self.manifold is None and self.c is None:
+            check_carried(rows, resolve_space(centers, **self._space()))
         return rows, centers.to(getattr(rows, "tensor", rows).device)
 
     @torch.no_grad()

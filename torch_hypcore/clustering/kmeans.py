@@ -163,7 +163,7 @@ def kmeans(
     check_float_tensor("x", x)
     k = None if k is None and init is not None else whole_number("k", k, 1)
     n_init = whole_number("n_init", n_init, 1)
-    converter = Options(manifold, c, coordinates, on_invalid, backend).converter(x)
+    converter = Options(manifold, c, coordinates, on_invalid, backend).converter(x, init)
     source, starts = _open(converter, (x, mask, batch), (init, center_mask, center_batch))
     layout, rows, spans = source.layout, source.rows, list(source.groups.spans())
     weights = source.column(read_weights(sample_weight, x, layout.mask))

@@ -319,8 +319,7 @@ class _Arguments:
             check_float_tensor(name, x)
         names, tensors = list(named), list(named.values())
         first, last = tensors[0], tensors[-1]
-        is_on_last = hasattr(last, "manifold") and not hasattr(first, "manifold")
-        self.space = resolve_space(last if is_on_last else first, manifold, c, coordinates)
+        self.space = resolve_space(first, manifold, c, coordinates, last)
         self.axis = _point_axis(named, dim)
         self.dtype = torch.promote_types(
             torch.promote_types(first.dtype, last.dtype), torch.float32

@@ -67,11 +67,21 @@ class Space:
 
 
 def resolve_space(
-    x: Tensor, manifold: Manifold | None, c: Curvature | None, coordinates: str | None
+    x: Tensor,
+    manifold: Manifold | None,
+    c: Curvature | None,
+    coordinates: str | None,
+    other: Tensor | None = None,
 ) -> Space:
-    """Read the space afresh, onto `x`'s device. Gradients reach a learned curvature."""
+    """Read the space afresh, onto `x`'s device. Gradients reach a learned curvature.
+
+    Unless the keywords name it, it is the one that `x` or the `other` rows of the call carry.
+    """
     if manifold is None and c is None:
-        manifold = getattr(x, "manifold", None)
+        theirs = getattr(other, "manifold", None)
+        manifold = getattr(x, "manifold", theirs)
+        if theirs is not None and theirs is not manifold:
+            check_carried(other, resolve_space(x, manifold, None, coordinates))
     curvature, scale, coordinates = read_space(manifold, c, coordinates)
     is_learned = coordinates == "hyperboloid" and may_change(manifold, c)
     if callable(curvature):
@@ -85,6 +95,21 @@ def resolve_space(
     if isinstance(scale, Tensor):
         scale = send(scale.reshape(()), device, dtype)
     return Space(curvature, scale, coordinates, is_learned)
+
+
+def check_carried(rows: Any, space: Space) -> None:
+    """Any manifold that `rows` carry must be the space, to the digits of float32."""
+    if not hasattr(rows, "manifold") or torch.compiler.is_compiling():
+        return
+    carried = resolve_space(space.c, rows.manifold, None, None)
+    ours, theirs = space.detach().describe(), carried.detach().describe()
+    kinds = {ours["coordinates"], theirs["coordinates"]} - {"polar"}  # which any manifold may have
+    is_near = (math.isclose(ours[key], theirs[key], rel_tol=1e-6) for key in ("c", "scale"))
+    if not all(is_near) or ("ball" in kinds and len(kinds) > 1):
+        raise ValueError(
+            f"some rows carry a manifold with {theirs}, and the others lie in {ours}; "
+            "map both into one space"
+        )
 
 
 def read_space(

@@ -14,11 +14,11 @@ from .._util.devices import outside_graphs
 from .._util.errors import WordedError
 from .._util.interop import accepts_arrays, device_of, read_points, to_numpy
 from .._util.progress import Progress
-from ..geometry.space import Coordinates, Curvature, Space
+from ..geometry.space import Coordinates, Curvature, Space, check_carried
 from ..ops.backend import Backend
 from ..rows.conversion import Converter, OnInvalid, Options
 from ..rows.layouts import Ragged, read_layout
-from .search import Search, Side, check_carried, group_names, most_pairs, open_space, read_radius
+from .search import Search, Side, group_names, most_pairs, open_space, read_radius
 
 if TYPE_CHECKING:
     from geoopt import Manifold

@@ -445,27 +445,8 @@ def _parts(count: int, width: int, device: torch.device) -> Iterator[slice]:
 def open_space(options: Options, x: Tensor, other: Tensor | None) -> tuple[Space, Converter]:
     """The space that gradients reach, and a converter that has it detached."""
     check_float_tensor("x", x)
-    is_on_other = hasattr(other, "manifold") and not hasattr(x, "manifold")
-    space = resolve_space(other if other is not None and is_on_other else x, *options.checked()[:3])
-    if options.manifold is None and options.c is None and not is_on_other:
-        check_carried(other, space)
+    space = resolve_space(x, *options.checked()[:3], other)
     return space, Converter(space.detach(), options.on_invalid, options.backend)
-
-
-def check_carried(other: Any, space: Space) -> None:
-    """Any manifold that `other` carries must be the space, to the digits of float32."""
-    if not hasattr(other, "manifold"):
-        return
-    ours, theirs = (
-        each.detach().describe() for each in (space, resolve_space(other, None, None, None))
-    )
-    kinds = {ours["coordinates"], theirs["coordinates"]} - {"polar"}  # which any manifold may have
-    is_near = (math.isclose(ours[key], theirs[key], rel_tol=1e-6) for key in ("c", "scale"))
-    if not all(is_near) or ("ball" in kinds and len(kinds) > 1):
-        raise ValueError(
-            f"the rows to compare with x carry a manifold with {theirs}, and x lies in {ours}; "
-            "map both into one space"
-        )
 
 
 def group_names(batch: Any) -> np.ndarray | None:

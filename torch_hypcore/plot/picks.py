@@ -140,7 +140,7 @@ def clusters(
     check_alike("centers", centers, "x", x)
     check_choice("view", view, get_args(View))
     labels, reach = _read_labels(labels, x), _read_radius(radius)
-    converter = Options(manifold, c, coordinates, on_invalid).converter(x)
+    converter = Options(manifold, c, coordinates, on_invalid).converter(x, centers)
     rows, marks = converter.convert(x), converter.convert(centers, name="centers")
     ax, summary = prepare(ax, title, _INCHES), f"{len(x):,} rows and {len(centers):,} centres"
     return _draw(ax, view, summary, rows, labels, marks, reach)

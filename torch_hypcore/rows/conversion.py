@@ -50,12 +50,12 @@ class Options(NamedTuple):
         check_choice("backend", self.backend, BACKENDS)
         return self
 
-    def converter(self, x: Tensor) -> Converter:
+    def converter(self, x: Tensor, other: Tensor | None = None) -> Converter:
         """Reads the space afresh, onto the device of `x`."""
         if self.on_invalid != "raise":
             check_choice("on_invalid", self.on_invalid, ON_INVALID)
         with torch.no_grad():
-            space = resolve_space(x, self.manifold, self.c, self.coordinates)
+            space = resolve_space(x, self.manifold, self.c, self.coordinates, other)
         return Converter(space.detach(), self.on_invalid, self.backend)
 
     def convert(self, x: Tensor) -> PointSet:
