@@ -1,55 +1,104 @@
-// Distances from many rows to the same anchors, to about seven digits. They steer a choice, and
+// Distances from many rows to the same anchors, to six or seven digits. They steer a choice, and
 // prove nothing.
 #pragma once
 
-#include <type_traits>
+#include <optional>
 
 #include "groups.h"
 #include "logarithm.h"
-#include "panel.h"
+#include "products.h"
 
 namespace hypcore {
 
-// The anchors lie across the lanes, in the precision S.
-template <class S>
+// So many rows share each group of anchors while it is in the cache.
+constexpr int kScanTile = Products<float>::kTile;
+
+// The anchors lie across the lanes, and s² is in the precision S.
+template <class S, class T>
 class AnchorScan {
  public:
-  using Scalar = S;
-  // So many rows share each group of anchors while it is in the cache.
-  static constexpr int kTile = 16;
-
-  template <class T>
-  explicit AnchorScan(RowView<T> anchors)
-      : panel_(anchors.dim), blocks_(ceil_div(anchors.count, kLanes<S>)) {
-    panel_.assign(anchors);
+  explicit AnchorScan(RowView<T> anchors) : anchors_(anchors), panel_(anchors.dim) {
+    if (!suits_products(anchors.dim)) {
+      panel_.assign(anchors);
+      return;
+    }
+    products_.emplace(anchors).assign(anchors);
+    factors_.assign(anchors.w, anchors.w + anchors.count);
+    factors_.resize(round_up(anchors.count, kLanes<float>));
   }
-
-  int64_t blocks() const { return blocks_; }
 
   // Calls visit(row, block, s²), for each row by ascending block. Overflow and NaN give a large
   // finite value. Lanes past the last anchor mean nothing.
-  template <class T, class Visit>
-  HYPCORE_INLINE void scan(Call& call, RowView<T> tile, Visit visit) const {
+  template <class Visit>
+  HYPCORE_INLINE void scan(Call& call, RowView<T> tile, ProductTile& centered, Visit visit) const {
+    const auto report = [&](int64_t i, int64_t block, Vec<S> weighted) {
+      visit(i, block, lesser(weighted * S(tile.w[i]), splat(std::numeric_limits<S>::max() / 8)));
+    };
+    products_ ? by_products(call, tile, centered, report) : by_differences(call, tile, report);
+  }
+
+ private:
+  // Under this share of |a|² + |b|², a product's |Δz|² has lost too many digits.
+  static constexpr float kClose = 0.125f;
+
+  template <class Report>
+  HYPCORE_INLINE void by_differences(Call& call, RowView<T> tile, Report report) const {
     constexpr int group = Panel<S>::kGroup;
-    const Vec<S> largest = splat(std::numeric_limits<S>::max() / 8);
-    for (int64_t first = 0; first < blocks_; first += group) {
+    const int64_t blocks = ceil_div(anchors_.count, kLanes<S>);
+    for (int64_t first = 0; first < blocks; first += group) {
       if (first % 4096 == 4096 - group) call.poll();
       for (int64_t i = 0; i < tile.count; ++i) {
         Vec<S> chords2[group];
         panel_.squared_chords(first, tile.row(i), chords2);
 #pragma GCC unroll 4
         for (int b = 0; b < group; ++b) {
-          if (first + b >= blocks_) break;
-          visit(i, first + b,
-                lesser(chords2[b] * panel_.factors(first + b) * S(tile.w[i]), largest));
+          if (first + b >= blocks) break;
+          report(i, first + b, chords2[b] * panel_.factors(first + b));
         }
       }
     }
   }
 
- private:
-  Panel<S> panel_;
-  int64_t blocks_;
+  template <class Report>
+  HYPCORE_INLINE void by_products(Call& call, RowView<T> tile, ProductTile& centered,
+                                  Report report) const {
+    constexpr int lanes = kLanes<float>, kRun = 128;
+    const S unit = products_->unit();
+    products_->center(tile, centered);
+    // A run of anchors at a time, so that the logarithms have a loop of their own, and overlap.
+    for (int64_t first = 0; first < anchors_.count; first += kRun) {
+      const int64_t count = std::min<int64_t>(kRun, anchors_.count - first);
+      Vec<float> chords2[kScanTile][kRun / lanes];  // 0 for close pairs
+      products_->scan(call, centered, first / lanes, ceil_div(first + count, lanes),
+                      [&](int64_t i, int64_t block, Estimate estimate) {
+                        const auto is_apart = estimate.chord2 > estimate.norms * kClose + 0x1p-60f;
+                        chords2[i][block - first / lanes] =
+                            is_apart ? estimate.chord2 : Vec<float>{};
+                      });
+      for (int64_t i = 0; i < tile.count; ++i) {
+        const float* estimates = reinterpret_cast<const float*>(chords2[i]);
+        S values[kRun];
+        for (int64_t at = 0; at < count; at += kLanes<S>) {
+          const Vec<S> value =
+              __builtin_convertvector((load<float, kLanes<S>>(estimates + at)), Vec<S>);
+          store(values + at, value * unit);
+          for (unsigned close = lane_bits(value == 0); close; close &= close - 1) {
+            const int64_t j = at + __builtin_ctz(close);
+            if (j >= count) break;
+            values[j] = quick_squared_chord<S>(tile.row(i), anchors_.row(first + j), tile.dim);
+          }
+        }
+        for (int64_t at = 0; at < count; at += kLanes<S>) {
+          report(i, (first + at) / kLanes<S>, load(values + at) * load(&factors_[first + at]));
+        }
+      }
+    }
+  }
+
+  RowView<T> anchors_;
+  Panel<S> panel_;                       // for narrow rows
+  std::optional<Products<T>> products_;  // for wide ones, with
+  std::vector<S> factors_;
 };
 
 // Whether the anchors are at a scale where squares stay within the range of float.
@@ -60,26 +109,25 @@ inline bool fits_float(RowView<float> anchors) {
          std::any_of(anchors.z, anchors.row(anchors.count), is_sizeable);
 }
 
-// Calls body(scan, tile, first row of the tile) for all tiles of `rows`, on several threads.
+// Calls body(zero, first row, rows, scan) for all tiles of `rows`, on several threads. `zero` has
+// the type S, and scan(visit) is `AnchorScan::scan` for that tile.
 template <class Body>
 void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body) {
-  const auto run = [&](auto view, const auto& scan) {
+  const auto run = [&](auto zero, auto view) {
+    using T = typename decltype(view)::Scalar;
+    const AnchorScan<decltype(zero), T> scan(view_as<T>(anchors));
     const double work_each = (view.dim + 16.0) * (anchors.count + 32);
-    call.parallel_ranges(view.count, scan.kTile, work_each, [&](int64_t begin, int64_t end) {
-      for (; begin < end; begin += scan.kTile) {
-        body(scan, view.slice(begin, std::min(end, begin + scan.kTile)), begin);
+    call.parallel_ranges(view.count, kScanTile, work_each, [&](int64_t begin, int64_t end) {
+      for (ProductTile centered; begin < end; begin += kScanTile) {
+        const auto tile = view.slice(begin, std::min(end, begin + kScanTile));
+        body(zero, begin, tile.count, [&](auto visit) { scan.scan(call, tile, centered, visit); });
       }
     });
   };
-  if (rows.is_double)
-    return run(view_as<double>(rows), AnchorScan<double>(view_as<double>(anchors)));
-  const auto narrow = view_as<float>(anchors);
-  if (fits_float(narrow)) return run(view_as<float>(rows), AnchorScan<float>(narrow));
-  run(view_as<float>(rows), AnchorScan<double>(narrow));
+  if (rows.is_double) return run(0.0, view_as<double>(rows));
+  if (fits_float(view_as<float>(anchors))) return run(0.0f, view_as<float>(rows));
+  run(0.0, view_as<float>(rows));
 }
-
-template <class Scan>
-using ScalarOf = typename std::decay_t<Scan>::Scalar;
 
 // Writes the distances to one or more `anchors` at the start of each row of `table` [rows, width].
 void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table, int64_t width);

@@ -10,18 +10,19 @@ void find_cheapest(Call& call, const Rows& rows, const Rows& anchors, const floa
   // Lanes past the last anchor cost infinitely much.
   std::vector<float> padded(discounts, discounts + anchors.count);
   padded.resize(round_up(anchors.count, kLanes<float>), -kInfinity<float>);
-  for_each_tile(call, rows, anchors, [&](const auto& scan, auto tile, int64_t begin) {
-    using S = ScalarOf<decltype(scan)>;
-    Vec<S> least[AnchorScan<S>::kTile];
-    Mask<S> where[AnchorScan<S>::kTile] = {};
-    std::fill(std::begin(least), std::end(least), splat(kInfinity<S>));
-    scan.scan(call, tile, [&](int64_t i, int64_t block, Vec<S> s2) {
+  for_each_tile(call, rows, anchors, [&](auto zero, int64_t begin, int64_t size, auto scan) {
+    using S = decltype(zero);
+    Vec<S> least[kScanTile];
+    Mask<S> where[kScanTile];
+    std::fill_n(where, size, Mask<S>{});
+    std::fill_n(least, size, splat(kInfinity<S>));
+    scan([&](int64_t i, int64_t block, Vec<S> s2) {
       const auto discount = load<float, kLanes<S>>(&padded[block * kLanes<S>]);
       const Vec<S> cost = distance_of<S>(s2) - __builtin_convertvector(discount, Vec<S>);
       where[i] = cost < least[i] ? Mask<S>{} + int32_t(block) : where[i];
       least[i] = lesser(cost, least[i]);
     });
-    for (int64_t i = 0; i < tile.count; ++i) {
+    for (int64_t i = 0; i < size; ++i) {
       const S cost = least_lane<S>(least[i]);
       int64_t label = anchors.count - 1;
       for (unsigned ties = lane_bits(least[i] == cost); ties; ties &= ties - 1) {

@@ -5,9 +5,9 @@ namespace hypcore {
 
 void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table, int64_t width) {
   const int64_t count = anchors.count;
-  for_each_tile(call, rows, anchors, [&](const auto& scan, auto tile, int64_t begin) {
-    using S = ScalarOf<decltype(scan)>;
-    scan.scan(call, tile, [=](int64_t i, int64_t block, Vec<S> s2) {
+  for_each_tile(call, rows, anchors, [&](auto zero, int64_t begin, int64_t, auto scan) {
+    using S = decltype(zero);
+    scan([=](int64_t i, int64_t block, Vec<S> s2) {
       const auto values = __builtin_convertvector(distance_of<S>(s2), Vec<float, kLanes<S>>);
       const int64_t first = block * kLanes<S>;
       float* target = table + (begin + i) * width + first;

@@ -9,12 +9,14 @@ constexpr int kMostNeighbors = 16;
 // Writes the first `count` entries of each row of `distances` [rows, width].
 void find_neighbors(Call& call, const Rows& rows, const Rows& anchors, int64_t count,
                     float* distances, int64_t width) {
-  for_each_tile(call, rows, anchors, [&](const auto& scan, auto tile, int64_t begin) {
-    using S = ScalarOf<decltype(scan)>;
+  for_each_tile(call, rows, anchors, [&](auto zero, int64_t begin, int64_t size, auto scan) {
+    using S = decltype(zero);
     // Each row's least s² so far, ascending, after one entry that is below them all.
-    S least[AnchorScan<S>::kTile][1 + kMostNeighbors];
-    for (auto& list : least) std::fill_n(list + 1, kMostNeighbors, kInfinity<S>), list[0] = 0;
-    scan.scan(call, tile, [&](int64_t i, int64_t block, Vec<S> s2) {
+    S least[kScanTile][1 + kMostNeighbors];
+    for (int64_t i = 0; i < size; ++i) {
+      least[i][0] = 0, std::fill_n(least[i] + 1, kMostNeighbors, kInfinity<S>);
+    }
+    scan([&](int64_t i, int64_t block, Vec<S> s2) {
       S* list = least[i];
       for (unsigned hits = lane_bits(s2 < list[count]); hits; hits &= hits - 1) {
         const int lane = __builtin_ctz(hits);
@@ -26,7 +28,7 @@ void find_neighbors(Call& call, const Rows& rows, const Rows& anchors, int64_t c
         }
       }
     });
-    for (int64_t i = 0; i < tile.count; ++i) {
+    for (int64_t i = 0; i < size; ++i) {
       for (int at = 0; at < count; at += kLanes<S>) {
         const Vec<S> found = distance_of<S>(load(least[i] + 1 + at));
         for (int lane = 0; lane < std::min<int64_t>(kLanes<S>, count - at); ++lane) {

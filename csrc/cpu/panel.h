@@ -119,7 +119,7 @@ class Panel {
     for (int b = 0; b < kGroup; ++b) sums[b] = local[b];
   }
 
- private:
+  // Puts row index(lane) of `rows` in each lane of a block.
   template <class S, class Index>
   HYPCORE_INLINE void set_block(int64_t block, RowView<S> rows, Index index) {
     constexpr int lanes = kLanes<T>;
@@ -145,6 +145,7 @@ class Panel {
     target[dim] = __builtin_convertvector(factors, Vec<T>);
   }
 
+ private:
   int64_t dim_;
   LargeVector<Vec<T>> data_;
 };
