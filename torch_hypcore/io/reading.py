@@ -314,7 +314,10 @@ def _chain(parts: list[Any], dtype: str, *width: int) -> Any:
                 last.release()
             last, (offset, end) = parts[place], starts[place : place + 2].tolist()
             low, high = max(start, offset), min(stop, end)
-            joined[low - start : high - start] = as_numpy(last[low - offset : high - offset])
+            own = as_numpy(last[low - offset : high - offset])
+            if len(own) == len(joined) and isinstance(last, Blocks):  # a copy already
+                return own.astype(dtype, copy=False)
+            joined[low - start : high - start] = own
         return joined
 
     return Blocks((int(starts[-1]), *width), read)

@@ -26,6 +26,7 @@ SPACE_KEY = b"torch_hypcore.space"  # in a schema's metadata, as JSON: the space
 DELIMITERS = {"tab": "\t", "semicolon": ";", "comma": ",", "pipe": "|", "space": " "}
 VALUES_EACH_READ = 2**20
 
+_LABELS_EACH_READ = 128  # to make text of so many costs as much as to begin a read
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b\x08", "bz2": rb"BZh[1-9]1AY&SY", "xz": rb"\xfd7zXZ\x00"}
 
 
@@ -115,7 +116,10 @@ class Blocks:
             return self.read(start, max(start, stop))
         order = index.argsort(kind="stable")
         ascending, step = index[order], max(1, VALUES_EACH_READ // max(64, *self.shape[1:], 1))
-        runs = np.split(ascending, np.flatnonzero(np.diff(ascending // step)) + 1)
+        is_cut = np.diff(ascending // step) > 0
+        if len(self.shape) == 1:
+            is_cut |= np.diff(ascending) > _LABELS_EACH_READ
+        runs = np.split(ascending, np.flatnonzero(is_cut) + 1)
         parts = [self.read(int(run[0]), int(run[-1]) + 1)[run - run[0]] for run in runs if len(run)]
         return np.concatenate(parts)[order.argsort()] if parts else self.read(0, 0)
 

@@ -89,8 +89,10 @@ class PointSet:
 
 def joined(parts: Sequence[PointSet]) -> PointSet:
     """Flat sets of valid rows, end to end. They must lie in one space."""
-    columns = [[part.given, part.z, part.w, part.depth] for part in parts]
-    given, z, w, depth = map(torch.cat, zip(*columns, strict=True))
+    columns = [[part.z, part.w, part.depth] for part in parts]
+    z, w, depth = map(torch.cat, zip(*columns, strict=True))
+    is_shared = all(part.given is part.z for part in parts)
+    given = z if is_shared else torch.cat([part.given for part in parts])
     marks = [
         torch.zeros_like(part.w, dtype=torch.bool) if part.is_clipped is None else part.is_clipped
         for part in parts

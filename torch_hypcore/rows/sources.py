@@ -11,6 +11,7 @@ from __future__ import annotations
 
 import functools
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -20,7 +21,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from .._util.devices import can_read, uncompiled
+from .._util.devices import can_read, send, uncompiled
 from .._util.errors import InvalidRowError, Keyword, Message, WordedError, warn
 from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
@@ -99,6 +100,9 @@ class Source(ABC):
     def gather(self, ordinals: Tensor) -> PointSet:
         """The rows at ascending `ordinals`, on every rank."""
         return self.take(ordinals)
+
+    def prefetch(self, *ordinals: Tensor) -> None:  # noqa: B027
+        """Names what will be gathered or taken next, so that one pass over a file serves all."""
 
     @property
     def own(self) -> range:
@@ -402,34 +406,46 @@ def read_rows(storage: Storage, index: slice | Tensor, device: torch.device) -> 
     return rows.to(device)
 
 
+class _Findings(NamedTuple):
+    not_finite: Tensor
+    is_far: bool
+    repairs: Repairs
+
+
 class OnDisk(Source):
-    """Its first use makes a pass that checks every row. A stream of `chunked` needs none."""
+    """The first pass, whatever it is for, also checks every row.
+
+    Attributes:
+        watcher: sees each chunk of that pass, with its invalid rows, and its place in the file.
+    """
 
     def __init__(self, chunked: Chunked, columns: dict[str, Tensor]) -> None:
-        self.chunked, self._columns, self.repairs = chunked, columns, None
+        self.chunked, self._columns = chunked, columns
         self.device, self.backend = chunked.device, chunked.options.backend
         self.counts = torch.tensor([len(chunked)], device=self.device)
+        self.watcher: Callable[[PointSet, slice], None] | None = None
+        self._findings: _Findings | None = None
+        self._fetched: list[tuple[Tensor, PointSet]] = []
+        self._clips = chunked.options.on_invalid == "clip"
 
-    @cached_property
-    def _scan(self) -> tuple[Tensor, bool]:
-        chunked, not_finite, repairs, is_far = self.chunked, [], [], False
-        chunked.progress.begin("scanning")
-        for part in chunked.slices():
-            chunk = chunked.convert(part)
-            not_finite.append(chunk.has(NOT_FINITE).nonzero()[:, 0] + part.start)
-            repairs.append(Repairs.of(chunk))
-            is_far |= reaches_far(chunk)
-        self.repairs = Repairs.total(repairs)
-        chunked.progress.begin("selecting")
-        return torch.cat(not_finite), is_far
+    def scan(self) -> _Findings:
+        """Makes the first pass, unless it has been made."""
+        if self._findings is None:
+            deque(self._chunks(), maxlen=0)
+        assert self._findings is not None
+        return self._findings
+
+    @property
+    def repairs(self) -> Repairs:
+        return self.scan().repairs
 
     @cached_property
     def not_finite(self) -> Tensor:
-        return self._scan[0]
+        return self.scan().not_finite if self._clips else self.counts[:0]
 
     @cached_property
     def is_far(self) -> bool:
-        return self._scan[1]
+        return is_rounded(self.chunked.convert(slice(0, 0))) and self.scan().is_far
 
     @cached_property
     def groups(self) -> Groups:
@@ -444,17 +460,43 @@ class OnDisk(Source):
         return {name: column[is_valid] for name, column in self._columns.items()}
 
     def _chunks(self) -> Iterator[PointSet]:
-        return (self.chunked.convert(part).valid()[0] for part in self.chunked.slices())
+        chunked, not_finite, repairs, is_far = self.chunked, [self.counts[:0]], [], False
+        if self._findings is not None:
+            yield from (chunked.convert(part).valid()[0] for part in chunked.slices())
+            return
+        chunked.progress.begin("scanning")
+        for part in chunked.slices():
+            chunk = chunked.convert(part)
+            if self._clips:
+                not_finite.append(chunk.has(NOT_FINITE).nonzero()[:, 0] + part.start)
+            repairs.append(Repairs.of(chunk))
+            is_far |= reaches_far(chunk)
+            if self.watcher is not None:
+                self.watcher(chunk, part)
+            yield chunk.valid()[0]
+        self._findings = _Findings(torch.cat(not_finite), is_far, Repairs.total(repairs))
+        self.watcher = None
+        chunked.progress.begin("selecting")
+
+    def prefetch(self, *ordinals: Tensor) -> None:
+        # By chunks, since where a clipped row lies depends on the rest of its chunk.
+        wanted, parts, done = [own.cpu() for own in ordinals], [], 0
+        for chunk in self._chunks():
+            ends = torch.tensor([done, done + len(chunk)], device="cpu")
+            inside = (own[slice(*torch.searchsorted(own, ends).tolist())] - done for own in wanted)
+            parts.append([chunk.take(send(own, self.device)) for own in inside])
+            done += len(chunk)
+        self._fetched = list(zip(wanted, map(joined, zip(*parts, strict=True)), strict=True))
 
     def take(self, index: Tensor) -> PointSet:
-        options = self.chunked.options
-        if options.on_invalid == "raise" or len(index) == 0:
-            return options.convert(self.chunked.read(index.cpu())).valid()[0]
-        parts = []
-        for chunk in self._chunks():  # where a clipped row lies depends on the rest of its chunk
-            parts.append(chunk.take(index[(index >= 0) & (index < len(chunk))]))
-            index = index - len(chunk)
-        return joined(parts)
+        index = index.cpu()
+        for place, (ordinals, _) in enumerate(self._fetched):
+            if torch.equal(ordinals, index):
+                return self._fetched.pop(place)[1]
+        if len(index) == 0 or (self._findings is not None and not self._clips):
+            return self.chunked.options.convert(self.chunked.read(index)).valid()[0]
+        self.prefetch(index)
+        return self._fetched.pop()[1]
 
 
 class _Introduction(NamedTuple):

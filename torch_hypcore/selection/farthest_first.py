@@ -141,11 +141,15 @@ class Eviction(NamedTuple):
 
     def update(self, rows: PointSet, held: int, summary: Cells) -> tuple[Tensor, Cells]:
         cells = Cells(*(_beside(rows, column) for column in summary))
+        rounding = Rounding.of(rows.valid()[0])
         if held == self.size and (rows.status is None or rows.has(VALID)[:held].all()):
-            chosen, radii = _replace_the_closest(rows, cells.radii)
+            heirs = _heirs(rows, torch.arange(held, device=rows.device), rounding)
+            chosen, radii = _replace_the_closest(rows, cells.radii, heirs[0][held:])
+            heirs = heirs if radii is cells.radii else _heirs(rows, chosen, rounding)
         else:
             chosen, radii = _traverse(rows, self.size)
-        return chosen, Cells(radii, *_merge_cells(rows, cells, chosen))
+            heirs = _heirs(rows, chosen, rounding)
+        return chosen, Cells(radii, *_merge_cells(rows, cells, chosen, heirs, rounding))
 
     def report(self, indices: Tensor, summary: Cells, unit: float, seen: int) -> Selection:
         cover = pad(summary.reach, (0, 1)).max()
@@ -157,27 +161,42 @@ def _traverse(rows: PointSet, size: int) -> tuple[Tensor, Tensor]:
     return picks, _distance(s)
 
 
-def _replace_the_closest(rows: PointSet, radii: Tensor) -> tuple[Tensor, Tensor]:
-    """The new rows, farthest first, challenge the kept rows, last first."""
+def _heirs(rows: PointSet, chosen: Tensor, rounding: Rounding) -> tuple[Tensor, Tensor]:
+    """For each valid row, a bound on its s to the nearest valid row of `chosen`, and that row."""
+    staying = chosen if rows.status is None else chosen[rows.has(VALID)[chosen]]
+    if len(staying) == 0:
+        return rows.w, chosen  # no row is valid, so none is read
+    points = rows.points
+    s, labels = ops.nearest(points, points.take(staying), rounding.slack, rows.backend)
+    return s * (1 + rounding.relative), staying[labels]
+
+
+def _replace_the_closest(rows: PointSet, radii: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+    """The new rows, farthest first, challenge the kept rows, last first.
+
+    No new row's s to the kept rows is over its entry of `bounds`. If none has hope, the `radii`
+    themselves come back.
+    """
     held = len(radii)
     chosen, new = torch.arange(held, device=radii.device), rows.cut(held, len(rows))
-    min_dists = resolution.min_dists_to(new, rows.cut(0, held))
     to_beat = _MARGIN * (radii.flip(0) / 2).sinh()
-    hopeful = ((min_dists > to_beat[0]) & rows.has(VALID)[held:]).nonzero()[:, 0]
+    hopeful = ((bounds > to_beat[0]) & rows.has(VALID)[held:]).nonzero()[:, 0]
     if len(hopeful) == 0:
         return chosen, radii
-    min_dists, most = min_dists[hopeful], min(held, len(hopeful))
-    challengers, s, _ = resolution.farthest_first(new.take(hopeful), min_dists, most)
+    new, most = new.take(hopeful), min(held, len(hopeful))
+    min_dists = resolution.min_dists_to(new, rows.cut(0, held))
+    challengers, s, _ = resolution.farthest_first(new, min_dists, most)
     winners = held + hopeful[challengers[s > to_beat[:most]]]
     chosen = torch.cat([chosen[: held - len(winners)], winners])
     order, radii = _traverse(rows.take(chosen), held)
     return chosen[order], radii
 
 
-def _merge_cells(rows: PointSet, cells: Cells, chosen: Tensor) -> tuple[Tensor, Tensor]:
+def _merge_cells(
+    rows: PointSet, cells: Cells, chosen: Tensor, heirs: tuple[Tensor, Tensor], rounding: Rounding
+) -> tuple[Tensor, Tensor]:
     """The reach and extent of `chosen`, once they have taken over the cells of all other rows."""
     is_valid, held = rows.has(VALID), len(cells.reach)
-    rounding = Rounding.of(rows.valid()[0])
     up = 1 + rounding.relative
     # The addend is far above what a depth can lose to underflow.
     depth = rows.depth.clamp_min(0) + torch.finfo(rows.depth.dtype).eps
@@ -187,14 +206,10 @@ def _merge_cells(rows: PointSet, cells: Cells, chosen: Tensor) -> tuple[Tensor, 
         torch.cat([cells.extent, height[held:]]),
     )
 
-    staying = chosen if rows.status is None else chosen[is_valid[chosen]]
     count = len(rows) - len(chosen) if rows.status is None else None
     leaving = marked(is_valid.index_fill(0, chosen, False), count)
     if len(leaving):
-        s, label = ops.nearest(
-            rows.points.take(leaving), rows.points.take(staying), rounding.slack, rows.backend
-        )
-        s, heir = s * up, staying[label]
+        s, heir = (column[leaving] for column in heirs)
         bound = _distance(s)
         # Take p in the cell of q, which goes to q′. A new row is alone in its cell.
         evicted = slice(held)  # they come first, and to count them would cost a wait

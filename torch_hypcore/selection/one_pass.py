@@ -64,7 +64,7 @@ def update(
     *,
     is_stored: bool = False,
 ) -> tuple[StreamState, Repairs]:
-    """A chunk that `is_stored` had its time column checked before."""
+    """A chunk that `is_stored` was checked before."""
     check_matrix("chunk", chunk)
     converter, chunk = options.converter(chunk), chunk.detach()
     space = converter.space.describe()
@@ -74,7 +74,9 @@ def update(
             f"chunk has {chunk.shape[1]} columns and the earlier rows have "
             f"{state.kept.rows.shape[1]}; pass all chunks in the same coordinates"
         )
-    outside, rim, repairs = find_outside(converter, chunk, "chunk", is_stored=is_stored)
+    outside, rim, repairs = chunk[:0], chunk[:0], Repairs()
+    if not is_stored or options.on_invalid == "clip":
+        outside, rim, repairs = find_outside(converter, chunk, "chunk", is_stored=is_stored)
     if len(chunk) == 0:
         return state, repairs
     seen = state.seen + len(chunk)
@@ -130,27 +132,27 @@ def select_in_a_stream(
     if request.generator is not None:
         raise NeedsAllRowsError("{seed} needs all rows at once; leave it out")
     rows, hidden = source.chunked, torch.empty(0, dtype=torch.int64, device="cpu")
+    candidates = _Leaders(rows)
+    source.watcher = candidates.see
     if outliers is not None:
         hidden = source.selection(outliers.find(source)).indices.cpu()
-    rows.progress.begin("scanning")
-    leaders, repairs = _scan(rows)
-    leaders = leaders[~torch.isin(leaders, hidden)]
+    source.scan()
+    leaders = candidates.settle(hidden)
     skipped = torch.cat([leaders, hidden]).sort().values
 
-    rows.progress.begin("selecting")
     state = initial_state(objective)
-    for chunk in _leaders_first(rows, leaders, skipped):
+    for chunk in _leaders_first(rows, candidates, skipped):
         with share_of_work(state.seen, state.seen + len(chunk), len(rows)):
             state, _ = update(objective, rows.options, state, chunk, is_stored=True)
     selection = result(objective, settle(objective, rows.options, state))
     arrival = selection.indices.cpu()  # in the order: the leaders, then all rows not skipped
     indices, is_leader = skipping(arrival - len(leaders), skipped), arrival < len(leaders)
     indices[is_leader] = leaders[arrival[is_leader]]
-    return replace(selection, indices=indices, repairs=repairs)
+    return replace(selection, indices=indices)
 
 
-def _leaders_first(rows: Chunked, leaders: Tensor, skipped: Tensor) -> Iterator[Tensor]:
-    yield rows.read(leaders)
+def _leaders_first(rows: Chunked, leaders: _Leaders, skipped: Tensor) -> Iterator[Tensor]:
+    yield leaders.hand_over()
     for part in rows.slices():
         first, last = torch.searchsorted(skipped, torch.tensor([part.start, part.stop])).tolist()
         waiting = torch.ones(part.stop - part.start, dtype=torch.bool)
@@ -158,22 +160,43 @@ def _leaders_first(rows: Chunked, leaders: Tensor, skipped: Tensor) -> Iterator[
         yield rows.read(part).index_select(0, send(waiting.nonzero()[:, 0], rows.device))
 
 
-def _scan(rows: Chunked) -> tuple[Tensor, Repairs]:
-    """The leaders, which are at most a chunk of ascending row numbers, and the invalid rows.
+class _Leaders:
+    """At most a chunk of rows, which are copied as a pass goes by.
 
-    Half of the leaders are the outermost rows. Those may all lie in one branch, so the other half
-    is spread evenly over the file.
+    Half of them are the outermost rows. Those may all lie in one branch, so the other half is
+    spread evenly over the file.
     """
-    half, repairs = max(1, rows.chunk_size // 2), []
-    outer, depths, threshold = torch.empty(0, dtype=torch.int64), torch.empty(0), -torch.inf
-    for part in rows.slices():
-        chunk = rows.convert(part)
-        depth = chunk.depth.cpu()
-        repairs.append(Repairs.of(chunk))
-        deeper = (depth > threshold).nonzero()[:, 0]
-        outer, depths = torch.cat([outer, deeper + part.start]), torch.cat([depths, depth[deeper]])
-        if len(outer) > half:
-            depths, best = depths.topk(half, sorted=False)
-            outer, threshold = outer[best], depths.min().item()
-    even = torch.arange(0, len(rows), -(-len(rows) // half))
-    return torch.cat([outer, even]).unique(), Repairs.total(repairs)
+
+    def __init__(self, rows: Chunked) -> None:
+        half = min(max(1, rows.chunk_size // 2), len(rows))
+        self._even = torch.arange(0, len(rows), -(-len(rows) // half))
+        self._outer, self._depths = torch.full((half,), -1), torch.full((half,), -math.inf).double()
+        none = rows.convert(slice(0, 0)).given
+        self._rows = none.new_empty(half + len(self._even), none.shape[1])  # the outer ones first
+
+    def see(self, chunk: PointSet, part: slice) -> None:
+        half, depth = len(self._outer), chunk.depth.cpu().double()
+        deeper = (depth > self._depths.min()).nonzero()[:, 0]
+        best = torch.cat([self._depths, depth[deeper]]).topk(half, sorted=False).indices
+        is_best = torch.zeros(half + len(deeper), dtype=torch.bool).index_fill_(0, best, True)
+        places, entering = (~is_best[:half]).nonzero()[:, 0], deeper[is_best[half:]]
+        self._outer[places], self._depths[places] = part.start + entering, depth[entering]
+
+        first, last = torch.searchsorted(self._even, torch.tensor([part.start, part.stop])).tolist()
+        places = torch.cat([places, half + torch.arange(first, last)])
+        index = torch.cat([entering, self._even[first:last] - part.start])
+        copies = chunk.given.index_select(0, send(index, chunk.device))
+        self._rows.index_copy_(0, send(places, chunk.device), copies)
+
+    def settle(self, hidden: Tensor) -> Tensor:
+        """Their ascending row numbers, without the `hidden` ones."""
+        numbers, places = torch.cat([self._outer, self._even]).sort()
+        stays = (numbers.diff(prepend=numbers[:1] - 1) > 0) & ~torch.isin(numbers, hidden)
+        self._rows = self._rows.index_select(0, send(places[stays], self._rows.device))
+        return numbers[stays]
+
+    def hand_over(self) -> Tensor:
+        """The settled rows, which are then held no longer."""
+        rows = self._rows
+        del self._rows
+        return rows

@@ -89,15 +89,15 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
     if not has_tree.any():
         return Strata(source.own_groups.owners.int(), leaf_groups.total)
 
-    chosen, landmark_groups = source.sample(LANDMARKS * has_tree, dice)
-    landmarks = source.gather(chosen).points
+    marks, landmark_groups = source.sample(LANDMARKS * has_tree, dice)
+    sizes = leaves * (lengths // leaves).clamp_max(_LEAF_ROWS) * has_tree
+    chosen, sampled = source.sample(sizes, dice)
+    source.prefetch(marks, chosen)
+    landmarks = source.gather(marks).points
 
     def profiles(points: Points, groups: Groups) -> Tensor:
         offsets = groups.host.offsets, landmark_groups.host.offsets
         return ops.distance_table(points, landmarks, backend, offsets)
-
-    sizes = leaves * (lengths // leaves).clamp_max(_LEAF_ROWS) * has_tree
-    chosen, sampled = source.sample(sizes, dice)
 
     def grow(first: int, last: int) -> ops.Forest:
         """The trees of those groups."""
