@@ -22,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 REPORT = ROOT / "gpu-report.md"
 _ON_GPUS = "tests/gpu", "tests/ops/test_cuda_kernels.py", "tests/ops/test_contracts.py"
 _EVERY_KERNEL = "from tests.support.cuda_host import cases; cases.on_the_gpu()"
+_BENCHMARK = "from benchmarks import gpu; gpu.torch.cuda.init(); gpu.run()"  # fails without a GPU
 
 
 class Step(NamedTuple):
@@ -48,7 +49,7 @@ def stages() -> list[list[Step]]:
         checks.append(Step(f"compute-sanitizer, {tool}", command, 160))
     build = Step("Build", [python, "setup.py", "--quiet", "build_ext", "--inplace"], 170)
     is_built = (ROOT / "torch_hypcore/ops/lib/libhypcore_cuda.so").exists()
-    benchmark = Step("Benchmark", [python, "-m", "benchmarks", "gpu"], 140)
+    benchmark = Step("Benchmark", [python, "-c", _BENCHMARK], 140)
     return [[] if is_built else [build], checks, [benchmark]]
 
 
