@@ -14,8 +14,9 @@ FIRST, SECOND = torch.device("cuda", 0), torch.device("cuda", 1)
 
 @pytest.fixture
 def probe(tmp_path_factory, monkeypatch):
-    """Two devices, whose checks run on the host."""
+    """Two devices, whose checks run on the host. One operator serves, as each has a test below."""
     find_fault = backend._find_fault
+    monkeypatch.setattr(backend, "OPERATORS", {"cheapest": OPERATORS["cheapest"]})
     monkeypatch.setattr(backend, "FAULTS", {})
     monkeypatch.setattr(backend, "_find_fault", lambda _: find_fault(torch.device("cpu")))
     monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
@@ -26,20 +27,20 @@ def probe(tmp_path_factory, monkeypatch):
 
 
 def test_each_device_is_checked_once(probe):
-    random_state = torch.get_rng_state()
     assert backend.choose_kernel("auto", FIRST) == "cuda"
     one_check = probe.launches
     for device in (FIRST, SECOND, FIRST, SECOND):
         assert backend.choose_kernel("auto", device) == "cuda"
     assert probe.launches == 2 * one_check > 0
     assert backends()["cuda"] == (True, "CUDA kernels")
-    assert torch.equal(torch.get_rng_state(), random_state)
 
 
 @pytest.mark.parametrize("name", [name for name in OPERATORS if OPERATORS[name].cuda])
 def test_one_wrong_value_warns_once_and_falls_back(probe, monkeypatch, name):
     monkeypatch.setattr(backend, "OPERATORS", {name: OPERATORS[name]})
+    random_state = torch.get_rng_state()
     assert backend.choose_kernel("auto", FIRST) == "cuda"
+    assert torch.equal(torch.get_rng_state(), random_state)
     spoil(name, monkeypatch)
     with pytest.warns(UserWarning, match=f"cuda:1 .{name} differs") as caught:
         chosen = [backend.choose_kernel("auto", device) for device in (SECOND, SECOND, FIRST)]

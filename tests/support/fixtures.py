@@ -23,6 +23,9 @@ settings.load_profile("seeded")
 # `make test` tunes malloc for this process. Those that it starts measure memory as users meet it.
 os.environ.pop("GLIBC_TUNABLES", None)
 
+# Too few kernels are compiled to pay for precompiling their headers.
+os.environ["TORCHINDUCTOR_CPP_CACHE_PRECOMPILE_HEADERS"] = "0"
+
 # Workers share the cores, so each has one thread, except in the tests that ask for more.
 if "PYTEST_XDIST_WORKER" in os.environ:
     os.environ["OMP_NUM_THREADS"] = "1"
