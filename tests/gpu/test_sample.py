@@ -11,7 +11,7 @@ from torch_hypcore import HyperbolicStratifiedSample, datasets
 from torch_hypcore._util import devices
 from torch_hypcore._util.errors import InvalidRowError
 from torch_hypcore.rows.conversion import Options
-from torch_hypcore.rows.groups import Groups
+from torch_hypcore.rows.groups import Groups, plain, tensor_of
 from torch_hypcore.rows.layouts import read_layout
 from torch_hypcore.rows.sources import InMemory
 from torch_hypcore.selection import sampling, stratified
@@ -111,8 +111,8 @@ def test_sorting_takes_the_rows_outright_that_rounds_take(device):
     def fill(device):
         groups, own = Groups.of(lengths).to(device), values.to(device)
         source = InMemory.of(Options().convert(torch.zeros(len(own), 1, device=device)), groups)
-        level, left, rest = sampling.fill_level(source, own, sizes)
-        return [column.cpu() for column in (own >= groups.spread(level), left, rest)]
+        level, left, rest = sampling.fill_level(source, plain(own), sizes.numpy())
+        return [tensor_of(each).cpu() for each in (plain(own) >= groups.spread(level), left, rest)]
 
     torch.testing.assert_close(fill(device), fill(values.device))
 

@@ -3,8 +3,8 @@ import socket
 import subprocess
 import sys
 from fractions import Fraction
-from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import torch
 
@@ -56,17 +56,16 @@ def test_every_row_is_drawn_with_the_chance_that_its_weight_says(scores, backend
 @pytest.mark.parametrize("size", [1, 3, 6, 8, 9])
 def test_over_all_starts_the_chances_are_exact(size):
     # One group for each start along the line.
-    measures = torch.tensor([1, 40, 2, 0, 7, 3, 3, 12, 1, 5])
-    one = sampling.fill_level(at_the_origin([10]), measures, torch.tensor([size]))[2]
-    count = max(1, int(one))
+    measures = np.array([1, 40, 2, 0, 7, 3, 3, 12, 1, 5])
+    one = sampling.fill_level(at_the_origin([10]), measures, np.array([size]))[2]
+    count = max(1, one.item())
     source, starts = at_the_origin([10] * count), torch.arange(count)
     labels = torch.arange(10) % 3 + 3 * starts[:, None]
     strata = sampling.Strata(labels.flatten().int(), 3 * count)
-    dice = SimpleNamespace(roll_each=lambda _: (starts, *torch.full((2, count), 3**39)))
-    sizes = torch.full((count,), size)
-    draw = sampling.draw_systematically(source, measures.repeat(count), strata, sizes, dice)
-    assert len(draw.ordinals.unique()) == size * count
-    assert draw.ordinals.view(count, size).div(10).floor().eq(starts[:, None]).all()
+    rolls, sizes = np.stack([starts, *np.full((2, count), 3**39)]), np.full(count, size)
+    draw = sampling.draw_systematically(source, np.tile(measures, count), strata, sizes, rolls)
+    assert len(np.unique(draw.ordinals)) == size * count
+    assert (np.arange(count) == draw.ordinals.reshape(count, size).T // 10).all()
     totals = [Fraction(0)] * 10
     for row, weight in zip(draw.ordinals.tolist(), draw.weights.tolist(), strict=True):
         totals[row % 10] += Fraction(weight).limit_denominator(1000) / count
@@ -113,10 +112,10 @@ def test_without_a_generator_it_follows_the_global_state():
 
 
 def test_the_limit_on_rows_times_picks():
-    source, sizes = at_the_origin([2]), torch.tensor([sampling.MOST_ROWS_TIMES_PICKS // 2])
-    measures = sampling.size_measures(source, torch.tensor([0.0, 2.0]).double(), sizes)
+    source, sizes = at_the_origin([2]), np.array([sampling.MOST_ROWS_TIMES_PICKS // 2])
+    measures = sampling.size_measures(source, np.array([0.0, 2.0]), sizes)
     assert 0 < measures[0] < measures[1]
-    assert int(measures.sum()) * int(sizes) < 2**63
+    assert int(measures.sum()) * sizes.item() < 2**63
     with pytest.raises(ValueError, match="pass the limit"):
         sampling.size_measures(source, None, sizes + 1)
 

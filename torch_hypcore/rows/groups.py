@@ -3,6 +3,10 @@
 Nothing here lets one group's result depend on another group, so a batch gives what a loop gives.
 What is known for each group is best kept on the host, where a look at it costs no wait. Columns,
 which hold something for each position, lie on the groups' device.
+
+A small call is bound by its number of ops, and one of NumPy takes a quarter of the time of one of
+torch. So the bookkeeping is done on *plain* values: NumPy's arrays on the CPU, and tensors on any
+other device. It is written once, in the operators that both have and the few functions here.
 """
 
 from __future__ import annotations
@@ -15,6 +19,7 @@ from itertools import pairwise
 from operator import itemgetter
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -23,6 +28,7 @@ from .._util.devices import send
 from .._util.ranks import Ranks
 
 Reduction = Literal["sum", "amax"]
+Plain = Any  # an array or a tensor
 
 # SplitMix64 (Steele, Lea and Flood, 2014): its step, and two rounds' shifts and factors.
 _STEP = 0x9E3779B97F4A7C15 - 2**64
@@ -37,9 +43,14 @@ class Groups:
         self.device = offsets.device
 
     @staticmethod
-    def of(lengths: Tensor) -> Groups:
-        groups = Groups(offsets_of(lengths))
-        groups.lengths = lengths
+    def of(lengths: Plain) -> Groups:
+        if isinstance(lengths, Tensor):
+            groups = Groups(offsets_of(lengths))
+            groups.lengths = lengths
+            return groups
+        ends = offsets_of(lengths)
+        groups = Groups(torch.from_numpy(ends))
+        groups.ends, groups.sizes, groups.total = ends, lengths, int(ends[-1])
         return groups
 
     @staticmethod
@@ -74,6 +85,16 @@ class Groups:
         return self.offsets.diff()
 
     @cached_property
+    def ends(self) -> np.ndarray:
+        """The offsets, on the host."""
+        return plain(self.offsets) if self.offsets.is_cpu else self.host.ends
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        """The lengths, on the host."""
+        return self.ends[1:] - self.ends[:-1]
+
+    @cached_property
     def total(self) -> int:
         return int(self.host.offsets[-1])
 
@@ -87,22 +108,38 @@ class Groups:
         positions = torch.arange(self.total, device=self.device)
         return positions if self._count == 1 else positions - self.spread(self.starts)
 
-    def spread(self, values: Tensor) -> Tensor:
-        """A column, from one value for each group, here or on the host."""
+    def spread(self, values: Plain) -> Plain:
+        """A column, from one value for each group, here or on the host.
+
+        An array gives a plain column, which may be one value that broadcasts.
+        """
+        if isinstance(values, np.ndarray):
+            if self.offsets.is_cpu:
+                return values if self._count == 1 else values.repeat(self.sizes)
+            values = torch.from_numpy(values)
         if values.device != self.device:
             values = send(values, self.device)
         if self._count == 1:
             return values.expand(*values.shape[:-1], self.total)
         return values.index_select(-1, self.owners)
 
-    def spread_each(self, *values: Tensor) -> Sequence[Tensor]:
+    def spread_each(self, *values: Plain) -> Sequence[Plain]:
         """Several of one dtype and device, for the launches of one."""
-        if self.device.type == "cpu":
-            return [self.spread(own) for own in values]
-        return self.spread(torch.stack(values)).unbind()
+        if self.offsets.is_cpu:
+            return [*map(self.spread, values)]
+        return self.spread(torch.stack([*map(tensor_of, values)])).unbind()
 
-    def reduce(self, column: Tensor, how: Reduction = "sum") -> Tensor:
+    def reduce(self, column: Plain, how: Reduction = "sum") -> Plain:
         """One value for each group. An empty one gets 0, and bools are counted."""
+        if isinstance(column, np.ndarray):
+            combine = np.add if how == "sum" else np.maximum
+            if self._count == 1 and len(column):
+                return combine.reduce(column, keepdims=True)
+            filled = self.sizes.nonzero()
+            found = combine.reduceat(column, self.ends[filled])
+            all_found = np.zeros(self._count, found.dtype)
+            all_found[filled] = found
+            return all_found
         if self._count == 1 and len(column):
             return getattr(column, how)(0, keepdim=True)
         if how == "sum" and not column.is_floating_point():
@@ -136,9 +173,9 @@ class Groups:
         groups.total = len(positions)
         return groups
 
-    def at_most(self, sizes: Tensor | int) -> Groups:
-        sizes = sizes.cpu() if isinstance(sizes, Tensor) else sizes
-        return Groups.of(self.host.lengths.clamp_max(sizes)).to(self.device)
+    def at_most(self, sizes: Plain | int) -> Groups:
+        sizes = plain(sizes.cpu()) if isinstance(sizes, Tensor) else sizes
+        return Groups.of(np.minimum(self.sizes, sizes)).to(self.device)
 
     def cut(self, start: int, stop: int) -> Groups:
         """What those positions hold of each group."""
@@ -161,12 +198,16 @@ class Dice:
 
     def __init__(self, groups: Sized) -> None:
         """Until it is seeded, each group gets the numbers of torch's seed 0."""
-        self._seeds: Tensor | None = None
-        self._used = torch.zeros(len(groups), dtype=torch.int64, device="cpu")
+        self._seeds: np.ndarray | None = None
+        self._used = np.zeros(len(groups), np.int64)
 
     @staticmethod
     def seeded(
-        sizes: Tensor, generator: torch.Generator | None, ranks: Ranks, *, repeatable: bool = False
+        sizes: np.ndarray,
+        generator: torch.Generator | None,
+        ranks: Ranks,
+        *,
+        repeatable: bool = False,
     ) -> Dice:
         """By the first rank's `generator`. Without one, by its global state unless `repeatable`.
 
@@ -174,11 +215,11 @@ class Dice:
         """
         dice, seeds = Dice(sizes), None
         if generator is not None or not repeatable:
-            device, takes = "cpu" if generator is None else generator.device, sizes.cpu() > 0
-            drawn = torch.randint(2**62, (int(takes.sum()),), generator=generator, device=device)
-            seeds = dice._used.masked_scatter(takes, drawn.cpu())
-        seeds = ranks.decide(seeds, itemgetter(0))
-        dice._seeds = None if seeds is None else seeds.cpu()
+            device, (takers,) = "cpu" if generator is None else generator.device, sizes.nonzero()
+            drawn = torch.randint(2**62, takers.shape, generator=generator, device=device)
+            seeds = dice._used.copy()
+            seeds[takers] = plain(drawn.cpu())
+        dice._seeds = ranks.decide(seeds, itemgetter(0))
         return dice
 
     def fork(self, groups: slice = slice(None)) -> Dice:
@@ -188,55 +229,102 @@ class Dice:
         dice._seeds = None if self._seeds is None else self._seeds[groups]
         return dice
 
-    def roll(self, wanted: Groups) -> Tensor:
+    def roll(self, wanted: Groups) -> Plain:
         """A column of whole numbers below 2⁶²."""
-        host, positions = wanted.host, torch.arange(wanted.total, device=wanted.device)
-        shifts, self._used = self._used - host.starts, self._used + host.lengths
+        positions = counting(0, wanted.total, wanted.device)
+        shifts, self._used = self._used - wanted.ends[:-1], self._used + wanted.sizes
         if self._seeds is None:
-            return self._unseeded(positions.add_(wanted.spread(shifts)))
-        return _mixed(positions.mul_(_STEP).add_(wanted.spread(shifts * _STEP + self._seeds)))
+            return placed(self._unseeded(), wanted.device)[positions + wanted.spread(shifts)]
+        return _mixed(positions * _STEP + wanted.spread(shifts * _STEP + self._seeds))
 
-    def roll_each(self, count: int) -> Tensor:
-        """[count, groups], on the host: as many numbers for every group."""
-        turns = self._used + torch.arange(count, device="cpu")[:, None]
-        self._used = self._used + count
+    def roll_each(self, count: int) -> np.ndarray:
+        """[count, groups]: as many numbers for every group."""
+        turns, self._used = self._used + np.arange(count)[:, None], self._used + count
         if self._seeds is None:
-            return self._unseeded(turns)
-        return _mixed(turns.mul_(_STEP).add_(self._seeds))
+            return self._unseeded()[turns]
+        return _mixed(turns * _STEP + self._seeds)
 
-    def draw_evenly(self, groups: Groups, sizes: Groups | Tensor | int) -> tuple[Tensor, Tensor]:
+    def draw_evenly(self, groups: Groups, sizes: Groups | Plain | int) -> tuple[Tensor, Plain]:
         """One position from each of `sizes` equal runs of each group, and the runs' lengths."""
         runs = sizes if isinstance(sizes, Groups) else groups.at_most(sizes)
-        positions, own, host = torch.arange(runs.total, device=runs.device), runs.host, groups.host
+        positions = counting(0, runs.total, runs.device)
         if runs.total == groups.total:  # nothing is left to chance
-            self._used = self._used + own.lengths
-            return positions, torch.ones_like(positions)
-        shifts = host.starts * own.lengths - own.starts * host.lengths
-        shifts, count, rows = runs.spread_each(shifts, own.lengths, host.lengths)
-        scaled = shifts.addcmul(positions, rows)  # where a run begins, times the count of runs
+            self._used = self._used + runs.sizes
+            return tensor_of(positions), positions**0  # runs of 1
+        shifts = groups.ends[:-1] * runs.sizes - runs.ends[:-1] * groups.sizes
+        shifts, count, rows = runs.spread_each(shifts, runs.sizes, groups.sizes)
+        scaled = positions * rows + shifts  # where a run begins, times the count of runs
         firsts = scaled // count
-        lengths = scaled.add_(rows).floor_divide_(count).sub_(firsts)
-        return self.roll(runs).remainder_(lengths).add_(firsts), lengths
+        lengths = (scaled + rows) // count - firsts
+        return tensor_of(self.roll(runs) % lengths + firsts), lengths
 
-    def _unseeded(self, turns: Tensor) -> Tensor:
-        count, generator = int(pad(self._used, (0, 1)).max()), torch.Generator().manual_seed(0)
-        numbers = torch.randint(2**62, (count,), generator=generator, device="cpu")
-        return send(numbers, turns.device)[turns]
+    def _unseeded(self) -> np.ndarray:
+        count, generator = int(self._used.max(initial=0)), torch.Generator().manual_seed(0)
+        return plain(torch.randint(2**62, (count,), generator=generator, device="cpu"))
 
 
-def _mixed(states: Tensor) -> Tensor:
-    """In place. NumPy is several times quicker at a few numbers."""
-    bits: Any = states.numpy() if states.is_cpu else states
+def _mixed(bits: Plain) -> Plain:
+    """In place."""
     for shift, factor in _ROUNDS:
         bits ^= bits >> shift & 2 ** (64 - shift) - 1
         bits *= factor
     bits ^= bits >> 31 & 2**33 - 1
     bits &= 2**62 - 1
-    return states
+    return bits
 
 
-def marked(marks: Tensor, count: int | None) -> Tensor:
+def plain(tensor: Tensor) -> Plain:
+    """It must not be written to."""
+    if not tensor.is_cpu:
+        return tensor
+    if torch._C._are_functorch_transforms_active():  # whose tensors have no memory to share
+        return np.array(tensor.tolist(), str(tensor.dtype).removeprefix("torch."))
+    return tensor.numpy()
+
+
+def tensor_of(values: Plain) -> Tensor:
+    return torch.from_numpy(values) if isinstance(values, np.ndarray) else values
+
+
+def placed(values: np.ndarray, device: torch.device) -> Plain:
+    return values if device.type == "cpu" else send(torch.from_numpy(values), device)
+
+
+def counting(start: int, stop: int, device: torch.device) -> Plain:
+    if device.type == "cpu":
+        return np.arange(start, stop, dtype=np.int64)
+    return torch.arange(start, stop, device=device)
+
+
+def cast(values: Plain, dtype: str) -> Plain:
+    is_array = isinstance(values, np.ndarray)
+    return values.astype(dtype, copy=False) if is_array else values.to(getattr(torch, dtype))
+
+
+def at_least(values: Plain, floor: Plain | float) -> Plain:
+    return np.maximum(values, floor) if isinstance(values, np.ndarray) else values.clamp_min(floor)
+
+
+def where(marks: Plain, values: Plain, others: Plain) -> Plain:
+    return (np if isinstance(marks, np.ndarray) else torch).where(marks, values, others)
+
+
+def end_to_end(parts: Sequence[Plain]) -> Plain:
+    if len(parts) == 1:
+        return parts[0]
+    return np.concatenate(parts) if isinstance(parts[0], np.ndarray) else torch.cat(list(parts))
+
+
+def ascending(values: Plain) -> Plain:
+    """The order that sorts them, stably."""
+    is_array = isinstance(values, np.ndarray)
+    return values.argsort(kind="stable") if is_array else values.argsort(stable=True)
+
+
+def marked(marks: Plain, count: int | None) -> Plain:
     """Where a column is True. If the `count` of those is known, this does not wait."""
+    if isinstance(marks, np.ndarray):
+        return marks.nonzero()[0]
     if count is None or marks.is_cpu:
         return marks.nonzero()[:, 0]
     return torch.searchsorted(marks.cumsum(0), torch.arange(count, device=marks.device), right=True)
@@ -247,7 +335,9 @@ def tally(labels: Tensor, count: int) -> Tensor:
     return labels.new_zeros(count).scatter_add_(0, labels, labels.new_ones(()).expand_as(labels))
 
 
-def offsets_of(lengths: Tensor) -> Tensor:
+def offsets_of(lengths: Plain) -> Plain:
+    if isinstance(lengths, np.ndarray):
+        return np.concatenate(([0], lengths.cumsum()))
     return pad(lengths.cumsum(0), (1, 0))
 
 
@@ -257,5 +347,7 @@ def skipping(places: Tensor, skipped: Tensor) -> Tensor:
     >>> skipping(torch.arange(4), torch.tensor([0, 2]))
     tensor([1, 3, 4, 5])
     """
+    if len(skipped) == 0:
+        return places
     others_before = skipped - torch.arange(len(skipped), device=skipped.device)
     return places + torch.searchsorted(others_before, places, right=True)

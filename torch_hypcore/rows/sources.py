@@ -12,7 +12,7 @@ from __future__ import annotations
 import functools
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Protocol
@@ -27,7 +27,7 @@ from .._util.progress import Progress, reach
 from .._util.ranks import Ranks
 from ..geometry.precision import working_dtype
 from .conversion import Converter, Options, StoredRows, find_outside, join, warn_of_time
-from .groups import Dice, Groups, Reduction, skipping
+from .groups import Dice, Groups, Plain, Reduction, plain, skipping, tensor_of
 from .layouts import Layout, Padded, Ragged, read_beginning
 from .point_set import MASKED, NOT_FINITE, VALID, PointSet, Repairs, joined
 from .resolution import is_rounded, reaches_far
@@ -111,6 +111,8 @@ class Source(ABC):
 
     @property
     def own_groups(self) -> Groups:
+        if self.ranks.count == 1:
+            return self.groups
         return self.groups.cut(self.own.start, self.own.stop)
 
     def local(self, ordinals: Tensor) -> Tensor:
@@ -133,28 +135,30 @@ class Source(ABC):
                 yield Block(rows, place, groups.cut(place.start, place.stop))
                 reach(done / groups.total)
 
-    def sample(self, sizes: Tensor | int, dice: Dice) -> tuple[Tensor, Groups]:
+    def sample(self, sizes: Plain | int, dice: Dice) -> tuple[Tensor, Groups]:
         """Ascending ordinals, evenly spread over each group, and their groups."""
         sampled = self.groups.at_most(sizes)
         return dice.draw_evenly(self.groups, sampled)[0], sampled
 
-    def reduce(self, column: Tensor, how: Reduction = "sum") -> Tensor:
+    def reduce(self, column: Plain, how: Reduction = "sum") -> Plain:
         """Over each group's rows on all ranks. Values must be 0 or more."""
         return self.combine(self.own_groups.reduce(column, how), how)
 
-    def combine(self, own: Tensor, how: Reduction = "sum") -> Tensor:
+    def combine(self, own: Plain, how: Reduction = "sum") -> Plain:
         """Over the ranks, entry by entry."""
         if self.ranks.count == 1:
             return own
-        return self.ranks.decide(own, lambda parts: getattr(torch.stack(parts), how)(0))
+        found = self.ranks.decide(tensor_of(own), lambda parts: getattr(torch.stack(parts), how)(0))
+        return found if isinstance(own, Tensor) else plain(found)
 
-    def collect(self, *columns: Tensor) -> tuple[Tensor, ...]:
+    def collect(self, *columns: Plain) -> Sequence[Plain]:
         """Each column of all ranks, end to end."""
         if self.ranks.count == 1:
             return columns
-        return self.ranks.decide(
-            columns, lambda parts: tuple(map(torch.cat, zip(*parts, strict=True)))
+        found = self.ranks.decide(
+            [*map(tensor_of, columns)], lambda parts: [*map(torch.cat, zip(*parts, strict=True))]
         )
+        return found if isinstance(columns[0], Tensor) else [*map(plain, found)]
 
     def highest(self, measure: Callable[[Block], Tensor], sizes: Tensor) -> Tensor:
         """One pass: each group's rows of highest `measure`, best first, the lowest among equals."""

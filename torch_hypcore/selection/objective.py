@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,6 +15,7 @@ from torch.utils.weak import WeakTensorKeyDictionary
 from .._util.devices import uncompiled
 from .._util.errors import ArgumentError
 from ..geometry.precision import working_dtype
+from ..rows.groups import plain, tensor_of
 from ..rows.sources import OnDisk, Selection, Source
 from .budget import Budget
 
@@ -81,14 +83,15 @@ class Weighted(Objective):
 
     def _select(self, source: Source, request: Request) -> Selection:
         quota, groups = self.budget.overridden(request.size).of(source), source.groups
-        lengths = left = groups.host.lengths
+        left = groups.sizes
         if len(initial := source.initial()):
-            left = lengths - groups.among(initial).host.lengths
-        sizes = quota.sizes.minimum(left)
-        picked = self.pick(source, sizes, request) if sizes.any() else [initial[:0]] * 2
+            left = left - groups.among(initial).sizes
+        sizes = np.minimum(plain(quota.sizes), left)
+        population = int(groups.sizes @ (sizes > 0))
+        picked = self.pick(source, tensor_of(sizes), request) if population else [initial[:0]] * 2
         picks, weights, *rest = picked
         found = source.selection(picks, quota, weights=weights.to(working_dtype(source.device)))
-        _POPULATIONS[found.per_pick["weights"]] = (lengths * (sizes > 0)).sum()
+        _POPULATIONS[found.per_pick["weights"]] = population
         if not (self.assigns and request.detailed) or isinstance(source, OnDisk):
             return found
         labels = rest[0] if rest else picks.new_full((len(source.own),), -1)

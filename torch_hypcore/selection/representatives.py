@@ -11,6 +11,7 @@ import math
 from itertools import compress
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import normalize, pad
@@ -19,13 +20,27 @@ from .. import ops
 from .._util.devices import most_elements, send, waits_are_free
 from ..geometry.points import Points
 from ..ops.copies import first_copies
-from ..rows.groups import Dice, Groups, marked, offsets_of, skipping, tally
+from ..rows.groups import (
+    Dice,
+    Groups,
+    Plain,
+    at_least,
+    cast,
+    end_to_end,
+    marked,
+    offsets_of,
+    plain,
+    skipping,
+    tally,
+    tensor_of,
+    where,
+)
 from ..rows.point_set import PointSet, joined
 from ..rows.resolution import is_crowded, middle_row, moved_in, unresolved
 from ..rows.sources import InMemory, OnDisk, Source
 from .objective import Request, Weighted
 from .outliers import isolation_in
-from .sampling import draw_systematically, fill_level, relative_scores, size_measures
+from .sampling import draw_systematically, fill_level, relative_scores, scores_of, size_measures
 from .stratified import tree_leaves
 
 # Remoteness counts up to this multiple of the median. From a few rows far beyond the rest, d less
@@ -55,7 +70,7 @@ class _Sample(NamedTuple):
     counts: Tensor  # float32: the rows that each stands for, itself included
     shares: Tensor  # float32: its score, where 1 is a pick's share
     groups: Groups
-    is_scored: Tensor  # for each group, on the host: whether its scores differ
+    is_scored: np.ndarray  # for each group: whether its scores differ
 
 
 class _Problem(NamedTuple):
@@ -75,8 +90,8 @@ class _Problem(NamedTuple):
             self.rows.take(index), self.discounts[index], *masses, self.costs[index], narrowed
         )
 
-    def greedy(self, groups: Groups, sizes: Tensor) -> tuple[Tensor, Tensor]:
-        offsets = groups.host.offsets, offsets_of(sizes)
+    def greedy(self, groups: Groups, sizes: Plain) -> tuple[Tensor, Tensor]:
+        offsets = groups.host.offsets, tensor_of(offsets_of(sizes))
         points = self.rows.points if self.narrowed is None else self.narrowed
         return ops.facility_location(points, *self[1:-1], *offsets, self.rows.backend)
 
@@ -101,7 +116,7 @@ class References:
 
     def _remoteness(self, rows: PointSet, groups: Groups) -> Tensor:
         sums, anchors = rows.w.new_empty(len(rows), dtype=torch.float32), self.rows.points
-        width = int(pad(self.groups.host.lengths, (0, 1), value=1).max())
+        width = int(self.groups.sizes.max(initial=1))
         for place, own in groups.runs(max(1, most_elements(rows.device) // width)):
             points = rows.points.cut(place.start, place.stop)
             offsets = own.host.offsets, self.groups.host.offsets
@@ -113,27 +128,27 @@ class Representatives(Weighted):
     assigns = True
 
     def pick(self, source: Source, sizes: Tensor, request: Request) -> tuple[Tensor, ...]:
-        groups, initial = source.groups, source.initial()
-        dice = Dice.seeded(sizes, request.generator, source.ranks, repeatable=True)
-        sample_sizes = (_ROWS_EACH_PICK * sizes).clamp_min(_LEAST_SAMPLE) * (sizes > 0)
+        groups, initial, wanted = source.groups, source.initial(), plain(sizes)
+        dice = Dice.seeded(wanted, request.generator, source.ranks, repeatable=True)
+        sample_sizes = np.maximum(_ROWS_EACH_PICK * wanted, _LEAST_SAMPLE) * (wanted > 0)
         chosen, reference_groups = source.sample(REFERENCES, dice)
-        scores = source.columns.get("scores")
-        sample = _draw_sample(source, scores, initial, sample_sizes, sizes, dice)
+        sample = _draw_sample(source, scores_of(source), initial, sample_sizes, wanted, dice)
         source.prefetch(chosen, sample.ordinals)
         source = _resolved(source, sample_sizes)
         references = References(source.gather(chosen), reference_groups)
         rows, sampled = source.gather(sample.ordinals), sample.groups
-        initial_rows, initial_groups = source.gather(initial), groups.among(initial)
         remote, discounts = references.measure(rows, sampled)
-        _, initial_discounts = references.measure(initial_rows, initial_groups)
         # By the triangle inequality no cost is higher, so the first pick is the medoid.
         costs = remote + sampled.spread(sampled.reduce(remote, "amax"))
-        both = rows.points, initial_rows.points
-        narrowed = _narrowed(*both, remote, sampled, initial_groups)
+        held, held_groups, held_discounts = rows.points.cut(0, 0), groups.among(initial), costs[:0]
         if len(initial):
-            offsets = sampled.host.offsets, initial_groups.host.offsets
-            seen = narrowed or both
-            served, labels = ops.cheapest(*seen, initial_discounts, source.backend, offsets)
+            held = (initial_rows := source.gather(initial)).points
+            _, held_discounts = references.measure(initial_rows, held_groups)
+        narrowed = _narrowed(rows.points, held, remote, sampled, held_groups)
+        if len(initial):
+            offsets = sampled.host.offsets, held_groups.host.offsets
+            seen = narrowed or (rows.points, held)
+            served, labels = ops.cheapest(*seen, held_discounts, source.backend, offsets)
             costs = served.where(labels >= 0, costs)
         masses = sample.counts * sample.shares
         problem = _Problem(
@@ -142,19 +157,19 @@ class Representatives(Weighted):
 
         def solve(_: object) -> Tensor:
             if sample.is_scored.any():
-                return _solve_scored(problem, sample, sizes, dice)
-            return _solve(problem, sampled, sizes, dice)
+                return _solve_scored(problem, sample, wanted, dice)
+            return _solve(problem, sampled, wanted, dice)
 
         picks = source.ranks.decide(None, solve)
         ordinals = sample.ordinals[picks]
         if not request.detailed or len(picks) == 0:
             return ordinals, ordinals
-        servers = torch.cat([initial, ordinals]), joined([initial_rows, rows.take(picks)])
-        counts, labels = _serve(source, *servers, torch.cat([initial_discounts, discounts[picks]]))
+        servers = torch.cat([initial, ordinals]), held.join(rows.points.take(picks))
+        counts, labels = _serve(source, *servers, torch.cat([held_discounts, discounts[picks]]))
         return ordinals, counts[len(initial) :], labels.sub_(len(initial)).clamp_min_(-1)
 
 
-def _resolved(source: Source, sample_sizes: Tensor) -> Source:
+def _resolved(source: Source, sample_sizes: np.ndarray) -> Source:
     """With no group whose rows are too close for z. Those in memory are moved to the origin."""
     if not source.is_far:
         return source
@@ -174,43 +189,50 @@ def _resolved(source: Source, sample_sizes: Tensor) -> Source:
 
 
 def _draw_sample(
-    source: Source, scores: Tensor | None, initial: Tensor, sizes: Tensor, picks: Tensor, dice: Dice
+    source: Source,
+    scores: Plain | None,
+    initial: Tensor,
+    sizes: np.ndarray,
+    picks: np.ndarray,
+    dice: Dice,
 ) -> _Sample:
     """At most `sizes` rows of each group, to make `picks` picks from. None is an `initial` one."""
     groups, own = source.groups, source.own_groups
-    eligible = Groups(groups.host.offsets - groups.among(initial).host.offsets)
-    sizes, is_scored = sizes.minimum(eligible.lengths), torch.zeros_like(sizes, dtype=torch.bool)
+    eligible = Groups.of(groups.sizes - groups.among(initial).sizes)
+    sizes, is_scored = np.minimum(sizes, eligible.sizes), np.zeros(len(sizes), bool)
     if scores is not None:
-        barred = source.local(initial)
-        scores = scores.index_fill(0, barred, 0)
-        is_less = (scores < own.spread(source.reduce(scores, "amax"))).index_fill_(0, barred, False)
-        is_scored = source.reduce(is_less).cpu() > 0
-    sampled = Groups.of(sizes).to(source.device)
-    places, lengths = dice.draw_evenly(eligible.to(source.device), sizes * ~is_scored)
-    even = skipping(places, initial), lengths.float(), torch.ones_like(lengths).float()
-    if scores is None or not is_scored.any():
-        return _Sample(*even, sampled, is_scored)
+        is_eligible = torch.ones(len(scores), dtype=torch.bool, device=source.device)
+        is_eligible = plain(is_eligible.index_fill_(0, source.local(initial), False))
+        scores = scores * is_eligible
+        is_less = (scores < own.spread(source.reduce(scores, "amax"))) & is_eligible
+        is_scored = plain(tensor_of(source.reduce(is_less)).cpu()) > 0
+    sampled, is_drawn = Groups.of(sizes).to(source.device), is_scored & (sizes < eligible.sizes)
+    places, counts = dice.draw_evenly(eligible.to(source.device), sizes * ~is_drawn)
+    ordinals, counts = skipping(places, initial), tensor_of(cast(counts, "float32"))
+    if not is_scored.any():
+        return _Sample(ordinals, counts, torch.ones_like(counts), sampled, is_scored)
 
     # A row takes one pick at most, so the other picks share only what the largest scores leave.
     shares = relative_scores(source, scores)
-    shares.div_(own.spread(fill_level(source, shares, picks)[0]))
-    shares.clamp_(1 / _SHARE_RANGE, _SHARE_RANGE)
-    # Capped, or a few huge scores would raise the floor over all the others.
-    measures = size_measures(source, shares.clamp_max(1), sizes).index_fill_(0, barred, 0)
-    ordinals, counts = draw_systematically(source, measures, None, sizes * is_scored, dice.fork())
-    ordinals, order = ordinals.sort()
-    (shares,) = source.collect(shares[source.local(ordinals)])
-    drawn = ordinals, counts[order].float(), shares.float()
-    ordinals, counts, shares = map(torch.cat, zip(even, drawn, strict=True))
-    order = ordinals.argsort()
-    return _Sample(ordinals[order], counts[order], shares[order], sampled, is_scored)
+    shares /= own.spread(fill_level(source, shares, picks)[0])
+    shares = shares.clip(1 / _SHARE_RANGE, _SHARE_RANGE)
+    if is_drawn.any():
+        # Capped, or a few huge scores would raise the floor over all the others.
+        measures = size_measures(source, shares.clip(max=1), sizes) * is_eligible
+        rolls = dice.fork().roll_each(3)
+        draw = draw_systematically(source, measures, None, sizes * is_drawn, rolls)
+        ordinals, order = torch.cat([ordinals, tensor_of(draw.ordinals)]).sort()
+        counts = torch.cat([counts, tensor_of(draw.weights).float()])[order]
+    (shares,) = source.collect(shares[plain(source.local(ordinals))])
+    shares = cast(where(sampled.spread(is_scored), shares, 1), "float32")
+    return _Sample(ordinals, counts, tensor_of(shares), sampled, is_scored)
 
 
 def _narrowed(
     rows: Points, initial: Points, remote: Tensor, groups: Groups, initial_groups: Groups
 ) -> tuple[Points, Points] | None:
     """Both in the principal directions of their group, if its sample is full. None if none is."""
-    is_full = groups.host.lengths >= _LEAST_SAMPLE
+    is_full = groups.sizes >= _LEAST_SAMPLE
     if rows.z.shape[1] < 2 * _DIRECTIONS or not is_full.any():
         return None
     both, count = rows.join(initial), len(rows)
@@ -256,65 +278,65 @@ def _in_principal_directions(points: Points, remote: Tensor) -> Points:
     return Points(z.where(holds, points.z), (w * factors).where(holds, w))
 
 
-def _solve_scored(problem: _Problem, sample: _Sample, sizes: Tensor, dice: Dice) -> Tensor:
+def _solve_scored(problem: _Problem, sample: _Sample, sizes: np.ndarray, dice: Dice) -> Tensor:
     """A row's own score counts toward its gain, or its neighbours would be picked in its place."""
     groups = sample.groups
     order = groups.order(sample.shares, descending=True)  # ties go to the higher score
-    problem, shares = problem.take(order), sample.shares[order]
+    problem, shares = problem.take(order), plain(sample.shares[order])
     is_heavy = shares >= _HEAVY
     is_junk = _is_isolated(problem.rows, groups, sample.counts[order]) & ~is_heavy
     # Greedy would spend its first picks between the heavy rows, and have too few left for them.
     # With this factor, no row gains more from them all than the best of them does from itself.
-    factors = torch.where(is_heavy, groups.spread(groups.reduce(is_heavy)), ~is_junk)
-    own_masses = shares * factors * groups.spread(sample.is_scored)
-    problem = problem._replace(own_masses=problem.own_masses.maximum(own_masses))
+    factors = where(is_heavy, groups.spread(groups.reduce(is_heavy)), ~is_junk)
+    own_masses = shares * cast(factors * groups.spread(sample.is_scored), "float32")
+    problem = problem._replace(own_masses=problem.own_masses.maximum(tensor_of(own_masses)))
     picks = _solve(problem, groups, sizes, dice)
 
-    is_small = sample.is_scored & (groups.host.lengths <= _MOST_TO_EXCHANGE)
+    is_small = sample.is_scored & (groups.sizes <= _MOST_TO_EXCHANGE)
     if is_small.any():
         index, small = _only(groups, is_small)
         slots, theirs = _only(Groups.of(sizes).to(groups.device), is_small)
         rows, discounts, masses, _, costs, _ = problem.take(index)
-        given = is_junk[index], torch.searchsorted(index, picks[slots])
+        given = tensor_of(is_junk)[index], torch.searchsorted(index, picks[slots])
         offsets = small.offsets, theirs.offsets
         better = ops.exchange(rows.points, discounts, masses, costs, *given, *offsets, rows.backend)
         picks[slots] = index[better]
     return order[picks]
 
 
-def _only(groups: Groups, is_wanted: Tensor) -> tuple[Tensor, Groups]:
+def _only(groups: Groups, is_wanted: np.ndarray) -> tuple[Tensor, Groups]:
     """The positions in those groups, and on the host, the groups of these."""
-    wanted = Groups.of(groups.host.lengths * is_wanted)
-    return marked(groups.spread(is_wanted), wanted.total), wanted
+    wanted = Groups.of(groups.sizes * is_wanted)
+    return marked(groups.spread(tensor_of(is_wanted)), wanted.total), wanted
 
 
-def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Tensor:
+def _is_isolated(rows: PointSet, groups: Groups, counts: Tensor) -> Plain:
     """Rows whose isolation is over the upper quartile by more than half the quartiles' gap.
 
     They are a tenth at most, since more make a sparse part of the data. Quantiles are of the
     `counts` rows that each stands for, since junk with high scores may fill much of the sample.
     """
-    has_enough = groups.host.lengths >= _FEWEST_WITH_JUNK
+    has_enough = groups.sizes >= _FEWEST_WITH_JUNK
     may_be = groups.spread(has_enough)
     if not has_enough.any():
         return may_be
     source = InMemory.of(rows, groups)
-    values = torch.cat(list(map(isolation_in(source), source.blocks())))
-    order = groups.order(values)
+    values = end_to_end([*map(isolation_in(source), source.blocks())])
+    order, offsets = groups.order(values), plain(groups.offsets)
     # Counts are 1 or more, so this is exact. CUDA has no repeatable running sum of floats.
-    sums = offsets_of((counts[order] * 2**23).long()).to(rows.w.dtype)
-    rows_up_to = sums[1:] - groups.spread(sums[groups.starts])
-    totals, ascending = groups.spread(sums[groups.offsets].diff()), pad(values[order], (0, 1))
+    sums = plain(offsets_of((counts[order] * 2**23).long()).to(rows.w.dtype))
+    starts, ends, ordered = offsets[:-1], sums[offsets], plain(pad(values[order], (0, 1)))
+    before, totals = groups.spread_each(ends[:-1], ends[1:] - ends[:-1])
+    rows_up_to = sums[1:] - before
     lower, upper, top = (
-        ascending[groups.starts + groups.reduce(rows_up_to < share * totals)]
-        for share in (0.25, 0.75, 0.9)
+        ordered[starts + groups.reduce(rows_up_to < share * totals)] for share in (0.25, 0.75, 0.9)
     )
-    return may_be & (values > groups.spread(top.maximum(upper + (upper - lower) / 2)))
+    return may_be & (plain(values) > groups.spread(at_least(top, upper + (upper - lower) / 2)))
 
 
-def _solve(problem: _Problem, groups: Groups, sizes: Tensor, dice: Dice) -> Tensor:
+def _solve(problem: _Problem, groups: Groups, sizes: np.ndarray, dice: Dice) -> Tensor:
     """`sizes` rows of each group, by falling gain. A group too large for one table goes alone."""
-    is_large = groups.host.lengths > _LEAST_SAMPLE
+    is_large = groups.sizes > _LEAST_SAMPLE
     if not is_large.any():
         return problem.greedy(groups, sizes)[0]
     (index, small), slots = _only(groups, ~is_large), Groups.of(sizes).to(groups.device)
@@ -380,14 +402,14 @@ def _solve_in_blocks(problem: _Problem, size: int, dice: Dice) -> Tensor:
 
 
 def _serve(
-    source: Source, servers: Tensor, rows: PointSet, discounts: Tensor
+    source: Source, servers: Tensor, points: Points, discounts: Tensor
 ) -> tuple[Tensor, Tensor]:
     """How many rows each of the ordinals `servers` is the cheapest for. Each serves itself.
 
     It also gives each local row's place in `servers`, or −1, unless the rows are on disk.
     """
     order = source.groups.collate(servers)
-    anchors, discounts = rows.points.take(order), discounts[order]
+    anchors, discounts = points.take(order), discounts[order]
     theirs, places = source.groups.among(servers[order]), pad(order, (0, 1), value=-1)
     counts, numbers = (
         servers.new_zeros(1 + len(servers)),

@@ -1,19 +1,35 @@
 """Random draws of distinct rows from every group of a `Source`, in proportion to their scores.
 
-The `sizes` of a draw are best given on the host.
+Columns and the values of groups are plain, as `rows/groups.py` says. `sizes` are on the host.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from .._util.devices import most_elements, send
+from .._util.devices import most_elements
 from ..geometry.precision import working_dtype
-from ..rows.groups import Dice, Groups, marked, offsets_of
+from ..rows.groups import (
+    Groups,
+    Plain,
+    ascending,
+    at_least,
+    cast,
+    counting,
+    end_to_end,
+    marked,
+    offsets_of,
+    placed,
+    plain,
+    tensor_of,
+    where,
+)
 from ..rows.sources import Source
 
 # Added to each score, as a share of the mean score, so that every row can be drawn.
@@ -33,64 +49,71 @@ class Strata(NamedTuple):
 class Draw(NamedTuple):
     """Rows along the line that they were drawn from, the same on every rank."""
 
-    ordinals: Tensor
-    weights: Tensor  # 1 / the chance of being drawn
+    ordinals: Plain
+    weights: Plain  # 1 / the chance of being drawn
+    groups: Groups
 
 
-def relative_scores(source: Source, scores: Tensor) -> Tensor:
+def scores_of(source: Source) -> Plain | None:
+    return plain(source.columns["scores"]) if "scores" in source.columns else None
+
+
+def relative_scores(source: Source, scores: Plain) -> Plain:
     """With a mean of 1 in each group, unless they are all 0."""
     groups, largest = source.own_groups, source.reduce(scores, "amax")
-    scores = scores / groups.spread(largest.where(largest > 0, 1))  # or the sum could overflow
-    return scores.mul_(groups.spread(source.groups.lengths / source.reduce(scores).clamp_min(1)))
+    scores = scores / groups.spread(largest + (largest == 0))  # or the sum could overflow
+    scores *= groups.spread(plain(source.groups.lengths) / at_least(source.reduce(scores), 1))
+    return scores
 
 
 def size_measures(
-    source: Source, scores: Tensor | None, sizes: Tensor, floor: float = SCORE_FLOOR
-) -> Tensor:
+    source: Source, scores: Plain | None, sizes: np.ndarray, floor: float = SCORE_FLOOR
+) -> Plain:
     """Whole numbers above 0, in proportion to the relative score + `floor`.
 
     A group's sum times its size fits int64. Weights follow from these and not from the scores, so
     the rounding biases nothing.
     """
-    lengths = source.groups.host.lengths
-    products = lengths * sizes.cpu()
+    lengths = source.groups.sizes
+    products = lengths * sizes
     if products[worst := products.argmax()] > MOST_ROWS_TIMES_PICKS:
         raise ValueError(
             f"{int(sizes[worst]):,} picks of {int(lengths[worst]):,} rows pass the "
             "limit of 2⁵⁷ for their product; pass fewer"
         )
     if scores is None:
-        return source.groups.offsets.new_ones(()).expand(len(source.own))
+        return plain(source.groups.offsets.new_ones(()).expand(len(source.own)))
     scores = relative_scores(source, scores)
-    units = (2**62 // products.clamp_min(1)).clamp_max(2**24)
-    units = send(units, source.device, scores.dtype) * (source.reduce(scores) > 0)
-    scores.add_(floor).mul_(source.own_groups.spread(units))
-    return scores.round_().long().clamp_min_(1)
+    units = placed(2**62 // np.maximum(products, 2**38), source.device)
+    units = source.own_groups.spread(units * (source.reduce(scores) > 0))
+    scores += floor
+    scores *= units
+    return cast(at_least(scores.round(), 1), "int64")
 
 
-def fill_level(source: Source, values: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def fill_level(source: Source, values: Plain, sizes: np.ndarray) -> tuple[Plain, Plain, Plain]:
     """Shares `sizes` picks among each group's rows by their `values`, with at most one for a row.
 
     Gives the least value that gets a whole pick, the picks that are left for the other rows, and
     the sum of those. Taking a row out raises the others' shares, so this repeats until no more
     reach 1. Whole numbers are exact.
     """
-    is_whole, sizes = not values.is_floating_point(), send(sizes, source.device)
-    if is_whole and not values.is_cpu and _is_one_run(source):
-        return _level_by_sorting(source.groups, values, sizes)
-    level = torch.full_like(sizes, 2**63 - 1 if is_whole else torch.inf, dtype=values.dtype)
+    is_whole, wanted = values.dtype in (np.int64, torch.int64), placed(sizes, source.device)
+    if is_whole and isinstance(values, Tensor) and _is_one_run(source):
+        return _level_by_sorting(source.groups, values, wanted)
+    level, left, rest = 2**63 - 1 if is_whole else math.inf, wanted, source.reduce(values)
     while True:
-        taken, rest = torch.zeros_like(sizes), torch.zeros_like(level)
+        share = -(-rest // at_least(left, 1)) if is_whole else rest / at_least(left, 1)
+        falls = (left > 0) & (share > 0) & (share < level)
+        level = where(falls, share, level)
+        if not falls.any():
+            return level, left, rest
+        taken, rest = 0 * left, 0 * rest
         for place, groups in _runs(source):
             is_taken = values[place] >= groups.spread(level)
             taken += groups.reduce(is_taken)
-            rest += groups.reduce(values[place].masked_fill(is_taken, 0))
-        left, rest = sizes - source.combine(taken), source.combine(rest)
-        share = -(-rest // left.clamp_min(1)) if is_whole else rest / left
-        falls = (left > 0) & (share > 0) & (share < level)
-        if not falls.any():
-            return level, left, rest
-        level = share.where(falls, level)
+            rest += groups.reduce(where(is_taken, 0, values[place]))
+        left, rest = wanted - source.combine(taken), source.combine(rest)
 
 
 def _level_by_sorting(
@@ -108,63 +131,62 @@ def _level_by_sorting(
 
 
 def draw_systematically(
-    source: Source, measures: Tensor, strata: Strata | None, sizes: Tensor, dice: Dice
+    source: Source, measures: Plain, strata: Strata | None, sizes: np.ndarray, rolls: np.ndarray
 ) -> Draw:
     """Exactly `sizes` rows of each group, each with the chance min(1, λ · its measure).
 
     Rows whose chance is 1 are taken outright. The others lie along a line by stratum, each as long
     as its measure, and the draw takes equal steps along it from a random start. It is all in whole
     numbers, so the chances are exact. A group must have as many positive measures as picks.
+    `rolls` are three random numbers for each group.
     """
     certain_from, steps, line = fill_level(source, measures, sizes)
-    starts, factors, shifts = dice.roll_each(3)
-    circle = line.clamp_min(1)
+    circle = at_least(line, 1)
     count = (len(sizes) if strata is None else strata.total) << _PART_BITS
-    starts = send(starts, source.device) % circle
     # Ends count along the lines of all groups, so this takes off those before. Wrapping cancels.
-    starts.addcmul_(line - line.cumsum(0), steps)
-    all_keys = _keys(
-        source, strata, factors, shifts, torch.int16 if count <= 2**15 else torch.int32
-    )
+    starts = placed(rolls[0], source.device) % circle + (line - line.cumsum(0)) * steps
+    shifts = rolls[2] + (source.own.start - source.groups.ends[:-1]) * rolls[1]
 
-    def runs() -> Iterator[tuple[slice, Groups, Tensor, Tensor]]:
+    def runs() -> Iterator[tuple[slice, Groups, Plain, Plain, Plain]]:
         for place, groups in _runs(source):
+            labels = plain(groups.owners if strata is None else strata.labels[place])
+            keys = _keys(labels, place, *groups.spread_each(rolls[1], shifts), source.device)
+            keys = cast(keys, "int16" if count <= 2**15 else "int32")  # which sort sooner
             is_certain = measures[place] >= groups.spread(certain_from)
-            yield place, groups, measures[place].masked_fill(is_certain, 0), is_certain
+            yield place, groups, keys, where(is_certain, 0, measures[place]), is_certain
 
     drawn_groups, is_one_run = Groups.of(sizes).to(source.device), _is_one_run(source)
     if not is_one_run:
-        totals = line.new_zeros(count)
-        for place, _, lengths, _ in runs():
-            totals.index_add_(0, all_keys[place].int(), lengths)
+        totals = source.groups.offsets.new_zeros(count)
+        for _, _, keys, lengths, _ in runs():
+            totals.index_add_(0, tensor_of(keys).int(), tensor_of(lengths))
         everyone = source.ranks.decide(totals, torch.stack)
         # Where on the line of all groups this process's next row of each key begins.
         cursor = everyone.sum(0).cumsum(0) - everyone[source.ranks.rank :].sum(0)
-    found = []
-    for place, groups, lengths, is_certain in runs():
-        keys, order = all_keys[place].sort(stable=True)
-        lengths = lengths.index_select(0, order)
+    found = [] if is_one_run else [(line[:0],) * 3]
+    for place, groups, keys, lengths, is_certain in runs():
+        order = ascending(keys)
+        lengths = lengths[order]
         ends = lengths.cumsum(0)
         if not is_one_run:
+            keys = tensor_of(keys[order])
             own, keys = cursor[int(keys[0]) : int(keys[-1]) + 1], (keys - keys[0]).int()
-            sums = torch.zeros_like(own).index_add_(0, keys, lengths)
-            ends.add_((own.add_(sums) - sums.cumsum(0)).index_select(0, keys))
+            sums = torch.zeros_like(own).index_add_(0, keys, tensor_of(lengths))
+            ends += plain((own.add_(sums) - sums.cumsum(0)).index_select(0, keys))
         # A row is hit if a multiple of the line lies in its span, once that is scaled by the steps.
         step, start, whole = groups.spread_each(steps, starts, circle)
-        is_hit = start.addcmul(ends, step).remainder_(whole) < lengths * step
-        is_hit |= is_certain.index_select(0, order)
+        is_hit = ((start + ends * step) % whole < lengths * step) | is_certain[order]
         drawn = marked(is_hit, drawn_groups.total if is_one_run else None)
         found.append((order[drawn] + (source.own.start + place.start), lengths[drawn], ends[drawn]))
-    columns = found[0] if is_one_run else map(torch.cat, zip([line[:0]] * 3, *found, strict=True))
-    ordinals, lengths, ends = source.collect(*columns)
+    ordinals, lengths, ends = source.collect(*map(end_to_end, zip(*found, strict=True)))
 
     # Rows that were taken outright have no length, and so share their ends.
     order = ordinals.argsort()
-    order = order[ends[order].argsort(stable=True)]
-    lengths, dtype = lengths[order], working_dtype(source.device)
-    step, whole = drawn_groups.spread_each(steps, line)
-    weights = whole.to(dtype) / (lengths * step)
-    return Draw(ordinals[order], weights.masked_fill_(lengths == 0, 1))
+    order = order[ascending(ends[order])]
+    lengths, (step, whole) = lengths[order], drawn_groups.spread_each(steps, circle)
+    dtype = str(working_dtype(source.device)).removeprefix("torch.")
+    weights = cast(whole, dtype) / where(lengths == 0, whole, lengths * step)
+    return Draw(ordinals[order], weights, drawn_groups)
 
 
 def _runs(source: Source) -> Iterator[tuple[slice, Groups]]:
@@ -177,19 +199,10 @@ def _is_one_run(source: Source) -> bool:
     return source.ranks.count == 1 and 0 < source.groups.total <= longest
 
 
-def _keys(
-    source: Source, strata: Strata | None, factors: Tensor, shifts: Tensor, dtype: torch.dtype
-) -> Tensor:
+def _keys(labels: Plain, place: slice, factor: Plain, shift: Plain, device: torch.device) -> Plain:
     """Each row's stratum and a random part of it, or rows that alternate could match the step.
 
     The parts are the top bits of (factor · place + shift)², which wraps round.
     """
-    keys = torch.empty(len(source.own), dtype=dtype, device=source.device)
-    shifts = shifts + (source.own.start - source.groups.host.starts) * factors
-    for place, groups in _runs(source):
-        shift, factor = groups.spread_each(shifts, factors)
-        bits = shift.addcmul(factor, torch.arange(place.start, place.stop, device=source.device))
-        keys[place] = bits.mul_(bits).bitwise_right_shift_(64 - _PART_BITS)
-        labels = groups.owners if strata is None else strata.labels[place]
-        keys[place].bitwise_and_(2**_PART_BITS - 1).add_(labels.to(dtype), alpha=2**_PART_BITS)
-    return keys
+    bits = counting(place.start, place.stop, device) * factor + shift
+    return (labels << _PART_BITS) + (bits * bits >> 64 - _PART_BITS & 2**_PART_BITS - 1)
