@@ -79,8 +79,7 @@ class AnchorScan {
         const float* estimates = reinterpret_cast<const float*>(chords2[i]);
         S values[kRun];
         for (int64_t at = 0; at < count; at += kLanes<S>) {
-          const Vec<S> value =
-              __builtin_convertvector((load<float, kLanes<S>>(estimates + at)), Vec<S>);
+          const Vec<S> value = load_as<S>(estimates + at);
           store(values + at, value * unit);
           for (unsigned close = lane_bits(value == 0); close; close &= close - 1) {
             const int64_t j = at + __builtin_ctz(close);

@@ -2,8 +2,7 @@
 //
 // torch_hypcore/ops/centers.py has the formulas.
 #include "logarithm.h"
-#include "panel.h"
-#include "runtime.h"
+#include "products.h"
 
 namespace hypcore {
 namespace {
@@ -11,7 +10,7 @@ namespace {
 // A cluster's sums: of mass · (z − centre) for each coordinate, and then these.
 enum Total { kWeight, kMass, kSquares, kCost, kTotals };
 
-constexpr int64_t kBlock = 256;
+constexpr int64_t kBlock = 32;  // rows, which stay in the cache between their two passes
 // The spread is the squares less the shift. If under this share is left, it is summed again.
 constexpr double kLeastSpread = 0x1p-8;
 
@@ -27,13 +26,19 @@ struct Members {
   void add(int64_t begin, int64_t end, const double* origins, double* sums) const {
     const int64_t dim = rows.dim;
     int64_t index[kBlock], count = 0;
-    double s2[kBlock + kLanes<double>] = {}, damping[kBlock], distances[kBlock];
+    double s2[kBlock + kLanes<double>] = {}, chords2[kBlock], damping[kBlock], distances[kBlock];
     for (int64_t i = begin; i < end; ++i) {
       index[count] = i, count += weights[i] != 0 && labels[i] >= 0 && labels[i] < centers.count;
     }
-    for (int64_t j = 0; damped && j < count; ++j) {
+    for (int64_t j = 0; j < count; ++j) {
       const int64_t i = index[j], own = labels[i];
-      s2[j] = squared_chord(rows.row(i), centers.row(own), dim) * rows.w[i] * centers.w[own];
+      const auto chord2_to = [&](const double* z) {
+        return quick_squared_chord<double>(rows.row(i), z + own * dim, dim);
+      };
+      chords2[j] = chord2_to(origins);
+      if (!damped) continue;
+      s2[j] =
+          (origins == centers.z ? chords2[j] : chord2_to(centers.z)) * rows.w[i] * centers.w[own];
     }
     for (int64_t j = 0; j < count; j += kLanes<double>) {
       const Vec<double> value = load(s2 + j),
@@ -49,7 +54,7 @@ struct Members {
       double* __restrict sum = sums + labels[i] * (dim + kTotals);
       for (int64_t d = 0; d < dim; ++d) sum[d] += mass * (z[d] - origin[d]);
       sum[dim + kWeight] += weight, sum[dim + kMass] += mass;
-      sum[dim + kSquares] += mass * squared_chord(z, origin, dim);
+      sum[dim + kSquares] += mass * chords2[j];
       sum[dim + kCost] += weights[i] * distances[j] * distances[j];
     }
   }
@@ -97,7 +102,7 @@ HYPCORE_EXPORT int hypcore_centroids(const Interpreter* python, int threads, con
       std::copy(from.z, from.row(from.count), z);
       std::vector<double> sums, spreads(from.count);
       for (bool again = true, first = true; again; first = false) {
-        sums = members.sums(call, z), again = false;
+        sums = members.sums(call, first ? from.z : z), again = false;
         for (int64_t j = 0; j < from.count; ++j) {
           spreads[j] = recenter(&sums[j * width], dim, z + j * dim);
           again |= first && spreads[j] < kLeastSpread * sums[j * width + dim + kSquares];

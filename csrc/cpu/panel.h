@@ -48,8 +48,7 @@ HYPCORE_INLINE double squared_chord(const T* a, const U* b, int64_t dim) {
   Vec<double> sums{};
   int64_t d = 0;
   for (; d + lanes <= dim; d += lanes) {
-    sums = add_square(sums, __builtin_convertvector((load<T, lanes>(a + d)), Vec<double>),
-                      __builtin_convertvector((load<U, lanes>(b + d)), Vec<double>));
+    sums = add_square(sums, load_as<double>(a + d), load_as<double>(b + d));
   }
   double sum = lane_sum<double>(sums);
   for (; d < dim; ++d) sum = add_square(sum, double(a[d]), double(b[d]));

@@ -203,13 +203,12 @@ class Products {
 
 // |Δz|² of one pair in the precision S, for the few that a product leaves open. Its bits are not
 // those of a sum in order of dimension.
-template <class S, class T>
-HYPCORE_INLINE S quick_squared_chord(const T* a, const T* b, int64_t dim) {
+template <class S, class T, class U>
+HYPCORE_INLINE S quick_squared_chord(const T* a, const U* b, int64_t dim) {
   constexpr int lanes = kLanes<S>;
   Vec<S> sums[4] = {};
   const auto add = [&](int64_t d, Vec<S>& sum) {
-    sum = add_square(sum, __builtin_convertvector((load<T, lanes>(a + d)), Vec<S>),
-                     __builtin_convertvector((load<T, lanes>(b + d)), Vec<S>));
+    sum = add_square(sum, load_as<S>(a + d), load_as<S>(b + d));
   };
   int64_t d = 0;
   for (; d + 4 * lanes <= dim; d += 4 * lanes) {

@@ -49,6 +49,19 @@ HYPCORE_INLINE Vec<T, Lanes> load(const T* source) {
   return value;
 }
 
+// A vector of S, from as many T. GCC would widen floats by halves, in four instructions.
+template <class S, class T>
+HYPCORE_INLINE Vec<S> load_as(const T* source) {
+  if constexpr (sizeof(S) == 8 && sizeof(T) == 4) {
+#if defined(__AVX512F__)
+    return _mm512_maskz_cvtps_pd(0xff, _mm256_loadu_ps(source));
+#elif defined(__AVX2__)
+    return _mm256_cvtps_pd(_mm_loadu_ps(source));
+#endif
+  }
+  return __builtin_convertvector((load<T, kLanes<S>>(source)), Vec<S>);
+}
+
 template <class T, int Lanes>
 __attribute__((noinline, cold)) Vec<T, Lanes> load_first(int64_t count, const T* source) {
   Vec<T, Lanes> value{};

@@ -28,6 +28,8 @@ _MOST_NEWTON_STEPS = 100
 _LEAST_DAMPING = 2.0**-12  # a cell whose step must be cut below this is at the limit of rounding
 _ROUGH = 1e-3  # the relative residual that serves for a Newton step
 _MOST_CUDA_TRIES = 8  # for a seed
+_MOST_SHARED_STEPS = 8  # seeds from one pass over the rows
+_WIDE = 128  # columns
 _MOST_STEPS = 2000  # for the ball of one cell
 _MOST_TRIES = 30  # for the medoid of one cell
 _BLOCK, _DISCRETE_BLOCK = 256, 32  # open rows whose balls a sweep places at once, some in vain
@@ -302,6 +304,9 @@ def greedy_seeds(
     `weights` [n] and `draws` [k, starts, tries], from 0 up to 1, are float32. It gives the seeds
     [starts, k]. If `is_flat`, distances are |Δz|, and it also gives each row's nearest seed
     [starts, n]. The CUDA kernel makes at most 8 tries.
+
+    On the CPU, a pass over many wide rows waits for memory. So there a few steps draw their rows
+    together, by the costs before the first, and each takes the best of them all.
     """
     kernel, z = choose_kernel(backend, weights.device), points.z
     (_, starts, tries), rows = draws.shape, z.shape[0]
@@ -320,9 +325,11 @@ def greedy_seeds(
         native.run(kernel, z.device, "greedy_seeds", *given, seeds, labels)
         return seeds, labels
     norms = squared_norms(z) if is_flat else z
-    firsts = tries * torch.arange(starts, device=z.device)
+    is_large = z.is_cpu and z.shape[1] >= _WIDE and z.numel() >= most_elements(z.device)
 
     def squares_to(trials: Tensor) -> Tensor:
+        if not is_flat and is_large:  # it is the anchors that are repacked
+            return distance_table(points, points.take(trials), backend).T.contiguous().square_()
         if not is_flat:
             return distance_table(points.take(trials), points, backend).square_()
         table = product(-2 * z[trials], z.T).add_(norms).add_(norms[trials, None])
@@ -335,14 +342,18 @@ def greedy_seeds(
 
     found = [drawn(weights.expand(starts, -1), draws[0, :, :1])]
     squares = squares_to(found[0])
-    for step in range(1, k):
-        table = squares_to(trials := drawn(weights * squares, draws[step]))
-        table.view(starts, tries, rows).clamp_max_(squares.unsqueeze(1))
-        winners = product(table, weights).view(starts, tries).argmin(1).add_(firsts)
-        found.append(trials.index_select(0, winners))
-        before, squares = squares, table.index_select(0, winners)
-        if is_flat:
-            labels.masked_fill_(squares < before, step)
+    while (step := len(found)) < k:
+        steps = min(1 + step // 8, _MOST_SHARED_STEPS, k - step) if is_large else 1
+        shares = draws[step : step + steps].transpose(0, 1).flatten(1)
+        table = squares_to(trials := drawn(weights * squares, shares))
+        firsts = torch.arange(0, len(trials), steps * tries, device=z.device)
+        for _ in range(steps):
+            table.view(starts, -1, rows).clamp_max_(squares.unsqueeze(1))
+            winners = product(table, weights).view(starts, -1).argmin(1).add_(firsts)
+            before, squares = squares, table.index_select(0, winners)
+            if is_flat:
+                labels.masked_fill_(squares < before, len(found))
+            found.append(trials.index_select(0, winners))
     return torch.stack(found, 1), labels
 
 
