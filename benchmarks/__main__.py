@@ -17,6 +17,7 @@ PARTS = (
     "guarantee",
     "cliffs",
     "clustering",
+    "wide",
     "neighbors",
     "devices",
     "gpu",

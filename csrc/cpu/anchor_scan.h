@@ -1,4 +1,4 @@
-// Distances from many rows to the same anchors, to six or seven digits. They steer a choice, and
+// Distances from many rows to the same anchors, to about six digits. They steer a choice, and
 // prove nothing.
 #pragma once
 

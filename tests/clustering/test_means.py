@@ -21,7 +21,9 @@ from torch_hypcore import (
     frechet_mean,
     geometry,
     kmeans,
+    ops,
 )
+from torch_hypcore.geometry.points import Points
 
 # Mean d² from the best of three k-means++ starts of a plain prototype, which is not in the package.
 PLAIN = {
@@ -231,3 +233,15 @@ def test_rows_that_are_not_finite_get_no_label_when_clipped():
     found = kmeans(line(0, math.nan, 2, 10, 12), 2, on_invalid="clip")
     assert found.labels[1] == -1
     assert found.inertia.item() == pytest.approx(4)
+
+
+def test_seeds_that_share_a_pass_find_every_cluster():
+    centers = cloud(40, 256, 4, inner=4)
+    noise = torch.randn(4200, 256, generator=seeded(), dtype=torch.float64)
+    x = (centers.repeat(105, 1) + 1e-4 * noise).float()
+    points = Points(x, 1 / (1 - x.double().square().sum(1)))
+    draws = torch.rand(40, 2, 5, generator=seeded())
+    for is_flat in (False, True):
+        seeds, labels = ops.greedy_seeds(points, torch.ones(4200), 40, draws, is_flat, "auto")
+        assert (seeds % 40).sort().values.tolist() == [list(range(40))] * 2
+    assert torch.equal(seeds.gather(1, labels) % 40, torch.arange(4200).expand(2, -1) % 40)
