@@ -11,6 +11,7 @@ from torch_hypcore import (
     HyperbolicKCenterCoreset,
     assign,
     centroid,
+    datasets,
     enclosing_ball,
     frechet_mean,
     geometry,
@@ -43,6 +44,8 @@ def run() -> None:
     header = ["data", "k", "farthest-first", "`kcenter`", "`discrete=True`", "lower bound"]
     table("k-center: radius", header, _radii())
     table("k-center: time", ["call", "rows", "time", "in float64 `x @ x.T`s"], _times())
+    header = ["call", "rows", "time", "beside", "its time", "ratio"]
+    table("k-center with outliers: time", header, _trimmed())
     header = ["32 graphs × 1,024 nodes × 16, to 256 nodes each", "time"]
     table("Pooling", header, _pooling())
     make = partial(inputs.cloud, 800_000, 128, 4, 0.6)
@@ -114,6 +117,28 @@ def _times() -> Iterator[list[str]]:
     name, x = inputs.wordnet()
     for k in (16, 256, 1000):
         yield [f"`kcenter`, k = {k:,}", name, duration(race({"": partial(kcenter, x, k)})[""]), ""]
+
+
+def _trimmed() -> Iterator[list[str]]:
+    small, large = (datasets.hierarchy(rows).points for rows in (50_000, 500_000))
+    half = inputs.cloud(1000, 8, 4).half()
+    by_share, by_count = (
+        partial(kcenter, k=16, outliers=0.01),
+        partial(kcenter, half, 8, outliers=3),
+    )
+    pairs = {
+        ("k = 16, `outliers=0.01`", "a hierarchy of 500,000", "one of 50,000"): (
+            partial(by_share, large),
+            partial(by_share, small),
+        ),
+        ('k = 8, `outliers=3`, `backend="torch"`', "1,000 × 8 in half, at one distance", "C++"): (
+            partial(by_count, backend="torch"),
+            by_count,
+        ),
+    }
+    for (call, rows, beside), (first, second) in pairs.items():
+        own, other = race({"own": first, "other": second}).values()
+        yield [call, rows, duration(own), beside, duration(other), ratio(own / other)]
 
 
 def _pooling() -> Iterator[list[str]]:

@@ -105,3 +105,12 @@ def test_the_bound_holds_among_copies_and_is_zero_only_with_the_optimum(places, 
     bound, best = kcenter(line(*along), k, outliers=z).lower_bound, optimum(0, k, z)
     assert bound <= best
     assert (bound > 0) == (best > 0)
+
+
+def test_the_bound_for_many_outliers_is_that_of_the_best_packing():
+    """Every third of 4,000 evenly spaced rows makes 1,103 rows, and every fourth does not."""
+    step = 0.001
+    x = (step * torch.arange(4000, dtype=torch.float64) / 2).tanh()[:, None]
+    found = kcenter(x, 2, outliers=1100)
+    assert found.lower_bound == pytest.approx(3 * step / 2, rel=1e-5)
+    assert found.radius >= (2900 / 2 - 1) * step / 2 * (1 - 1e-9)

@@ -167,7 +167,6 @@ class _Refiner:
                 need = table.new_zeros(len(best)).scatter_reduce_(0, labels[0], second, "amax")
                 waiting = need.argsort(descending=True).tolist()
             spare, worst = labels.new_tensor([waiting.pop()]), closest.argmax()[None]
-            self._alpha.zero_()
             centers, working_radius = self._take_turns(best.put(spare, points.take(worst)))
             if working_radius < before * (1 - _TOLERANCE):
                 self._take_passes(centers)

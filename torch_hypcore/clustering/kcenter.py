@@ -34,6 +34,7 @@ if TYPE_CHECKING:
     from geoopt import Manifold
 
 _MOST_RETRIES = 2  # searches without the rows that were farthest after the best one so far
+_VOTERS = 2**15  # rows, about, that tell which anchors have most
 _GAP = 4  # a fall by this factor in farthest-first's distances shows that the rows lie in clumps
 
 
@@ -161,7 +162,7 @@ def _best_trimmed(
     points, k = rows.points, len(anchors) - z
     isolated = Outliers(Budget(z)).find(InMemory.of(rows))
     # Junk in a group is not isolated, but it is far from the k anchors with most rows.
-    labels = ops.nearest(points, points.take(anchors), 0.0, rows.backend)[1]
+    labels = ops.nearest(points.spaced(_VOTERS), points.take(anchors), 0.0, rows.backend)[1]
     busiest = anchors[labels.bincount(minlength=len(anchors)).topk(k).indices]
     remote = ops.nearest(points, points.take(busiest), 0.0, rows.backend)[0].topk(z).indices
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import enum
+import functools
 import itertools
 import math
 from collections.abc import Callable, Iterator
@@ -31,8 +32,12 @@ _MOST_CUDA_TRIES = 8  # for a seed
 _MOST_SHARED_STEPS = 8  # seeds from one pass over the rows
 _WIDE = 128  # columns
 _MOST_STEPS = 2000  # for the ball of one cell
+_MOST_CACHED = 2**21  # entries of its S
 _MOST_TRIES = 30  # for the medoid of one cell
 _BLOCK, _DISCRETE_BLOCK = 256, 32  # open rows whose balls a sweep places at once, some in vain
+_FIRST_BALLS, _FEW_PAIRS = 32, 2**18  # a sweep tests more pairs than those by runs of balls
+_MANY_BALLS, _MOST_SECANTS = 1024, 8  # for a packing of so many, secants may stand for bisection
+_MOST_SORTED = 2**23  # values of which a sweep holds a copy
 _MOST_CUDA_BLOCKS = 512  # of a sweep
 
 
@@ -379,8 +384,7 @@ def ball_duals(
     t from j to i gains 2t·(pull_i − pull_j − t·S_ij). This is sequential minimal optimisation.
 
     A cell stops once no pull is over 1 + `tolerance` times αᵀSα, or after 2,000 steps. z is in the
-    dtype of w. `start` [n] is not negative, and may be all 0. The torch kernel reads values back at
-    every step.
+    dtype of w. `start` [n] is not negative, and may be all 0. The torch kernel works on the host.
     """
     kernel, alpha, z = choose_kernel(backend, start.device), start.clone(), points.z
     if kernel == "fake":
@@ -392,29 +396,40 @@ def ball_duals(
         given = points, len(offsets) - 1, offsets, c_double(tolerance), _MOST_STEPS
         native.run(kernel, z.device, "ball_duals", *given, alpha)
         return alpha
-    for begin, end in itertools.pairwise(offsets.tolist()):
-        if begin < end:
-            _solve_ball(z[begin:end], points.w[begin:end], alpha[begin:end], tolerance)
-    return alpha
+    columns = [column.numpy(force=True) for column in (z, points.w, alpha)]
+    with np.errstate(all="ignore"):
+        for begin, end in itertools.pairwise(offsets.tolist()):
+            if begin < end:
+                _solve_ball(*(column[begin:end] for column in columns), tolerance)
+    return torch.from_numpy(columns[-1]).to(z.device)
 
 
-def _solve_ball(z: Tensor, w: Tensor, alpha: Tensor, tolerance: float) -> None:
+def _solve_ball(z: np.ndarray, w: np.ndarray, alpha: np.ndarray, tolerance: float) -> None:
+    """In NumPy, whose calls on such short arrays cost a fraction of torch's."""
     if not alpha.any():
         alpha[0] = 1
-    masses = alpha.div_(alpha.sum()) * w
-    origin = z[int(masses.argmax())]
-    chords2 = squared_norms(z - origin - ((z - origin) * masses[:, None]).sum(0) / masses.sum())
-    pull = w * (masses.sum() * chords2 + (masses * chords2).sum())
+    alpha /= alpha.sum()
+    masses = alpha * w
+    local = z - z[masses.argmax()]
+    chords2 = squared_norms(local - masses @ local / masses.sum())
+    pull = w * (masses.sum() * chords2 + masses @ chords2)
+
+    @functools.lru_cache(_MOST_CACHED // len(w))
+    def column(row: int) -> tuple[np.ndarray, np.ndarray]:
+        """Of S, and the best amount to move for each unit of lead. Copies exchange none."""
+        squares = s_squared(z, w, z[row], w[row])
+        return squares, np.where(squares > 0, 0.5 / squares, 0)
+
     for _ in range(_MOST_STEPS):
-        far = int(pull.argmax())
-        if not pull[far] > (alpha * pull).sum() * (1 + tolerance):
+        greatest = pull.item(far := pull.argmax())
+        if not greatest > alpha.dot(pull) * (1 + tolerance):
             return
-        to_far, leads = s_squared(z, w, z[far], w[far]), pull[far] - pull
-        amounts = alpha.minimum(leads / (2 * to_far)).where(leads > 0, 0)
-        giver = int((amounts * (leads - amounts * to_far)).argmax())
-        alpha[far] += amounts[giver]
-        alpha[giver] -= amounts[giver]
-        pull += amounts[giver] * (to_far - s_squared(z, w, z[giver], w[giver]))
+        (to_far, rates), leads = column(far), greatest - pull
+        amounts = np.minimum(alpha, leads * rates)
+        amount = amounts.item(giver := (amounts * (leads - amounts * to_far)).argmax())
+        alpha[far] += amount
+        alpha[giver] -= amount
+        pull += amount * (to_far - column(giver)[0])
 
 
 def cell_argmax(values: Tensor, cells: Tensor, cell_count: int) -> Tensor:
@@ -542,24 +557,46 @@ def sweep(
             kernel, device, "sweep", *given, c_double(tolerance), *centers, *scratch, best, radius
         )
         return best, radius
-    runs, packs = _Sweep(points, order, depths, root, c, backend), place == Place.AT_ROW
+    head = points.take(order[: _MOST_SORTED // points.z.shape[1]])
+    runs, packs = _Sweep(points, order, head, depths, root, c, backend), place == Place.AT_ROW
     high = (2 if place == Place.TOWARD_ROOT else 4) * math.asinh(float(depths[0]))
     # One ball always reaches that far, so the first trial of a cover succeeds.
     high = high if packs else high * (1 + tolerance)
     trial = math.sqrt(low * high) if packs else high
+    # So many balls grow steadily fewer with the radius, so their counts show where to try next.
+    is_steady, counts = packs and k >= _MANY_BALLS, list[tuple[float, int]]()
+    trial, limit = (low * (1 + tolerance / 2), 3 * k // 2) if is_steady else (trial, k + 1)
     while high > low * (1 + tolerance):
-        positions = runs.run(place, trial, k + 1)
+        positions = runs.run(place, trial, limit)
         low, high = (trial, high) if len(positions) > k else (low, trial)
         if packs == (len(positions) > k):
-            best.fill_(-1)[: len(positions)] = positions
+            best.fill_(-1)[: len(positions)] = positions[: k + 1]
             radius.fill_(trial)
+        counts.append((trial, len(positions)))
         trial = math.sqrt(low * high)
+        if is_steady and 2 <= len(counts) <= _MOST_SECANTS:
+            trial = _secant(*counts[-2:], k + 1, low, high, 0.9 * math.log1p(tolerance))
     return best, radius
+
+
+def _secant(
+    a: tuple[float, int], b: tuple[float, int], count: int, low: float, high: float, margin: float
+) -> float:
+    """The radius of that `count`, if counts follow a power of the radius through a and b.
+
+    It stays that share away from `low` and `high`. If the power does not fall, it lies midway.
+    """
+    run, rise = math.log(b[0] / a[0]), math.log(b[1] / a[1])
+    if run * rise >= 0:
+        return math.sqrt(low * high)
+    guess = math.log(b[0]) + math.log(count / b[1]) * run / rise
+    return math.exp(min(max(guess, math.log(low) + margin), math.log(high) - margin))
 
 
 class _Sweep(NamedTuple):
     points: Points
     order: Tensor
+    head: Points  # the first rows of that order, which spares each trial their gather
     depths: Tensor
     root: Points
     c: float
@@ -573,11 +610,16 @@ class _Sweep(NamedTuple):
         while start < len(self.order) and len(centers) < limit:
             stop = min(len(self.order), start + min(max(_BLOCK, start), self._longest))
             waiting = torch.arange(start, stop, device=self.order.device)
-            points, fresh, start = self.points.take(self.order[start:stop]), centers, stop
+            points, fresh, start = self._between(start, stop), centers, stop
             while len(waiting) and (missing := limit - len(centers)):
-                if len(fresh):
-                    left = (nearest(points, fresh, 0.0, self.backend)[0] > s).nonzero()[:, 0]
+                # The latest balls lie farthest in, and close most rows, so they are tried first.
+                end, length = len(fresh), _FIRST_BALLS
+                while end > 0 and len(waiting):
+                    length = end if len(waiting) * end <= _FEW_PAIRS else length
+                    balls = fresh.cut(max(0, end - length), end)
+                    left = (nearest(points, balls, 0.0, self.backend)[0] > s).nonzero()[:, 0]
                     waiting, points = waiting[left], points.take(left)
+                    end, length = end - length, 2 * length
                 if len(waiting):
                     size = min(block, 32 + 2 * missing)
                     sites, offers = waiting[:size], points.cut(0, size)
@@ -593,6 +635,10 @@ class _Sweep(NamedTuple):
                     centers = centers.join(fresh)
                     waiting, points = waiting[size:], points.cut(size, stop)
         return positions
+
+    def _between(self, start: int, stop: int) -> Points:
+        is_sorted = stop <= len(self.head)
+        return self.head.cut(start, stop) if is_sorted else self.points.take(self.order[start:stop])
 
     @property
     def _longest(self) -> int:

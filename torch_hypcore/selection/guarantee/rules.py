@@ -49,7 +49,7 @@ class Rounding:
         """
         least = math.inf
         for part in chunks(len(points), len(points), points.w.device):
-            s = lower_s(points.cut(part.start, part.stop), points, self.slack)
+            s = lower_s(points.cut(part.start, part.stop), points.cut(0, part.stop), self.slack)
             s.diagonal(part.start).fill_(math.inf)
             least = min(least, float(s.min()))
         return self.half_distance(least)
