@@ -1,8 +1,9 @@
-"""The command on 10 million rows of 64 float32 values in Parquet shards: time and peak memory."""
+"""The command on 5 million rows of 64 float32 values in Parquet shards, beside pyarrow's scan."""
 
 from __future__ import annotations
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -10,17 +11,33 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
+
 from torch_hypcore import datasets
 
-from .timing import duration, table
+from .timing import duration, figure, ratio, table
 
-_SHARDS, _ROWS, _DIM = 10, 1_000_000, 64
-_CALLS = ("--size 256", "--objective representatives --size 256")
+_SHARDS, _ROWS, _DIM = 5, 1_000_000, 64
+_CALLS = (
+    "--size 256",
+    "--objective representatives --size 256",
+    "--objective stratified --size 256",
+    "--k 16 --eps 0.25",
+)
+_NEEDED_PASSES = 2  # one for the outermost rows or for a sample, and one to place every row
 _MEASURED_COMMAND = """
-import re, sys
+import json, re, sys, time
+import pyarrow.compute, pyarrow.parquet
 from torch_hypcore.cli import main
+
+def own(file, field):
+    return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/" + file).read())[1])
+
+start, read = time.perf_counter(), own("io", "rchar")
 status = main()
-print(re.search(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[1])
+seconds = time.perf_counter() - start
+print(json.dumps([seconds, own("io", "rchar") - read, 1024 * own("status", "VmHWM")]))
 sys.exit(status)
 """
 
@@ -32,14 +49,12 @@ def run() -> None:
     with tempfile.TemporaryDirectory() as folder:
         _write(Path(folder))
         title = f"hypcore select on {4e-6 * _SHARDS * _ROWS * _DIM:,.0f} MB of rows in Parquet"
-        table(title, ["flags", "route", "peak memory", "time"], _rows(folder))
+        header = ["flags", "route", "peak memory", "passes", "time", "pyarrow's scan"]
+        table(title, [*header, "scans for each pass needed"], _rows(Path(folder)))
 
 
 def _write(folder: Path) -> None:
     """Each shard is one row group. They hold one hierarchy, with its columns in other orders."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-
     x = datasets.hierarchy(_ROWS, dim=_DIM).points.float()
     for shard in range(_SHARDS):
         vectors = pa.FixedSizeListArray.from_arrays(x.roll(shard, 1).flatten().numpy(), _DIM)
@@ -47,11 +62,27 @@ def _write(folder: Path) -> None:
         pq.write_table(pa.table({"id": ids, "v": vectors}), folder / f"part-{shard}.parquet")
 
 
-def _rows(folder: str) -> Iterator[list[str]]:
+def _rows(folder: Path) -> Iterator[list[str]]:
+    """On one thread, and after start-up. Passes are the bytes read, over those of the files."""
+    size = sum(shard.stat().st_size for shard in folder.iterdir())
     for flags in _CALLS:
-        command = ["select", folder, *flags.split(), "--labels", "--json", "-q"]
-        start = time.perf_counter()
-        output = subprocess.check_output([sys.executable, "-c", _MEASURED_COMMAND, *command])
-        report, kilobytes = map(json.loads, output.splitlines())
-        peak = f"{kilobytes * 1024 / 1e6:,.0f} MB"
-        yield [f"`{flags}`", report["route"], peak, duration(time.perf_counter() - start)]
+        command = ["select", str(folder), *flags.split(), "--labels", "--json", "-q"]
+        output = subprocess.check_output(
+            [sys.executable, "-c", _MEASURED_COMMAND, *command],
+            env={**os.environ, "OMP_NUM_THREADS": "1"},
+        )
+        report, (seconds, read, peak) = map(json.loads, output.splitlines())
+        scan = _scan(folder)
+        yield [
+            *(f"`{flags}`", report["route"], f"{peak / 1e6:,.0f} MB", figure(read / size)),
+            *(duration(seconds), duration(scan), ratio(seconds / (_NEEDED_PASSES * scan))),
+        ]
+
+
+def _scan(folder: Path) -> float:
+    """The seconds in which pyarrow decodes the vectors on one thread."""
+    start = time.perf_counter()
+    for shard in folder.iterdir():
+        for _ in pq.ParquetFile(shard).iter_batches(columns=["v"], use_threads=False):
+            pass
+    return time.perf_counter() - start

@@ -13,7 +13,7 @@ from tests.support.adversary import worst_ratio
 from tests.support.command import Outcome, X
 from torch_hypcore import HyperbolicKCenterCoreset, assign, datasets
 from torch_hypcore.cli import select
-from torch_hypcore.io import limits
+from torch_hypcore.io import Table, limits
 from torch_hypcore.selection.stream import CoresetStream
 
 
@@ -54,12 +54,42 @@ def test_a_budget_by_chunks_bounds_its_cover_radius(hypcore, budget, size):
     assert assign(X, X[report["indices"]]).distances.max() <= report["cover_radius"]
 
 
-def test_a_row_in_a_late_chunk_has_its_number_in_the_file(hypcore):
+@pytest.mark.parametrize(
+    "mode", ["--k 2", "--objective representatives --size 5", "--objective stratified --size 5"]
+)
+def test_a_row_in_a_late_chunk_has_its_number_in_the_file(hypcore, mode):
     np.save("x.npy", X.index_fill(0, torch.tensor([333]), torch.nan))
-    error = hypcore("select x.npy --k 2 --chunk-size 100").err
+    error = hypcore(f"select x.npy {mode} --chunk-size 100").err
     assert "x.npy: row 333 is not finite" in error
     assert "1 of 100 rows from row 300 on" in error
-    assert 333 not in hypcore("select x.npy --k 2 --chunk-size 100 --on-invalid clip").numbers
+    report = hypcore(f"select x.npy {mode} --chunk-size 100 --on-invalid clip --json").report
+    assert 333 not in report["indices"]
+
+
+def test_a_size_of_0_keeps_no_row_by_chunks(hypcore):
+    np.save("x.npy", X)
+    assert hypcore("select x.npy --size 0 --chunk-size 100").numbers == []
+
+
+@pytest.mark.parametrize(
+    ("mode", "passes"),
+    [
+        ("--k 2", 2),
+        ("--size 5", 2),
+        ("--size 5 --on-invalid clip", 2),
+        ("--size 5 --outliers 3", 3),
+        ("--size 5 --outliers 3 --on-invalid clip", 4),
+        ("--objective representatives --size 5", 2),
+        ("--objective stratified --size 5", 2),
+        ("--objective stratified --size 5 --on-invalid clip", 3),
+    ],
+)
+def test_chunks_read_the_file_as_often_as_the_manual_says(hypcore, monkeypatch, mode, passes):
+    np.save("x.npy", X)
+    take, taken = Table.take, []
+    monkeypatch.setattr(Table, "take", lambda *given: taken.append(take(*given)) or taken[-1])
+    assert hypcore(f"select x.npy {mode} --chunk-size 100 --json").report["route"] == "chunks"
+    assert sum(map(len, taken)) == passes * len(X)
 
 
 def test_the_route_follows_the_size(hypcore, monkeypatch):

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 import torch
 
-from torch_hypcore.io import read
+from torch_hypcore.io import labels_at, read
 
 X = torch.rand(9, 2, generator=torch.Generator().manual_seed(0), dtype=torch.float64) / 2
 WHOLE = pa.table({"v": X.tolist(), "name": list("abcdefghi"), "flag": [True, False, True] * 3})
@@ -35,3 +35,12 @@ def test_arrays_have_no_records_and_take_the_widest_dtype(tmp_path):
     table = read(str(tmp_path))
     assert table.records is None
     assert table.take(slice(None)).equal(torch.cat([X[:4].half().double(), X[4:]]))
+
+
+def test_scattered_labels_come_in_the_order_asked(tmp_path):
+    for shard in range(2):
+        names = [f"row {row}" for row in range(1000 * shard, 1000 * (shard + 1))]
+        table = pa.table({"v": [[0.1, 0.2]] * 1000, "name": names})
+        pq.write_table(table, tmp_path / f"part-{shard}.parquet", row_group_size=700)
+    rows = [1999, 3, 990, 1010, 3, 699, 700, 0, 1500]
+    assert labels_at(read(str(tmp_path)).labels, rows) == [f"row {row}" for row in rows]

@@ -73,8 +73,10 @@ class FarthestFirst(Objective):
             )
         if self.pool is not None:
             raise NeedsAllRowsError("{pool} needs all rows at once; leave it out")
-        eviction = Eviction(self.budget.of_one_set(len(source.chunked)))
-        return select_in_a_stream(eviction, source, request, self.outliers)
+        if (size := self.budget.of_one_set(len(source.chunked))) == 0:
+            cover = upper_bounds(math.inf, source.device)
+            return Selection(source.initial(), {"radii": cover[None][:0]}, {"cover_radius": cover})
+        return select_in_a_stream(Eviction(size), source, request, self.outliers)
 
     def _in_rounds(self, source: OnRanks) -> Selection:
         size, hidden = self.budget.of_one_set(int(source.counts)), source.initial()
@@ -181,11 +183,14 @@ def _replace_the_closest(rows: PointSet, radii: Tensor, bounds: Tensor) -> tuple
     chosen, new = torch.arange(held, device=radii.device), rows.cut(held, len(rows))
     to_beat = _MARGIN * (radii.flip(0) / 2).sinh()
     hopeful = ((bounds > to_beat[0]) & rows.has(VALID)[held:]).nonzero()[:, 0]
+    if len(hopeful):
+        min_dists = resolution.min_dists_to(new.take(hopeful), rows.cut(0, held))
+        stays = (min_dists > to_beat[0]).nonzero()[:, 0]
+        hopeful, min_dists = hopeful[stays], min_dists[stays]
     if len(hopeful) == 0:
         return chosen, radii
-    new, most = new.take(hopeful), min(held, len(hopeful))
-    min_dists = resolution.min_dists_to(new, rows.cut(0, held))
-    challengers, s, _ = resolution.farthest_first(new, min_dists, most)
+    most = min(held, len(hopeful))
+    challengers, s, _ = resolution.farthest_first(new.take(hopeful), min_dists, most)
     winners = held + hopeful[challengers[s > to_beat[:most]]]
     chosen = torch.cat([chosen[: held - len(winners)], winners])
     order, radii = _traverse(rows.take(chosen), held)
