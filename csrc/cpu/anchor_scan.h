@@ -27,14 +27,18 @@ class AnchorScan {
     factors_.resize(round_up(anchors.count, kLanes<float>));
   }
 
-  // Calls visit(row, block, s²), for each row by ascending block. Overflow and NaN give a large
-  // finite value. Lanes past the last anchor mean nothing.
+  // Calls visit(row, block, s²) for the first `count` anchors, for each row by ascending block.
+  // Overflow and NaN give a large finite value. Lanes past the last anchor mean nothing. Between
+  // two anchors, s² has the same bits both ways.
   template <class Visit>
-  HYPCORE_INLINE void scan(Call& call, RowView<T> tile, ProductTile& centered, Visit visit) const {
-    const auto report = [&](int64_t i, int64_t block, Vec<S> weighted) {
-      visit(i, block, lesser(weighted * S(tile.w[i]), splat(std::numeric_limits<S>::max() / 8)));
+  HYPCORE_INLINE void scan(Call& call, RowView<T> tile, int64_t count, ProductTile& centered,
+                           Visit visit) const {
+    const auto report = [&](int64_t i, int64_t block, Vec<S> chord2, Vec<S> factors) {
+      const Vec<S> s2 = chord2 * (factors * S(tile.w[i]));
+      visit(i, block, lesser(s2, splat(std::numeric_limits<S>::max() / 8)));
     };
-    products_ ? by_products(call, tile, centered, report) : by_differences(call, tile, report);
+    products_ ? by_products(call, tile, count, centered, report)
+              : by_differences(call, tile, count, report);
   }
 
  private:
@@ -42,9 +46,10 @@ class AnchorScan {
   static constexpr float kClose = 0.125f;
 
   template <class Report>
-  HYPCORE_INLINE void by_differences(Call& call, RowView<T> tile, Report report) const {
+  HYPCORE_INLINE void by_differences(Call& call, RowView<T> tile, int64_t count,
+                                     Report report) const {
     constexpr int group = Panel<S>::kGroup;
-    const int64_t blocks = ceil_div(anchors_.count, kLanes<S>);
+    const int64_t blocks = ceil_div(count, kLanes<S>);
     for (int64_t first = 0; first < blocks; first += group) {
       if (first % 4096 == 4096 - group) call.poll();
       for (int64_t i = 0; i < tile.count; ++i) {
@@ -53,21 +58,21 @@ class AnchorScan {
 #pragma GCC unroll 4
         for (int b = 0; b < group; ++b) {
           if (first + b >= blocks) break;
-          report(i, first + b, chords2[b] * panel_.factors(first + b));
+          report(i, first + b, chords2[b], panel_.factors(first + b));
         }
       }
     }
   }
 
   template <class Report>
-  HYPCORE_INLINE void by_products(Call& call, RowView<T> tile, ProductTile& centered,
+  HYPCORE_INLINE void by_products(Call& call, RowView<T> tile, int64_t end, ProductTile& centered,
                                   Report report) const {
     constexpr int lanes = kLanes<float>, kRun = 128;
     const S unit = products_->unit();
     products_->center(tile, centered);
     // A run of anchors at a time, so that the logarithms have a loop of their own, and overlap.
-    for (int64_t first = 0; first < anchors_.count; first += kRun) {
-      const int64_t count = std::min<int64_t>(kRun, anchors_.count - first);
+    for (int64_t first = 0; first < end; first += kRun) {
+      const int64_t count = std::min<int64_t>(kRun, end - first);
       Vec<float> chords2[kScanTile][kRun / lanes];  // 0 for close pairs
       products_->scan(call, centered, first / lanes, ceil_div(first + count, lanes),
                       [&](int64_t i, int64_t block, Estimate estimate) {
@@ -88,7 +93,7 @@ class AnchorScan {
           }
         }
         for (int64_t at = 0; at < count; at += kLanes<S>) {
-          report(i, (first + at) / kLanes<S>, load(values + at) * load(&factors_[first + at]));
+          report(i, (first + at) / kLanes<S>, load(values + at), load(&factors_[first + at]));
         }
       }
     }
@@ -109,9 +114,11 @@ inline bool fits_float(RowView<float> anchors) {
 }
 
 // Calls body(zero, first row, rows, scan) for all tiles of `rows`, on several threads. `zero` has
-// the type S, and scan(visit) is `AnchorScan::scan` for that tile.
+// the type S, and scan(visit) is `AnchorScan::scan` for that tile. If `is_triangle`, the rows are
+// the anchors, and a tile sees none past its own.
 template <class Body>
-void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body) {
+void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body,
+                   bool is_triangle = false) {
   const auto run = [&](auto zero, auto view) {
     using T = typename decltype(view)::Scalar;
     const AnchorScan<decltype(zero), T> scan(view_as<T>(anchors));
@@ -119,7 +126,9 @@ void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body)
     call.parallel_ranges(view.count, kScanTile, work_each, [&](int64_t begin, int64_t end) {
       for (ProductTile centered; begin < end; begin += kScanTile) {
         const auto tile = view.slice(begin, std::min(end, begin + kScanTile));
-        body(zero, begin, tile.count, [&](auto visit) { scan.scan(call, tile, centered, visit); });
+        const int64_t count = is_triangle ? begin + tile.count : anchors.count;
+        body(zero, begin, tile.count,
+             [&](auto visit) { scan.scan(call, tile, count, centered, visit); });
       }
     });
   };
@@ -127,8 +136,5 @@ void for_each_tile(Call& call, const Rows& rows, const Rows& anchors, Body body)
   if (fits_float(view_as<float>(anchors))) return run(0.0f, view_as<float>(rows));
   run(0.0, view_as<float>(rows));
 }
-
-// Writes the distances to one or more `anchors` at the start of each row of `table` [rows, width].
-void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table, int64_t width);
 
 }  // namespace hypcore

@@ -2,7 +2,9 @@
 #include "anchor_scan.h"
 
 namespace hypcore {
+namespace {
 
+// Writes the distances to one or more `anchors` at the start of each row of `table` [rows, width].
 void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table, int64_t width) {
   const int64_t count = anchors.count;
   for_each_tile(call, rows, anchors, [&](auto zero, int64_t begin, int64_t, auto scan) {
@@ -16,6 +18,8 @@ void fill_table(Call& call, const Rows& rows, const Rows& anchors, float* table,
     });
   });
 }
+
+}  // namespace
 
 // `width` is the most anchors of any group.
 HYPCORE_EXPORT int hypcore_distance_table(const Interpreter* python, int threads, const Rows* rows,

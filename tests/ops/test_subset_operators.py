@@ -120,6 +120,20 @@ def test_facility_location_is_the_plain_greedy(rows, waits, backend, monkeypatch
     assert (picks.tolist(), gains.tolist()) == (expected[0], pytest.approx(expected[1], rel=1e-4))
 
 
+@pytest.mark.parametrize("dim", [3, 41])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_late_picks_are_greedy_too_and_a_copy_of_a_pick_gains_nothing(native, dim, dtype):
+    points, ones = points_of(cloud(75, dim).repeat(2, 1)).cast(dtype), torch.ones(150)
+    columns = torch.rand(75, generator=seeded()).repeat(2), ones, ones, 30 * ones
+    picks, gains = ops.facility_location(points, *columns, ends(150), ends(150), native)
+    offers, costs = ops.distance_table(points, points, "torch") - columns[0][:, None], columns[3]
+    for pick, gain in zip(picks.tolist(), gains.tolist(), strict=True):
+        all_gains = (costs - offers).clamp_min(0).sum(1)
+        assert [all_gains[pick], all_gains.max()] == pytest.approx([gain] * 2, rel=1e-4, abs=1e-4)
+        costs = costs.minimum(offers[pick])
+    assert len((picks[gains > 0] % 75).unique()) == gains.count_nonzero() > 60
+
+
 def test_exchanges_are_the_best_until_none_helps(backend):
     points, (discounts, masses, costs) = (
         points_of(cloud(21, 3)),
