@@ -116,6 +116,18 @@ def test_junk_is_no_crowd_in_the_principal_directions(small_limits):
         assert (HyperbolicRepresentatives(size=20)(x) < 184).all()
 
 
+def test_junk_outside_the_cone_of_wide_text_is_no_crowd_either(real_data):
+    x, space = real_data("wordnet_text_d384")
+    assert (HyperbolicRepresentatives(size=256, **space)(with_junk(x, 120)) < len(x)).all()
+
+
+def test_wide_picks_are_the_same_under_autocast(small_limits):
+    x, module = noisy(200)[0].float(), HyperbolicRepresentatives(size=12)
+    with torch.autocast("cpu"):
+        picks = module(x)
+    assert picks.equal(module(x))
+
+
 def clusters(*counts):
     hubs = cloud(len(counts), 5, 5, inner=5)
     labels = torch.repeat_interleave(torch.tensor(counts))

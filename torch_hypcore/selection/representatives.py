@@ -19,7 +19,10 @@ from torch.nn.functional import normalize, pad
 from .. import ops
 from .._util.devices import most_elements, send, waits_are_free
 from ..geometry.points import Points
+from ..geometry.precision import scale_toward
+from ..ops.centers import product
 from ..ops.copies import first_copies
+from ..ops.filter import mm_narrowing
 from ..rows.groups import (
     Dice,
     Groups,
@@ -52,6 +55,8 @@ _BLOCK = 2048  # rows in one table, roughly, once the sample is larger than the 
 # Rows of twice this width or more are compared in so many principal directions. A sample is too
 # small to tell typical rows in the rest, which are mostly each row's own noise.
 _DIRECTIONS, _POWER_STEPS = 64, 2
+_LEAST_HELD = 0.5  # of the rows' squared length, for those directions to serve
+_FAR_LOSS = 8  # a remote row's factor grows by this times the share that it loses
 # Without scores a row hardly counts toward its own gain, which keeps junk out. This share only
 # ranks the rows that would serve no other, and puts copies of picks last.
 _OWN_SHARE = 1e-4
@@ -256,26 +261,37 @@ def _in_principal_directions(points: Points, remote: Tensor) -> Points:
     w·exp(−remoteness) the origin plays no part, and far rows count no more than near ones.
     The first rows have a `remote`, and they alone set the centre.
     """
-    count, w = len(remote), points.w
-    masses, lifted = (w[:count].log() - remote).softmax(0), pad(points.z, (0, 1)).to(w.dtype)
-    squares = torch.linalg.vector_norm(lifted.sub_(masses @ lifted[:count]), dim=1).square()
-    spread = (masses @ squares[:count]).clamp_min(torch.finfo(torch.float32).tiny)
-    factors = (squares + spread) / (2 * spread.sqrt())
-    lifted.div_(factors[:, None])[:, -1] = (squares - spread) / (squares + spread)
+    count, z, w = len(remote), points.z, points.w
+    dtype = w.dtype if mm_narrowing(z.device, z.dtype) else z.dtype
+    masses, lifted = (w[:count].log() - remote).softmax(0).to(dtype), pad(z, (0, 1)).to(dtype)
+    lifted -= product(masses[None], lifted[:count])
+    least, most = lifted.aminmax()
+    scale = scale_toward(most.maximum(-least), 0)  # so that squares stay within float32
+    squares = torch.linalg.vector_norm(lifted.mul_(scale), dim=1).square()
+    spread = (masses * squares[:count]).sum().clamp_min(torch.finfo(torch.float32).tiny)
+    sums = squares + spread
+    factors = sums / (2 * spread.sqrt())
+    lifted.div_(factors[:, None])[:, -1] = (squares - spread) / sums
     # Subspace iteration, from some of the rows, so that it turns as they do.
-    basis = lifted[:: len(lifted) // _DIRECTIONS][:_DIRECTIONS].T
-    for _ in range(_POWER_STEPS):
-        basis = lifted.T @ (lifted @ basis)
-        basis = torch.linalg.qr(basis.cpu() if basis.is_mps else basis).Q.to(w.device)
-    seen = lifted @ basis
-    shares = seen.square().sum(1)
+    seen = product(lifted, lifted[:: len(lifted) // _DIRECTIONS][:_DIRECTIONS].T)
     # If most is lost, there are more kinds of row than directions, and they would run together.
+    # By Cauchy–Schwarz, k directions hold at most the root of k times the mean squared cosine,
+    # which this first product estimates.
+    holds = seen.square().mean() > _LEAST_HELD**2 / _DIRECTIONS
+    if waits_are_free(z.device) and not holds:
+        return points
+    for _ in range(_POWER_STEPS):
+        basis = product(seen.T, lifted).T
+        seen = product(lifted, torch.linalg.qr(basis.cpu() if z.is_mps else basis).Q.to(z.device))
+    shares = seen.square().sum(1)
     deviation, usual = torch.std_mean(shares)
-    holds = usual > 0.5
-    # Rows that lose far more than others, as junk does, would seem too near each other.
+    holds &= usual > _LEAST_HELD
+    # Junk would seem a crowd. It loses far more than other rows do, or, if those fill only a cone,
+    # it lies far from them all and loses just what tells it from other junk.
     factors *= 1 + (shares < usual - (2 * deviation).clamp_min(0.01))
-    z = pad(normalize(seen).to(points.z.dtype), (0, points.z.shape[1] - _DIRECTIONS))
-    return Points(z.where(holds, points.z), (w * factors).where(holds, w))
+    factors[:count] *= 1 + _FAR_LOSS * (1 - shares[:count]) * (remote > _CAP * remote.median())
+    seen = pad(normalize(seen).to(z.dtype), (0, z.shape[1] - _DIRECTIONS))
+    return Points(seen.where(holds, z), (w * factors / scale).where(holds, w))
 
 
 def _solve_scored(problem: _Problem, sample: _Sample, sizes: np.ndarray, dice: Dice) -> Tensor:
