@@ -40,6 +40,12 @@ def _against_peers() -> Iterator[list[str]]:
             name, x = "a cloud", inputs.cloud(4096, 16, 8)
         title = f"256 representatives of 4,096 rows of {name}"
         yield _row(title, partial(_REPRESENTATIVES.select, x), "apricot", _apricot(x))
+    wide, eighth = inputs.cloud(4096, 512, 4, 0.6), HyperbolicRepresentatives(ratio=1 / 8, c=1.0)
+    title = "512 representatives of 4,096 × 512"
+    yield _row(title, partial(eighth.select, wide), "`x @ x.T`", lambda: wide @ wide.T)
+    if importlib.util.find_spec("faiss") and (text := inputs.real("wordnet_text_d384")) is not None:
+        title, call = "256 representatives of wordnet_text_d384", _REPRESENTATIVES.select
+        yield _row(title, partial(call, text), "faiss's k-means", _faiss_kmeans(text))
     name, x = inputs.wordnet()
     for title, call in (
         (f"a 10% sample of {name}", _SAMPLE.select),
@@ -56,6 +62,15 @@ def _apricot(x: Tensor) -> Run:
     distances = geometry.pairwise_distance(x.double(), c=1.0).numpy()
     similarities = distances.max() - distances
     return lambda: FacilityLocationSelection(256, "precomputed", optimizer="lazy").fit(similarities)
+
+
+def _faiss_kmeans(x: Tensor) -> Run:
+    """With as many centres, and its defaults."""
+    import faiss
+
+    faiss.omp_set_num_threads(torch.get_num_threads())
+    rows = x.float().numpy()
+    return lambda: faiss.Kmeans(x.shape[1], 256).train(rows)
 
 
 def _row(title: str, call: Run, yardstick: str, other: Run) -> list[str]:

@@ -1,17 +1,25 @@
-"""Calls as a training step makes them: many small sets, and one tiny one."""
+"""Calls as a training step makes them: many small sets, one tiny one, and weighted subsets."""
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from functools import partial
+
 import geoopt
 
-from torch_hypcore import HyperbolicKCenterCoreset
+from torch_hypcore import (
+    HyperbolicKCenterCoreset,
+    HyperbolicRepresentatives,
+    HyperbolicStratifiedSample,
+)
 
 from . import inputs, peers
 from .timing import duration, race, ratio, table
 
 
 def run() -> None:
-    table("In a training step", ["call", "ours", "peer", "speed"], [_batch(), _tiny()])
+    rows = [_batch(), _tiny(), *_weighted()]
+    table("In a training step", ["call", "ours", "peer", "speed"], rows)
 
 
 def _batch() -> list[str]:
@@ -33,3 +41,17 @@ def _tiny() -> list[str]:
         f"one geoopt `dist`, {duration(peer)}",
         ratio(peer / ours),
     ]
+
+
+def _weighted() -> Iterator[list[str]]:
+    x, ball = inputs.cloud(512, 16, 4, 0.6), geoopt.PoincareBall(c=1.0)
+    scores = x[:, 0].abs()
+    kinds = {"a sample": HyperbolicStratifiedSample, "representatives": HyperbolicRepresentatives}
+    runs = {
+        name: partial(kind(size=128, c=1.0).select, x, scores=scores)
+        for name, kind in kinds.items()
+    }
+    *times, peer = race({**runs, "dist": lambda: ball.dist(x, x[0])}).values()
+    for name, ours in zip(kinds, times, strict=True):
+        title = f"{name}, 128 of 512 × 16, with scores"
+        yield [title, duration(ours), f"one geoopt `dist`, {duration(peer)}", ratio(peer / ours)]

@@ -66,6 +66,15 @@ def test_rows_that_are_all_the_same(kind, size, backend):
     assert found.weights.sum().item() == pytest.approx(5000)
 
 
+def test_it_selects_under_a_function_transform(kind):
+    def loss(x):
+        found = kind(size=9).select(x, scores=x[:, 0].abs(), generator=seeded())
+        return found.weights @ x[found.indices].sum(1)
+
+    x = X.clone().requires_grad_()
+    torch.testing.assert_close(torch.func.grad(loss)(X), *torch.autograd.grad(loss(x), x))
+
+
 def test_only_ratios_of_scores_count_and_zeros_mean_none(kind):
     def select(scores):
         return kind(size=20).select(X, scores=scores, generator=seeded())

@@ -198,8 +198,8 @@ def _check(
 ) -> None:
     check_points(points)
     check_tensors(points.w.shape, torch.float32, points.w.device, **columns)
-    check_offsets(points.w.device, (offsets, len(points)), (pick_offsets, size))
-    if (pick_offsets.diff() > offsets.diff()).any():
+    lengths, sizes = check_offsets(points.w.device, (offsets, len(points)), (pick_offsets, size))
+    if (sizes > lengths).any():
         raise ValueError("a group has more picks than rows; pass fewer")
 
 

@@ -9,6 +9,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,14 +19,21 @@ from .operator import check_tensors
 OffsetPair = tuple[Tensor, Tensor]  # of the rows, and of their anchors, picks or leaves
 
 
-def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> None:
-    """Each pair is offsets, and where they must end. All are for the same number of groups."""
+def check_offsets(device: torch.device, *pairs: tuple[Tensor, int]) -> list[np.ndarray]:
+    """Each pair is offsets, and where they must end. All are for the same number of groups.
+
+    It gives the groups' lengths under each.
+    """
+    shape, lengths = (max(1, pairs[0][0].numel()),), []
     for offsets, end in pairs:
-        place = offsets.device if offsets.is_cpu else device
-        check_tensors((max(1, pairs[0][0].numel()),), torch.int64, place, offsets=offsets)
+        if not offsets.is_cpu or offsets.shape != shape or offsets.dtype != torch.int64:
+            place = offsets.device if offsets.is_cpu else device
+            check_tensors(shape, torch.int64, place, offsets=offsets)
         ends = offsets.numpy(force=True)  # a list would be slow, for each block of many groups
-        if ends[0] != 0 or ends[-1] != end or (ends[1:] < ends[:-1]).any():
+        if ends[0] != 0 or ends[-1] != end or (len(ends) > 2 and (ends[1:] < ends[:-1]).any()):
             raise ValueError(f"offsets must rise from 0 to {end}")
+        lengths.append(ends[1:] - ends[:-1])
+    return lengths
 
 
 def sent(groups: OffsetPair, device: torch.device) -> OffsetPair:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -50,19 +51,19 @@ def split_tree(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, backend:
     forest = Forest(directions, thresholds, leaf_offsets.clone())
     if kernel == "fake":
         return forest
-    offsets, leaf_offsets = groups = _checked(profiles, offsets, leaf_offsets, total)
-    lengths, leaves = offsets.diff(), leaf_offsets.diff()
-    if ((lengths % leaves > 0) | (lengths == 0) & (leaves > 1)).any():
+    groups = offsets.cpu(), leaf_offsets.cpu()
+    lengths, leaves = _checked(profiles, groups, total)
+    if np.count_nonzero(np.maximum(lengths, 1) % leaves):
         raise ValueError("a group's profiles must be a positive multiple of its leaves")
     if kernel == "torch":
-        for batch in like_sized(lengths, leaves, exactly=True):
+        for batch in like_sized(groups[0].diff(), groups[1].diff(), exactly=True):
             rows, places = (send(Slots.of(own, batch).places, device) for own in groups)
             _split(profiles[rows], places, directions, thresholds)
         return forest
     given: tuple[Any, ...] = _aligned(profiles), sent(groups, device), directions, thresholds
     if kernel == "cuda":
         scratch = profiles.new_empty(3 * len(profiles), dtype=torch.int32)
-        given += len(profiles), total, largest(leaves, kernel), scratch
+        given += len(profiles), total, int(leaves.max(initial=0)), scratch
     native.run(kernel, device, "split_tree", *given)
     return forest
 
@@ -112,8 +113,8 @@ def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str
     if kernel == "fake":
         return found
     directions, thresholds, leaf_offsets = forest
-    total = thresholds.numel()
-    groups = _checked(profiles, offsets, leaf_offsets, total)
+    total, groups = thresholds.numel(), (offsets.cpu(), leaf_offsets.cpu())
+    _checked(profiles, groups, total)
     check_tensors((total, LANDMARKS), torch.float32, device, directions=directions)
     check_tensors((total,), torch.float32, device, thresholds=thresholds)
     offsets, leaf_offsets = ends = sent(groups, device)
@@ -135,18 +136,16 @@ def descend_tree(profiles: Tensor, forest: Forest, offsets: Tensor, backend: str
     return found
 
 
-def _checked(profiles: Tensor, offsets: Tensor, leaf_offsets: Tensor, total: int) -> OffsetPair:
-    """The offsets, on the CPU."""
-    offsets, leaf_offsets = offsets.cpu(), leaf_offsets.cpu()
-    shape = (*profiles.shape[:1], LANDMARKS)
-    check_tensors(shape, torch.float32, profiles.device, profiles=profiles)
-    check_counts(0, MOST_PICKS, profiles=len(profiles))
+def _checked(profiles: Tensor, groups: OffsetPair, total: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each group's number of profiles, and of leaves."""
+    shape, device = (*profiles.shape[:1], LANDMARKS), profiles.device
+    check_tensors(shape, torch.float32, device, profiles=profiles)
+    check_counts(0, MOST_PICKS, profiles=shape[0])
     check_counts(0, 2**30, leaves=total)
-    check_offsets(profiles.device, (offsets, len(profiles)), (leaf_offsets, total))
-    leaves = leaf_offsets.diff().numpy()
-    if not leaves.all() or (leaves & leaves - 1).any():
+    lengths, leaves = check_offsets(device, (groups[0], shape[0]), (groups[1], total))
+    if np.count_nonzero(leaves & leaves - 1) or np.count_nonzero(leaves) < len(leaves):
         raise ValueError("a group's number of leaves must be a power of two")
-    return offsets, leaf_offsets
+    return lengths, leaves
 
 
 def _aligned(profiles: Tensor) -> Tensor:

@@ -20,6 +20,7 @@ from ..geometry.precision import working_dtype
 from ..geometry.space import Curvature, Space, read_space, resolve_space
 from ..geometry.validation import misfit
 from ..ops.backend import BACKENDS
+from .groups import plain
 from .point_set import PointSet, Repairs
 
 if TYPE_CHECKING:
@@ -128,7 +129,8 @@ class Converter(NamedTuple):
 
 def _are_clear(w: Tensor, scores: Tensor) -> bool:
     """Raises for a bad score, and says whether all factors are positive."""
-    if ((w > 0) & (scores >= 0) & (scores < math.inf)).all():
+    values = plain(scores)
+    if ((plain(w) > 0) & (values >= 0) & (values < math.inf)).all():
         return True
     _check_scores("scores", scores, signed=False)
     return False

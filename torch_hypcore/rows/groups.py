@@ -4,8 +4,8 @@ Nothing here lets one group's result depend on another group, so a batch gives w
 What is known for each group is best kept on the host, where a look at it costs no wait. Columns,
 which hold something for each position, lie on the groups' device.
 
-A small call is bound by its number of ops, and one of NumPy takes a quarter of the time of one of
-torch. So the bookkeeping is done on *plain* values: NumPy's arrays on the CPU, and tensors on any
+A small call is bound by its number of ops, and those of NumPy are several times quicker than
+torch's. So the bookkeeping is done on *plain* values: NumPy's arrays on the CPU, and tensors on any
 other device. It is written once, in the operators that both have and the few functions here.
 """
 
@@ -55,7 +55,7 @@ class Groups:
 
     @staticmethod
     def one(length: int, device: torch.device) -> Groups:
-        return Groups(torch.tensor([0, length], device="cpu")).to(device)
+        return Groups.of(np.array([length], np.int64)).to(device)
 
     @staticmethod
     def even(count: int, length: int, device: torch.device) -> Groups:
@@ -337,7 +337,9 @@ def tally(labels: Tensor, count: int) -> Tensor:
 
 def offsets_of(lengths: Plain) -> Plain:
     if isinstance(lengths, np.ndarray):
-        return np.concatenate(([0], lengths.cumsum()))
+        ends = np.zeros(len(lengths) + 1, np.int64)
+        np.add.accumulate(lengths, out=ends[1:])
+        return ends
     return pad(lengths.cumsum(0), (1, 0))
 
 

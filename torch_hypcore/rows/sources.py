@@ -303,7 +303,7 @@ class InMemory(Source):
 
     def initial(self) -> Tensor:
         picks = self.initial_picks
-        return self.positions[:0] if picks is None else self.ordinals(picks).unique()
+        return super().initial() if picks is None else self.ordinals(picks).unique()
 
     def _chunks(self) -> Iterator[PointSet]:
         yield self.rows
@@ -312,7 +312,7 @@ class InMemory(Source):
         return self.rows if len(index) == len(self.rows) else self.rows.take(index)
 
     def selection(self, picks: Tensor, quota: Quota | None = None, **values: Tensor) -> Selection:
-        positions = self.positions[picks]
+        positions = picks if self.arranged.status is None else self.positions[picks]
         if quota and self.arranged.is_clipped is not None and len(picks) < quota.sizes.sum():
             spare = self._spare(quota.sizes - self.groups.among(picks).host.lengths)
             positions = torch.cat([positions, spare])

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from .. import ops
 from .._util.checks import real_number, whole_number
@@ -19,7 +19,7 @@ from .._util.progress import Progress
 from ..geometry.space import Coordinates, Curvature
 from ..ops.backend import Backend
 from ..rows.conversion import OnInvalid, Options
-from ..rows.groups import Dice
+from ..rows.groups import Dice, cast, counting, plain, tensor_of
 from ..rows.layouts import read_layout
 from ..rows.point_set import Repairs
 from ..rows.resolution import correct_neighbors
@@ -78,8 +78,8 @@ def isolation_in(source: Source) -> Callable[[Block], Tensor]:
     """
     chosen, sampled = source.sample(_REFERENCES, Dice(source.groups))
     references = source.gather(chosen)
-    lasts = (sampled.host.lengths - 1).clamp(0, _LAST_NEIGHBOR).to(torch.int8)
-    firsts, count = lasts.clamp_max(_FIRST_NEIGHBOR), int(pad(lasts, (0, 1)).max()) + 1
+    lasts = np.minimum(np.maximum(sampled.sizes - 1, 0), _LAST_NEIGHBOR).astype(np.int8)
+    firsts, count = np.minimum(lasts, _FIRST_NEIGHBOR), int(lasts.max(initial=0)) + 1
     # A row of the sample is its own nearest. For the others, the ranks begin one earlier.
     shifts = torch.ones(len(source.own), dtype=torch.int8, device=source.device)
     shifts.index_fill_(0, source.local(chosen), 0)
@@ -95,10 +95,10 @@ def isolation_in(source: Source) -> Callable[[Block], Tensor]:
             for (start, stop), others, first in spans:
                 own, anchors = rows.cut(start, stop), references.cut(*others)
                 correct_neighbors(distances[start:stop], own, anchors, max(0, first - 1))
-        ranks = torch.arange(count, dtype=torch.int8, device=source.device) + shifts[place, None]
+        ranks = cast(counting(0, count, source.device), "int8") + plain(shifts)[place, None]
         first, last = groups.spread_each(firsts, lasts)
         counts = (ranks >= first[:, None]) & (ranks <= last[:, None])
-        return distances.where(counts, 0).sum(1) / (last - first + 1)
+        return distances.where(tensor_of(counts), 0).sum(1) / tensor_of(last - first + 1)
 
     return measure
 

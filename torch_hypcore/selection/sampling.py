@@ -104,16 +104,15 @@ def fill_level(source: Source, values: Plain, sizes: np.ndarray) -> tuple[Plain,
     level, left, rest = 2**63 - 1 if is_whole else math.inf, wanted, source.reduce(values)
     while True:
         share = -(-rest // at_least(left, 1)) if is_whole else rest / at_least(left, 1)
-        falls = (left > 0) & (share > 0) & (share < level)
-        level = where(falls, share, level)
-        if not falls.any():
-            return level, left, rest
+        level = where((left > 0) & (share > 0) & (share < level), share, level)
         taken, rest = 0 * left, 0 * rest
         for place, groups in _runs(source):
             is_taken = values[place] >= groups.spread(level)
             taken += groups.reduce(is_taken)
             rest += groups.reduce(where(is_taken, 0, values[place]))
-        left, rest = wanted - source.combine(taken), source.combine(rest)
+        before, left, rest = left, wanted - source.combine(taken), source.combine(rest)
+        if (left == before).all():
+            return level, left, rest
 
 
 def _level_by_sorting(

@@ -101,13 +101,25 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
         offsets = groups.host.offsets, landmark_groups.host.offsets
         return ops.distance_table(points, landmarks, backend, offsets)
 
+    # If one block holds all rows, its profiles serve the sample too.
+    length = max(1, devices.most_elements(source.device) // LANDMARKS)
+    tables = (
+        (place, groups, profiles(rows.points, groups))
+        for rows, place, groups in source.blocks(length)
+    )
+    held = [*tables] if isinstance(source, InMemory) and len(source.own) <= length else []
+
     def grow(first: int, last: int) -> ops.Forest:
         """The trees of those groups."""
         own, nodes = (Groups.of(each.sizes[first:last]) for each in (sampled, leaf_groups))
         start, stop = int(sampled.ends[first]), int(sampled.ends[last])
-        points = source.take(source.local(chosen[start:stop])).points
+        index = source.local(chosen[start:stop])
+        if held:
+            table = held[0][2].index_select(0, index)
+        else:
+            table = profiles(source.take(index).points, sampled.host.cut(start, start + len(index)))
         return source.ranks.decide(
-            profiles(points, sampled.host.cut(start, start + len(points))),
+            table,
             lambda parts: ops.split_tree(end_to_end(parts), own.offsets, nodes.offsets, backend),
         )
 
@@ -117,11 +129,8 @@ def tree_leaves(source: Source, dice: Dice) -> Strata:
     directions, thresholds, _ = zip(*starmap(grow, pairwise(firsts)), strict=True)
     forest = ops.Forest(end_to_end(directions), end_to_end(thresholds), leaf_groups.offsets)
     labels = torch.empty(len(source.own), dtype=torch.int32, device=source.device)
-    length = max(1, devices.most_elements(source.device) // LANDMARKS)
-    for rows, place, groups in source.blocks(length):
-        labels[place] = ops.descend_tree(
-            profiles(rows.points, groups), forest, groups.host.offsets, backend
-        )
+    for place, groups, table in held or tables:
+        labels[place] = ops.descend_tree(table, forest, groups.host.offsets, backend)
     return Strata(labels, leaf_groups.total)
 
 
