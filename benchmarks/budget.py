@@ -22,6 +22,8 @@ def run() -> None:
     header = ["rows", "picks", "ours", "fastest Euclidean", "speed", "against geoopt"]
     header += ["distances computed", "GFLOP/s, ours / `torch.mm`"]
     table("Budget mode", header, _rows())
+    header = ["rows", "picks", "ours", "float32 product, rows × picks", "ours / product"]
+    table("Budget mode on wide rows", header, (_wide_row(*case) for case in _wide_cases()))
 
 
 def cases() -> Iterator[tuple[str, Tensor, int]]:
@@ -63,6 +65,26 @@ def _row(name: str, x: Tensor, picks: int, start: int | None = None) -> list[str
         f"{distances / (len(x) * picks):.1%}",
         " / ".join(figure(rate / 1e9) for rate in rates),
     ]
+
+
+def _wide_cases() -> Iterator[tuple[str, Tensor, int]]:
+    yield "20,000 × 768, distance 4", inputs.cloud(20_000, 768, 4), 256
+    yield "50,000 × 128, distance 4", inputs.cloud(50_000, 128, 4), 4096
+    if (text := inputs.real("wordnet_text_d384")) is not None:
+        yield "wordnet_text_d384", text, 1024
+        yield "wordnet_text_d384", text, len(text)
+
+
+def _wide_row(name: str, x: Tensor, picks: int) -> list[str]:
+    module, block = HyperbolicKCenterCoreset(size=picks, c=1.0), torch.empty(_MM_SIDE, picks)
+
+    def product() -> None:  # by blocks, so that no time goes to fresh memory
+        for rows in x.split(_MM_SIDE):
+            torch.mm(rows, x[:picks].T, out=block[: len(rows)])
+
+    times = race({"ours": lambda: module(x), "product": product}, patience=2)
+    share = times["ours"] / times["product"]
+    return [name, f"{picks:,}", *map(duration, times.values()), f"{share:.2f} ×"]
 
 
 def _distances_computed(x: Tensor, picks: int, start: int | None) -> int:

@@ -1,7 +1,13 @@
 // Every row's last known min-distance, and the picks that it has yet to see.
+//
+// Wide rows meet picks through a filter. An upper bound is all that a row needs to stay below the
+// floor, so only those that reach the front are measured directly, and only to the picks in doubt.
 #pragma once
 
+#include <optional>
+
 #include "front.h"
+#include "grid_filter.h"
 #include "runtime.h"
 
 namespace hypcore {
@@ -9,20 +15,39 @@ namespace hypcore {
 template <class T>
 class Backlog {
  public:
-  Backlog(RowView<T> rows, const double* given)
-      : rows_(rows),
+  // `first` is picked out of turn, unless it is −1. About `picks` will follow.
+  Backlog(Call& call, RowView<T> rows, const double* given, int64_t first, int64_t picks)
+      : call_(call),
+        rows_(rows),
         min_dists_(round_up(rows.count, kLanes<T>), kTaken<T>),
         seen_(rows.count),
         picks_(rows.dim) {
     for (int64_t row = 0; row < rows.count; ++row)
       min_dists_[row] = first_min_dist<T>(rows.w, given, row);
+    const int64_t capacity = front_capacity();
+    stride_ = std::max<int64_t>(1, capacity / kSampleRank);
+    for (int64_t i = 0; capacity < rows.count && i < rows.count / stride_; ++i) {
+      // The jitter keeps periodic data from hiding between the samples.
+      sample_.push_back(i * stride_ + (uint32_t(i * 2654435769u) * stride_ >> 32));
+    }
+    if (GridFilter<T>::pays(rows, picks)) {
+      filter_.emplace(call, rows).is_usable() ? doubts_.resize(rows.count) : filter_.reset();
+    }
+    if (first >= 0) add_pick(first), min_dists_[first] = kTaken<T>;
   }
 
-  const T* min_dists() const { return min_dists_.data(); }
+  // A larger front is refilled less often, but each pick passes over all of it.
+  int64_t front_capacity() const {
+    const int64_t in_cache = (64 << 10) / sizeof(T) / (rows_.dim + 2);
+    if (rows_.count <= in_cache / 2) return rows_.count;
+    const int64_t balanced = 6 * std::sqrt(rows_.count / (rows_.dim + 2.0));
+    return round_up(std::max<int64_t>(1, std::min(balanced, 2 * in_cache)), Panel<T>::kGroupRows);
+  }
+
   int64_t evaluations() const { return evaluations_; }
 
-  void set_current(int64_t row, T min_dist) {
-    min_dists_[row] = min_dist, seen_[row] = pick_count_;
+  void set_current(Member<T> member, T min_dist) {
+    *member.min_dist = min_dist, seen_[member.row] = pick_count_;
   }
 
   void add_pick(int64_t row) {
@@ -34,10 +59,54 @@ class Backlog {
       picks_.set(pick_count_, rows_.row(row), rows_.w[row]);
     }
     ++pick_count_;
+    if (filter_) filter_->add_pick(row);
+  }
+
+  // Returns a floor, and puts the rows whose true min-distance is at least that into `members`.
+  T refill(std::vector<Member<T>>& members) {
+    const int64_t before = evaluations_;
+    const T floor = floor_from_sample();
+    // The sample may have caught up ahead of the rest, so the last refill is a guide too.
+    const int64_t expected = std::max((evaluations_ - before) * stride_, last_refill_);
+    const double work = expected * double(rows_.dim + kRowOverhead);
+    for (const int64_t row : catch_up(call_.threads_for(work), floor)) {
+      members.push_back({row, &min_dists_[row]});
+    }
+    last_refill_ = evaluations_ - before;
+    if (filter_) judge_filter();
+    return floor;
+  }
+
+ private:
+  static constexpr int kRowOverhead = 8;     // what handling a row adds to its dimension
+  static constexpr int64_t kSampleRank = 6;  // rows of the sample that stand for a full front
+
+  // The filter decides nothing within a tight cluster far from the other rows. So it is given up
+  // once a large share of the pairs has had to be measured again.
+  void judge_filter() {
+    credit_ = std::min(credit_ + last_refill_ / 3 - 2 * remeasured_.exchange(0), 4 * rows_.count);
+    if (credit_ < 0) filter_.reset();
+  }
+
+  // A floor that about fills the front. Outdated min-distances say little about that, and a floor
+  // that is too low wakes rows for nothing, so the top of the sample catches up first.
+  T floor_from_sample() {
+    for (int64_t rank = 4 * kSampleRank;; rank *= 4) {
+      const T trial = threshold_in_sample(rank);
+      catch_up_some(sample_, trial);
+      const T floor = threshold_in_sample(kSampleRank);
+      if (floor >= trial) return floor;
+    }
+  }
+
+  T threshold_in_sample(int64_t count) {
+    values_.resize(sample_.size());
+    for (size_t i = 0; i < sample_.size(); ++i) values_[i] = min_dists_[sample_[i]];
+    return threshold_for(values_, count);
   }
 
   // Brings each of `some` rows, which must ascend, up to date or below `floor`.
-  void catch_up_some(Call& call, const std::vector<int64_t>& some, T floor) {
+  void catch_up_some(const std::vector<int64_t>& some, T floor) {
     Batch batch;
     const int most = batch_rows();
     for (auto row = some.begin(); row != some.end();) {
@@ -47,18 +116,18 @@ class Backlog {
         batch.offsets[count] = *row - batch.base, count += min_dists_[*row] >= floor;
       }
       batch.count = count;
-      catch_up_batch(call, batch, floor);
+      catch_up_batch(batch, floor);
     }
   }
 
   // The same for all rows. Returns those whose true min-distance is at least `floor`.
-  std::vector<int64_t> catch_up(Call& call, int threads, T floor) {
+  std::vector<int64_t> catch_up(int threads, T floor) {
     const int64_t share = threads == 1 ? rows_.count : ceil_div(rows_.count, 6 * threads);
     const int64_t length = round_up(std::min(share, kLongestRange), kLanes<T>);
     std::vector<std::vector<int64_t>> found(ceil_div(rows_.count, length));
-    call.parallel_for(found.size(), threads, [&](int64_t task) {
+    call_.parallel_for(found.size(), threads, [&](int64_t task) {
       const int64_t end = std::min<int64_t>((task + 1) * length, min_dists_.size());
-      catch_up_range(call, task * length, end, floor, found[task]);
+      catch_up_range(task * length, end, floor, found[task]);
     });
     for (size_t task = 1; task < found.size(); ++task) {
       found[0].insert(found[0].end(), found[task].begin(), found[task].end());
@@ -66,13 +135,19 @@ class Backlog {
     return std::move(found[0]);
   }
 
- private:
   static constexpr int kTile =
       std::min(kVectorBytes == 64 ? 8 : 4, kLanes<T>);  // rows that meet picks together
   static constexpr int kMostInBatch = 1024;
   static constexpr int kBatchCapacity = kMostInBatch + 2 * kLanes<int32_t>;
   static constexpr int64_t kValuesAhead = 512;  // work that lasts as long as a read from memory
   static constexpr int64_t kLongestRange = 1 << 18;
+
+  // The picks in [begin, end) may be nearer to a row than its min-distance says, down to `lower`.
+  // No other that it has seen is both that, and its nearest.
+  struct Doubt {
+    T lower;
+    int32_t begin = 0, end = 0;
+  };
 
   // Rows that catch up together.
   struct Batch {
@@ -84,10 +159,12 @@ class Backlog {
   // Rows are compared with the floor after each *stage* of picks. Stages start short, since most
   // rows need few picks, and grow so that the comparison stays cheap beside the arithmetic.
   int64_t stage_end(int64_t begin) const {
-    const int64_t block = begin / kLanes<T>;
-    const int64_t length = std::max(std::min(block, 96 / (rows_.dim + 2)), block / 8);
+    const int64_t width = filter_ ? GridFilter<T>::kWidth : kLanes<T>, block = begin / width;
+    int64_t length = std::max(std::min(block, 96 / (rows_.dim + 2)), block / 8);
+    // A whole stage is in doubt at once, and wide picks are slow to read again.
+    if (filter_) length = std::min<int64_t>(length, rows_.dim < 256 ? 8 : 4);
     const int64_t blocks = block < 2 ? 1 : round_up(std::max<int64_t>(length, 1), 2);
-    return std::min(begin + blocks * kLanes<T>, pick_count_);
+    return std::min(begin + blocks * width, pick_count_);
   }
 
   // Few enough to stay in the cache from one stage to the next.
@@ -95,8 +172,7 @@ class Backlog {
     return std::clamp<int64_t>((256 << 10) / sizeof(T) / rows_.dim, 16 * kTile, kMostInBatch);
   }
 
-  void catch_up_range(Call& call, int64_t begin, int64_t end, T floor,
-                      std::vector<int64_t>& found) {
+  void catch_up_range(int64_t begin, int64_t end, T floor, std::vector<int64_t>& found) {
     Batch batch;
     batch.base = begin;
     for (int64_t next = begin, most = batch_rows(); next < end;) {
@@ -106,14 +182,14 @@ class Backlog {
                               batch.offsets + count);
       }
       batch.count = count;
-      catch_up_batch(call, batch, floor);
+      catch_up_batch(batch, floor);
       for (int i = 0; i < batch.count; ++i) found.push_back(begin + batch.offsets[i]);
     }
   }
 
   // Leaves in `batch` the rows whose true min-distance is at least `floor`. A row joins at the
   // stage of the first pick that it has missed, and drops out once it is below the floor.
-  void catch_up_batch(Call& call, Batch& batch, T floor) {
+  void catch_up_batch(Batch& batch, T floor) {
     int32_t waiting[kBatchCapacity], seen[kBatchCapacity], fewest = pick_count_;
     const int count = batch.count;
     for (int i = 0; i < count; ++i) {
@@ -134,13 +210,85 @@ class Backlog {
     for (int64_t begin = 0, end; begin < pick_count_; begin = end) {
       end = stage_end(begin);
       if (end <= fewest) continue;
-      call.poll();
+      call_.poll();
       const int survivors = batch.count;
       admit(begin, end - 1);
-      evaluations += run_stage(batch, survivors, end, floor);
+      evaluations += filter_ ? filter_stage(batch, survivors, begin, end, floor)
+                             : run_stage(batch, survivors, end, floor);
     }
     admit(pick_count_, pick_count_);
     evaluations_ += evaluations;
+    if (!doubts_.empty()) settle(batch, floor);
+  }
+
+  // Like `run_stage`, but it leaves upper bounds, and notes the doubt.
+  int64_t filter_stage(Batch& batch, int cached, int32_t begin, int32_t end, T floor) {
+    constexpr int kWidth = GridFilter<T>::kWidth;
+    const int count = batch.count;
+    if (count == 0) return 0;
+    int32_t *offsets = batch.offsets, *seen = &seen_[batch.base];
+    store(offsets + count, splat(offsets[count - 1]));  // fills the last tile
+    const double* w = rows_.w + batch.base;
+    Doubt* doubts = &doubts_[batch.base];
+    float lowers[kBatchCapacity], uppers[kBatchCapacity];
+    const int64_t last = ceil_div(end, kWidth);
+    int64_t blocks = 0;
+    for (int i = 0; i < count; i += kTile) {
+      for (const int stop = std::min(i + 3 * kTile, count); cached < stop; ++cached) {
+        filter_->prefetch(batch.base + offsets[cached]);
+        __builtin_prefetch(w + offsets[cached]), __builtin_prefetch(doubts + offsets[cached]);
+      }
+      const int32_t* tile[kTile];
+      int32_t fewest = end;
+      for (int r = 0; r < kTile; ++r) {
+        tile[r] = filter_->rounded(batch.base + offsets[i + r]);
+        fewest = std::min(fewest, seen[offsets[i + r]]);
+      }
+      const auto [lower, upper] = filter_->meet(tile, fewest / kWidth, last);
+      store(lowers + i, lower), store(uppers + i, upper);
+      blocks += last - fewest / kWidth;
+    }
+    T* min_dists = &min_dists_[batch.base];
+    const T unit = filter_->unit();
+    int survivors = 0;
+    for (int i = 0; i < count; ++i) {
+      const int32_t row = offsets[i];
+      const T lower = lowers[i] * unit * T(w[row]), upper = uppers[i] * unit * T(w[row]);
+      if (lower < min_dists[row]) {
+        Doubt& doubt = doubts[row];
+        if (doubt.end == 0 || upper < doubt.lower) doubt = {lower, begin};
+        doubt.lower = lesser(lower, doubt.lower), doubt.end = end;
+        min_dists[row] = lesser(upper, min_dists[row]);
+      }
+      seen[row] = end;
+      offsets[survivors] = row, survivors += min_dists[row] >= floor;
+    }
+    batch.count = survivors;
+    return blocks * kWidth * kTile;
+  }
+
+  // Makes the min-distances of the batch exact, and leaves in it those that are at least `floor`.
+  void settle(Batch& batch, T floor) {
+    constexpr int kGroup = Panel<T>::kGroup;
+    int survivors = 0;
+    for (int i = 0; i < batch.count; ++i) {
+      const int64_t row = batch.base + batch.offsets[i];
+      if (i + 1 < batch.count) prefetch(rows_, batch.base + batch.offsets[i + 1]);
+      const Doubt doubt = std::exchange(doubts_[row], {});
+      const int64_t first = doubt.begin / kLanes<T>, last = ceil_div(doubt.end, kLanes<T>);
+      Vec<T> least = splat(kInfinity<T>);
+      for (int64_t group = first / kGroup * kGroup; group < last; group += kGroup) {
+        Vec<T> chords2[kGroup];
+        picks_.squared_chords(group, rows_.row(row), chords2);
+        for (int b = 0; b < std::min<int64_t>(kGroup, last - group); ++b) {
+          least = lesser(chords2[b] * picks_.factors(group + b), least);
+        }
+      }
+      if (last > first) call_.poll(), remeasured_ += (last - first) * kLanes<T>;
+      min_dists_[row] = lesser(least_lane<T>(least) * T(rows_.w[row]), min_dists_[row]);
+      batch.offsets[survivors] = batch.offsets[i], survivors += min_dists_[row] >= floor;
+    }
+    batch.count = survivors;
   }
 
   // Shows the batch the picks before `end`, and returns the number of distances computed. Its first
@@ -214,12 +362,21 @@ class Backlog {
     }
   }
 
+  Call& call_;
   RowView<T> rows_;
   LargeVector<T> min_dists_;
   LargeVector<int32_t> seen_;
   Panel<T> picks_;
   int64_t pick_count_ = 0;
   std::atomic<int64_t> evaluations_{0};
+  int64_t stride_;  // each row of the sample stands for so many
+  std::vector<int64_t> sample_;
+  std::vector<T> values_;
+  int64_t last_refill_ = 0;  // distances computed
+  std::optional<GridFilter<T>> filter_;
+  LargeVector<Doubt> doubts_;
+  std::atomic<int64_t> remeasured_{0};
+  int64_t credit_ = 4 * rows_.count;  // distances that may yet be measured again
 };
 
 }  // namespace hypcore

@@ -2,7 +2,8 @@
 //
 // A row of factor 0 is picked after all others and has no distances. One of negative factor is
 // never picked.
-#include "box_traversal.h"
+#include "backlog.h"
+#include "box_backlog.h"
 #include "lazy_traversal.h"
 
 namespace hypcore {
@@ -59,9 +60,10 @@ void pick_leftovers(const Job& job, const double* w, int64_t picked) {
 }
 
 // Returns false, with the result unfinished, on a min-distance outside [lowest, highest].
-template <class T, class Traversal>
-bool record(Traversal traversal, RowView<T> rows, const Job& job, int64_t first, T lowest,
+template <class T, class Backlog>
+bool record(Call& call, Backlog&& backlog, RowView<T> rows, const Job& job, int64_t first, T lowest,
             T highest) {
+  LazyTraversal traversal(call, rows, backlog);
   int64_t picked = 0;
   if (first >= 0) job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
   for (;; ++picked) {
@@ -78,26 +80,28 @@ bool record(Traversal traversal, RowView<T> rows, const Job& job, int64_t first,
 }
 
 // Boxes are skipped only once picks are dense, and each dimension takes several times as many.
-bool boxes_pay(int64_t rows, int64_t dim, int64_t picks) {
-  return dim <= kMostSpatialDims && picks >= 2 << (dim <= 4 ? dim : 2 * dim) && rows >= 512 &&
-         rows <= UINT32_MAX;
+template <class T>
+bool boxes_pay(RowView<T> rows, int64_t picks) {
+  return picks >= std::exp2(std::min(1.5 * rows.dim + 0.5, rows.dim + 4.0)) &&
+         rows.count <= 1 << 30 &&
+         std::count_if(rows.w, rows.w + rows.count, [](double w) { return w > 0; }) >= 512;
 }
 
-// Both traversals give the same result.
+// Both backlogs give the same result.
 template <class T>
-bool traverse(Call& call, bool threaded, RowView<T> rows, const Job& job, T lowest, T highest) {
+bool traverse(Call& call, RowView<T> rows, const Job& job, T lowest, T highest) {
   const int64_t first = first_pick(job, rows.w);
   if (job.size == 0 && first >= 0) return *job.cover = kInfinity<double>, true;
-  if (boxes_pay(rows.count, rows.dim, job.size)) {
-    return record(BoxTraversal<T>(call, threaded, rows, job.min_dists, first, job.size), rows, job,
-                  first, lowest, highest);
+  if (boxes_pay(rows, job.size)) {
+    return record(call, BoxBacklog<T>(call, rows, job.min_dists, first, job.size), rows, job, first,
+                  lowest, highest);
   }
-  return record(LazyTraversal<T>(call, threaded, rows, job.min_dists, first), rows, job, first,
+  return record(call, Backlog<T>(call, rows, job.min_dists, first, job.size), rows, job, first,
                 lowest, highest);
 }
 
-void run(Call& call, bool threaded, RowView<double> rows, const Job& job) {
-  traverse(call, threaded, rows, job, 0.0, kInfinity<double>);
+void run(Call& call, RowView<double> rows, const Job& job) {
+  traverse(call, rows, job, 0.0, kInfinity<double>);
 }
 
 // The least and the greatest of 1 and the positive factors.
@@ -113,14 +117,14 @@ std::pair<double, double> factor_range(RowView<float> rows) {
 // Single precision serves unless |Δz|² or its products with factors could have left its range in
 // a min-distance that decided a pick. With factors in [2⁻²⁰, 2⁴⁰], that shows in the min-distance
 // itself.
-void run(Call& call, bool threaded, RowView<float> rows, const Job& job) {
+void run(Call& call, RowView<float> rows, const Job& job) {
   const auto [smallest_w, largest_w] = factor_range(rows);
   if (smallest_w >= 0x1p-20 && largest_w <= 0x1p40 &&
-      traverse(call, threaded, rows, job, float(0x1p-100 * largest_w * largest_w), 0x1p86f)) {
+      traverse(call, rows, job, float(0x1p-100 * largest_w * largest_w), 0x1p86f)) {
     return;
   }
   const std::vector<double> wide(rows.z, rows.row(rows.count));
-  run(call, threaded, RowView<double>{wide.data(), rows.w, rows.count, rows.dim}, job);
+  run(call, RowView<double>{wide.data(), rows.w, rows.count, rows.dim}, job);
 }
 
 }  // namespace
@@ -138,7 +142,7 @@ HYPCORE_EXPORT int hypcore_farthest_first(const Interpreter* python, int threads
         const Job job = job_for(*all, set);
         const double work = (job.end - job.begin) * (rows.dim + 2.0) * (job.size + 16);
         if (all->sets == 1 || work > kLongSet) {
-          run(call, true, rows.slice(job.begin, job.end), job);
+          run(call, rows.slice(job.begin, job.end), job);
         } else {
           short_jobs.push_back(job);
           short_work += work;
@@ -146,7 +150,7 @@ HYPCORE_EXPORT int hypcore_farthest_first(const Interpreter* python, int threads
       }
       call.parallel_for(short_jobs.size(), call.threads_for(short_work), [&](int64_t i) {
         const Job& job = short_jobs[i];
-        run(call, false, rows.slice(job.begin, job.end), job);
+        run(call, rows.slice(job.begin, job.end), job);
       });
     });
   });

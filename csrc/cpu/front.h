@@ -17,18 +17,64 @@ HYPCORE_INLINE T first_min_dist(const double* w, const double* given, int64_t ro
   return w[row] > 0 ? min_dist : kTaken<T>;
 }
 
+// One of `values` with about `count` of them at or above it, or 0 if too few are positive. It
+// bisects between values, as counting is vectorised and sorting is not.
+template <class T>
+T threshold_for(std::vector<T>& values, int64_t count) {
+  values.resize(round_up(values.size(), kLanes<T>), kTaken<T>);
+  struct Split {
+    int64_t above;
+    T least_above, greatest_below;
+  };
+  const auto split_at = [&](T pivot) {
+    Vec<T> least = splat(kInfinity<T>), greatest = splat(T(0));
+    int64_t above = 0;
+    for (size_t i = 0; i < values.size(); i += kLanes<T>) {
+      const Vec<T> value = load(&values[i]);
+      above += __builtin_popcount(lane_bits(value >= pivot));
+      least = value >= pivot ? lesser(value, least) : least;
+      greatest = value >= pivot ? greatest : greater(value, greatest);
+    }
+    return Split{above, least_lane<T>(least), greatest_lane<T>(greatest)};
+  };
+  const Split positive = split_at(std::numeric_limits<T>::denorm_min());
+  if (positive.above < count) return 0;
+  const Split infinite = split_at(kInfinity<T>);
+  if (infinite.above >= count) return kInfinity<T>;
+  // At least `count` values are at or above `low`, and fewer are above `high`.
+  T low = positive.least_above, high = infinite.greatest_below;
+  while (low < high) {
+    const T middle = std::sqrt(low) * std::sqrt(high);
+    const Split split = split_at(middle > low && middle < high ? middle : high);
+    if (split.above < count) {
+      high = split.greatest_below;
+    } else {
+      low = split.least_above;
+      if (split.above <= count + count / 8) break;
+    }
+  }
+  return low;
+}
+
+// A row of the front, and where the backlog keeps its min-distance.
+template <class T>
+struct Member {
+  int64_t row;
+  T* min_dist;
+};
+
 template <class T>
 class Front {
  public:
   explicit Front(int64_t dim) : panel_(dim) {}
 
-  void assign(RowView<T> rows, std::vector<int64_t> members, const T* min_dists) {
-    members_ = std::move(members);
+  void assign(RowView<T> rows, const std::vector<Member<T>>& members) {
+    members_ = members;
     min_dists_.assign(round_up(size(), Panel<T>::kGroupRows), kTaken<T>);
-    panel_.assign(rows, size(), [&](int64_t slot) { return members_[slot]; });
+    panel_.assign(rows, size(), [&](int64_t slot) { return members_[slot].row; });
     best_ = kTaken<T>;
     for (int64_t slot = 0; slot < size(); ++slot) {
-      min_dists_[slot] = min_dists[members_[slot]];
+      min_dists_[slot] = *members_[slot].min_dist;
       best_ = greater(min_dists_[slot], best_);
     }
   }
@@ -40,9 +86,9 @@ class Front {
   int64_t pick(RowView<T> rows) {
     int64_t slot = -1;
     for_each_at_least(min_dists_.data(), 0, min_dists_.size(), best_, [&](int64_t tied) {
-      if (slot < 0 || members_[tied] < members_[slot]) slot = tied;
+      if (slot < 0 || members_[tied].row < members_[slot].row) slot = tied;
     });
-    const int64_t row = members_[slot];
+    const int64_t row = members_[slot].row;
     min_dists_[slot] = kTaken<T>;
     Vec<T> best = splat(kTaken<T>);
     for (size_t first = 0; first < min_dists_.size() / kLanes<T>; first += Panel<T>::kGroup) {
@@ -60,7 +106,7 @@ class Front {
     return row;
   }
 
-  // Calls visit(row, min_dist) for every member, and empties the front.
+  // Calls visit(member, min_dist) for every member, and empties the front.
   template <class Visit>
   void drain(Visit visit) {
     for (int64_t slot = 0; slot < size(); ++slot) visit(members_[slot], min_dists_[slot]);
@@ -70,7 +116,7 @@ class Front {
 
  private:
   Panel<T> panel_;
-  std::vector<int64_t> members_;
+  std::vector<Member<T>> members_;
   std::vector<T> min_dists_;
   T best_ = kTaken<T>;
 };

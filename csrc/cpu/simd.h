@@ -219,12 +219,14 @@ HYPCORE_INLINE Offsets count_from(int32_t first) {
   return steps + first;
 }
 
-// For each value of a byte, the places of its set bits, a byte each.
+// For each value of a byte, the places of its set bits and then of the others, a byte each.
 constexpr auto kSetBits = [] {
   std::array<uint64_t, 256> table{};
   for (int bits = 0; bits < 256; ++bits) {
-    for (int place = 7; place >= 0; --place) {
-      if (bits >> place & 1) table[bits] = table[bits] << 8 | place;
+    for (const int side : {~bits, bits}) {
+      for (int place = 7; place >= 0; --place) {
+        if (side >> place & 1) table[bits] = table[bits] << 8 | place;
+      }
     }
   }
   return table;
@@ -246,6 +248,31 @@ HYPCORE_INLINE int append_lanes(unsigned bits, Offsets values, int32_t* target) 
     target[count] = values[lane], count += bits >> lane & 1;
   }
   return count;
+#endif
+}
+
+// The order of lanes that has those which `bits` names first, and the others last.
+HYPCORE_INLINE Offsets named_first(unsigned bits) {
+#if defined(__AVX512F__)
+  const __m512i lanes = __m512i(count_from(0)), others = _mm512_maskz_compress_epi32(~bits, lanes);
+  const __m512i named = _mm512_maskz_compress_epi32(bits, lanes);
+  return Offsets(_mm512_mask_expand_epi32(named, ~0u << __builtin_popcount(bits), others));
+#elif defined(__AVX2__)
+  return Offsets(_mm256_cvtepu8_epi32(_mm_cvtsi64_si128(kSetBits[bits])));
+#else
+  const uint64_t places = kSetBits[bits];
+  return Offsets{uint8_t(places), uint8_t(places >> 8), uint8_t(places >> 16),
+                 uint8_t(places >> 24)};
+#endif
+}
+
+HYPCORE_INLINE Offsets permute(Offsets values, Offsets order) {
+#if defined(__AVX512F__)
+  return Offsets(_mm512_maskz_permutexvar_epi32(0xFFFF, __m512i(order), __m512i(values)));
+#elif defined(__AVX2__)
+  return Offsets(_mm256_permutevar8x32_epi32(__m256i(values), __m256i(order)));
+#else
+  return Offsets{values[order[0]], values[order[1]], values[order[2]], values[order[3]]};
 #endif
 }
 

@@ -1,200 +1,155 @@
-// Sorts rows in space, so that a run of them fits a small box.
+// Sorts rows of few dimensions into a tree, so that each run of them fits a small box.
+//
+// The search's tree sorts only indices, which suits any width. Here whole rows move, a vector at a
+// time, since looking each one up would miss the cache.
 #pragma once
 
-#include <array>
-
 #include "panel.h"
-#include "runtime.h"
+#include "search_tree.h"
 
 namespace hypcore {
 
-constexpr int kMostSpatialDims = 8;
-
-// The sorts move whole rows, since looking each one up would miss the cache. Spare coordinates
-// are 0.
-template <class T, int Dim>
-struct Entry {
-  T z[Dim], w;
-  uint32_t row;
-};
-
-// The box of a sample of some entries. Those outside it only make the order less tight.
-template <class T, int Dim>
-struct Extent {
-  std::array<T, Dim> low, side;
-
-  Extent(const Entry<T, Dim>* entries, int64_t count, int64_t samples) {
-    low.fill(kInfinity<T>), side.fill(-kInfinity<T>);
-    for (int64_t i = 0; i < count; i += 1 + count / samples) {
-      for (int d = 0; d < Dim; ++d) {
-        low[d] = lesser(entries[i].z[d], low[d]), side[d] = greater(entries[i].z[d], side[d]);
-      }
-    }
-    for (int d = 0; d < Dim; ++d) side[d] -= low[d];
-  }
-
-  int longest() const { return std::max_element(side.begin(), side.end()) - side.begin(); }
-};
-
-// A grid over a box. Each bit of a cell's number halves the side that is then the longest.
-template <class T, int Dim>
-class Grid {
- public:
-  static constexpr int kMostBits = 8;
-
-  Grid(Extent<T, Dim> box, int bits) : low_(box.low) {
-    std::array<int, Dim> slabs;
-    for (int d = 0; d < Dim; ++d) slabs[d] = 1, codes_[d][0] = 0;
-    for (int bit = bits - 1; bit >= 0; --bit) {
-      const int d = box.longest();
-      box.side[d] /= 2, slabs[d] *= 2;
-      for (int i = slabs[d] - 1; i >= 0; --i) codes_[d][i] = codes_[d][i / 2] | (i % 2) << bit;
-    }
-    for (int d = 0; d < Dim; ++d) scale_[d] = 1 / box.side[d], last_[d] = slabs[d] - 1;
-  }
-
-  HYPCORE_INLINE uint8_t cell(const T* z) const {
-    uint8_t number = 0;
-#pragma GCC unroll 8
-    for (int d = 0; d < Dim; ++d) {
-      number |= codes_[d][int(lesser(greater((z[d] - low_[d]) * scale_[d], T(0)), last_[d]))];
-    }
-    return number;
-  }
-
- private:
-  std::array<T, Dim> low_, scale_, last_;
-  uint8_t codes_[Dim][1 << kMostBits];  // a slab's bits of the number
-};
-
-using CellEnds = std::array<uint32_t, 256>;
-
-// A counting sort by cell, and then the same within each crowded cell. `spare` is as long.
-template <class T, int Dim>
-void sort_by_grid(Entry<T, Dim>* entries, Entry<T, Dim>* spare, int64_t count, int64_t run,
-                  int levels_left = 8) {
-  if (count <= 2 * run || levels_left == 0) return;
-  const int bits = std::min(int(std::log2(count / run)) + 3, Grid<T, Dim>::kMostBits);
-  const Grid<T, Dim> grid({entries, count, 64}, bits);
-  CellEnds ends{};
-  for (int64_t i = 0; i < count; ++i) ++ends[grid.cell((spare[i] = entries[i]).z)];
-  std::exclusive_scan(ends.begin(), ends.begin() + (1 << bits), ends.begin(), 0u);
-  for (int64_t i = 0; i < count; ++i) entries[ends[grid.cell(spare[i].z)]++] = spare[i];
-  for (int64_t cell = 0, begin = 0; cell < 1 << bits; begin = ends[cell++]) {
-    const int64_t crowd = ends[cell] - begin;
-    if (crowd > 8 * run && crowd < count)
-      sort_by_grid(entries + begin, spare + begin, crowd, run, levels_left - 1);
-  }
-}
-
-// Splits at a power of two of runs along the longest side, as a k-d tree does, and returns where.
-template <class T, int Dim>
-int64_t split_at_median(Entry<T, Dim>* entries, int64_t count, int64_t run) {
-  int64_t half = run;
-  while (2 * half < count) half *= 2;
-  const int d = Extent<T, Dim>(entries, count, 64).longest();
-  // A quickselect without branches on the data, which could not be predicted.
-  for (int64_t begin = 0, end = count, tries = 64; end - begin > 1 && tries-- > 0;) {
-    const T a = entries[begin].z[d], b = entries[(begin + end) / 2].z[d], c = entries[end - 1].z[d];
-    const T pivot = greater(lesser(a, b), lesser(greater(a, b), c));
-    const auto partition = [&](auto is_before) {
-      int64_t cut = begin;
-      for (int64_t i = begin; i < end; ++i) {
-        const Entry<T, Dim> entry = entries[i];
-        entries[i] = entries[cut], entries[cut] = entry, cut += is_before(entry.z[d]);
-      }
-      return cut;
-    };
-    int64_t cut = partition([=](T value) { return value < pivot; });
-    if (cut == begin && (cut = partition([=](T value) { return value <= pivot; })) >= half) break;
-    // A few rows on the wrong side widen no box by much.
-    if (std::abs(cut - half) <= count / 64) break;
-    (cut < half ? begin : end) = cut;
-  }
-  return half;
-}
-
-template <class T, int Dim>
-void sort_by_median(Call& call, Entry<T, Dim>* entries, int64_t count, int64_t run) {
-  if (count <= run) return;
-  if (count > 1 << 14) call.poll();
-  const int64_t half = split_at_median(entries, count, run);
-  sort_by_median(call, entries, half, run);
-  sort_by_median(call, entries + half, count - half, run);
-}
-
-// The rows of positive factor, ordered so that about `run` in a row lie close together.
-template <class T, int Dim>
+// The rows of positive factor, but for `left_out`, as columns: coordinates, factors and indices.
+// There must be some hundreds of them.
+template <class T>
 class SpatialOrder {
  public:
-  // Medians give tighter boxes than a grid does, and take several times as long.
-  SpatialOrder(Call& call, int threads, RowView<T> rows, int64_t run, bool by_median) {
-    const CellEnds ends = distribute(call, threads, rows, by_median ? 0 : Grid<T, Dim>::kMostBits);
-    if (by_median) {
-      const int64_t half = size_ > run ? split_at_median(entries_.get(), size_, run) : 0;
-      const int64_t bounds[] = {0, half, size_};
-      call.parallel_for(2, threads, [&](int64_t side) {
-        sort_by_median(call, &entries_[bounds[side]], bounds[side + 1] - bounds[side], run);
+  SpatialOrder(Call& call, RowView<T> rows, int64_t left_out, int32_t leaf_rows)
+      : dim_(rows.dim),
+        stride_(round_up(rows.count, 1024) + 9 * 16),  // so that columns share no cache sets
+        sorted_((dim_ + 2) * stride_),
+        spare_((dim_ + 2) * stride_) {
+    load_columns(rows, left_out);
+    leaf_rows_ = std::min(leaf_rows, size_ / 2);
+    std::vector<Piece> level{{0, size_, false}};
+    const double work = 16.0 * (dim_ + 2) * size_;
+    while (!level.empty()) {
+      std::vector<std::vector<Piece>> children(level.size());
+      call.parallel_ranges(level.size(), 1, work / level.size(), [&](int64_t begin, int64_t end) {
+        for (int64_t i = begin; i < end; ++i) children[i] = children_of(call, level[i]);
       });
-      return;
+      const int32_t first_child = boxes_.size() + level.size();
+      for (const Piece piece : level) boxes_.push_back({piece.begin, piece.end, 0, 0, 0});
+      level.clear();
+      for (size_t i = 0; i < children.size(); ++i) {
+        Box& box = boxes_[first_child - children.size() + i];
+        box.child = first_child + level.size(), box.children = children[i].size();
+        level.insert(level.end(), children[i].begin(), children[i].end());
+      }
     }
-    call.parallel_for(ends.size(), threads, [&](int64_t cell) {
-      const int64_t begin = cell ? ends[cell - 1] : 0, count = ends[cell] - begin;
-      const Buffer<Entry<T, Dim>> spare(count);
-      sort_by_grid(&entries_[begin], spare.get(), count, run);
-    });
+    spare_.reset();
   }
 
-  int64_t size() const { return size_; }
-  const Entry<T, Dim>& operator[](int64_t slot) const { return entries_[slot]; }
+  // The root comes first, and children after their parent. Each has at least a vector of rows.
+  const std::vector<Box>& boxes() const { return boxes_; }
+  int64_t stride() const { return stride_; }
+  const T* column(int64_t d) const { return &sorted_[d * stride_]; }
+
+  int32_t row(int64_t slot) const {
+    int32_t index;
+    std::memcpy(&index, column(dim_ + 1) + slot, sizeof index);
+    return index;
+  }
 
  private:
-  static constexpr int64_t kShare = 1 << 14;  // rows of one task
+  static constexpr int kWidth = kLanes<T>;
 
-  static HYPCORE_INLINE Entry<T, Dim> entry_of(RowView<T> rows, int64_t row) {
-    Entry<T, Dim> entry{{}, T(rows.w[row]), uint32_t(row)};
-#pragma GCC unroll 8
-    for (int d = 0; d < Dim; ++d) entry.z[d] = d < rows.dim ? rows.row(row)[d] : 0;
-    return entry;
+  // Each split moves its rows to the other array.
+  struct Piece {
+    int32_t begin, end;
+    bool is_in_spare;
+
+    int32_t size() const { return end - begin; }
+  };
+
+  void load_columns(RowView<T> rows, int64_t left_out) {
+    const int64_t dim = dim_, stride = stride_;
+    T* next = sorted_.get();
+    for (int32_t row = 0; row < rows.count; ++row) {
+      for (int64_t d = 0; d < dim; ++d) next[d * stride] = rows.row(row)[d];
+      next[dim * stride] = rows.w[row];
+      std::memcpy(next + (dim + 1) * stride, &row, sizeof row);
+      next += rows.w[row] > 0 && row != left_out;
+    }
+    size_ = next - sorted_.get();
   }
 
-  // The first counting sort, straight from the rows.
-  CellEnds distribute(Call& call, int threads, RowView<T> rows, int bits) {
-    std::vector<Entry<T, Dim>> sample;
-    for (int64_t row = 0; row < rows.count; row += 1 + rows.count / 256) {
-      if (rows.w[row] > 0) sample.push_back(entry_of(rows, row));
+  std::vector<Piece> children_of(Call& call, Piece whole) {
+    if (whole.size() <= leaf_rows_) {
+      for (int64_t at = whole.begin; whole.is_in_spare && at < (dim_ + 2) * stride_;
+           at += stride_) {
+        std::memcpy(&sorted_[at], &spare_[at], whole.size() * sizeof(T));
+      }
+      return {};
     }
-    const Grid<T, Dim> grid({sample.data(), int64_t(sample.size()), 512}, bits);
-    const Buffer<uint8_t> cells(rows.count);
-    std::vector<CellEnds> cursors(ceil_div(rows.count, kShare));
-    const auto for_each_row = [&](auto visit) {
-      call.parallel_for(cursors.size(), threads, [&](int64_t task) {
-        const int64_t end = std::min(rows.count, (task + 1) * kShare);
-        // Copies, which the compiler knows that no store changes.
-        auto own = cursors[task];
-        const auto own_visit = visit;
-        const double* w = rows.w;
-        for (int64_t row = task * kShare; row < end; ++row) {
-          if (w[row] > 0) own_visit(row, own);
-        }
-        cursors[task] = own;
+    Piece pieces[kFan] = {whole};
+    for (int step = kFan / 2; step > 0; step /= 2) {
+      const int threads = call.threads_for(4.0 * (dim_ + 2) * whole.size());
+      call.parallel_for(kFan / 2 / step, threads, [&](int64_t i) {
+        Piece& piece = pieces[2 * step * i];
+        if (piece.size() <= leaf_rows_) return;
+        const int32_t middle = split(piece);
+        piece.is_in_spare = !piece.is_in_spare;
+        pieces[2 * step * i + step] = {middle, std::exchange(piece.end, middle), piece.is_in_spare};
       });
-    };
-    for_each_row([grid, rows, cells = cells.get()](int64_t row, CellEnds& counts) {
-      ++counts[cells[row] = grid.cell(entry_of(rows, row).z)];
-    });
-    for (size_t cell = 0; cell < cursors[0].size(); ++cell) {
-      for (CellEnds& own : cursors) size_ += std::exchange(own[cell], size_);
     }
-    entries_ = Buffer<Entry<T, Dim>>(size_);
-    for_each_row([rows, cells = cells.get(), sorted = entries_.get()](int64_t row, CellEnds& next) {
-      sorted[next[cells[row]]++] = entry_of(rows, row);
-    });
-    return cursors.back();
+    return {pieces, std::remove_if(pieces, pieces + kFan, [](Piece p) { return p.size() == 0; })};
   }
 
-  Buffer<Entry<T, Dim>> entries_{0};
-  int64_t size_ = 0;
+  // Across the widest coordinate of a sample, at its mean. Returns where the second part begins.
+  int32_t split(Piece piece) const {
+    const T* const from = (piece.is_in_spare ? spare_ : sorted_).get();
+    T* const to = (piece.is_in_spare ? sorted_ : spare_).get();
+    const int64_t samples = std::min(piece.size() / kWidth, 64 / kWidth);
+    const int64_t step = piece.size() / samples;
+    const T* keys = from;
+    T cut = 0, longest = -1;
+    for (const T* z = from; z < from + dim_ * stride_; z += stride_) {
+      Vec<T> low = splat(kInfinity<T>), high = -low, sum{};
+      for (int64_t i = 0; i < samples; ++i) {
+        const Vec<T> value = load(z + piece.begin + i * step);
+        low = lesser(value, low), high = greater(value, high), sum += value;
+      }
+      const T side = greatest_lane<T>(high) - least_lane<T>(low);
+      if (side > longest) keys = z, longest = side, cut = lane_sum<T>(sum) / (samples * kWidth);
+    }
+    const int32_t middle = partition(piece, from, to, keys, cut);
+    // Any order is right. This keeps the tree shallow, whatever the rows are.
+    const int32_t least = std::max(kWidth, piece.size() / 16);
+    if (middle == piece.begin || middle == piece.end) return piece.begin + piece.size() / 2;
+    return std::clamp(middle, piece.begin + least, piece.end - least);
+  }
+
+  // Fills `to` from both ends. No branch depends on the values, as it could not be predicted.
+  int32_t partition(Piece piece, const T* from, T* to, const T* keys, T cut) const {
+    const int64_t stride = stride_, end = (dim_ + 2) * stride;
+    int64_t below = piece.begin, above = piece.end, slot = piece.begin;
+    for (; (piece.end - slot) % kWidth; ++slot) {
+      const bool is_below = keys[slot] < cut;
+      above -= !is_below;
+      T* const target = to + (is_below ? below : above);
+      below += is_below;
+      for (int64_t at = 0; at < end; at += stride) {
+        std::memcpy(target + at, from + slot + at, sizeof(T));
+      }
+    }
+    for (; slot < piece.end; slot += kWidth) {
+      const unsigned bits = lane_bits(Offsets(load(keys + slot) < cut));
+      const Offsets order = named_first(bits);
+      for (int64_t at = 0; at < end; at += stride) {
+        const Vec<T> moved = Vec<T>(permute(Offsets(load(from + slot + at)), order));
+        store(to + below + at, moved), store(to + above - kWidth + at, moved);
+      }
+      const int count = __builtin_popcount(bits) / (kLanes<int32_t> / kWidth);
+      below += count, above -= kWidth - count;
+    }
+    return below;
+  }
+
+  const int64_t dim_, stride_;
+  int32_t size_, leaf_rows_;
+  Buffer<T> sorted_, spare_;  // [dim + 2, stride]
+  std::vector<Box> boxes_;
 };
 
 }  // namespace hypcore

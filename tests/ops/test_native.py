@@ -23,6 +23,7 @@ from torch_hypcore.ops import native as libraries
 pytestmark = pytest.mark.usefixtures("two_threads")
 
 ONE = torch.tensor(1.0, dtype=torch.float64)
+NONSENSE = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
 
 
 @pytest.fixture(params=BUILDS)
@@ -76,11 +77,11 @@ def nested_clumps(dim):
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("dim", [1, 2, 3, 4, 5, 6])
-def test_boxes_agree_with_the_lazy_traversal(dim, dtype, native, each_build):
+def test_boxes_change_no_bit_of_a_traversal(dim, dtype, native, each_build):
     # Each width meets each kind of rows, on one build or another.
     make = [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)][(dim + each_build) % 3]
     # Columns of zeros change no bit of a distance, but make the rows too wide for boxes.
-    rows = 9000 if dim == 6 else 2500  # boxes need so many picks
+    rows = 9000 if dim == 6 else 2500
     points = as_points(make(dim)[:rows].to(dtype))
     luck = torch.rand(rows, generator=seeded(), dtype=torch.float64)
     w = points.w.where(luck > 0.2, -(luck > 0.1).double())
@@ -91,6 +92,57 @@ def test_boxes_agree_with_the_lazy_traversal(dim, dtype, native, each_build):
             for z in (points.z, torch.nn.functional.pad(points.z, (0, 8)))
         )
         torch.testing.assert_close(narrow, wide, rtol=0, atol=0)
+
+
+def repeated_columns():
+    """Equal columns round alike, so that the errors of a grid add up in full."""
+    return (cloud(2100, 4, 1.0, inner=0.5) / 4).repeat_interleave(16, 1)
+
+
+def near_ties():
+    signs = torch.randint(2, (2100, 67), generator=seeded()) * 2.0 - 1
+    return signs.double() / 16 + 1e-3 * cloud(2100, 67, 0.01)
+
+
+def far_clusters():
+    return cloud(30, 64, 5, inner=5).repeat(70, 1) + cloud(2100, 64, 1e-3, seed=1)
+
+
+def with_far_rows():
+    x = cloud(2100, 64, 0.01)
+    x[1::700] *= 150
+    return x
+
+
+WIDE_ROWS = [repeated_columns, near_ties, far_clusters, with_far_rows, lambda: cloud(2100, 80, 14)]
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("make", WIDE_ROWS, ids=lambda make: make.__name__)
+def test_the_grid_changes_no_bit_of_a_traversal(make, dtype, native, each_build):
+    points = as_points(make().to(dtype))
+    points = Points(points.z, points.w.where(torch.arange(2100) % 97 > 0, -1))
+    for earlier in (None, ops.nearest(points, points.cut(1, 3), 0.0, native)[0]):
+        # A short traversal takes differences alone.
+        short, long = (ops.farthest_first(points, points.w, earlier, m, native) for m in (255, 600))
+        assert torch.equal(long.indices[:255], short.indices)
+        assert torch.equal(long.radii[:256], torch.cat([short.radii, short.cover[None]]))
+    picks = points.take(long.indices)
+    s = torch.cdist(*[picks.z.double()] * 2, compute_mode="donot_use_mm_for_euclid_dist")
+    s = (s * (picks.w[:, None] * picks.w).sqrt()).where(torch.ones_like(s).tril(-1) > 0, math.inf)
+    expected = s.amin(1).minimum(earlier[long.indices])
+    torch.testing.assert_close(long.radii, expected, rtol=1e-6, atol=0)
+    assert (long.radii.diff() <= 0).all()
+
+
+@pytest.mark.parametrize("spoiler", NONSENSE)
+@pytest.mark.parametrize("in_factor", [False, True])
+def test_a_row_off_the_grid_changes_no_traversal(spoiler, in_factor, native):
+    z, w = cloud(2100, 32, 3), torch.ones(2100, dtype=torch.float64)
+    (w if in_factor else z)[5] = spoiler
+    short, long = (ops.farthest_first(Points(z, w), w, None, m, native) for m in (40, 256))
+    assert torch.equal(long.indices[:40], short.indices)
+    assert len(long.indices.unique()) == 256
 
 
 @pytest.mark.parametrize("g", [1, 4])
@@ -120,9 +172,6 @@ def test_the_build_follows_torchs_instruction_set(capability, level, native, mon
     monkeypatch.setattr(torch.backends.cpu, "get_cpu_capability", lambda: capability)
     monkeypatch.setattr(libraries, "_load", lambda name, *_: libraries.Loaded(True, name))
     assert libraries.cpu_library.__wrapped__().detail == level
-
-
-NONSENSE = [math.nan, math.inf, -math.inf, 0.0, -1.0, 1e300, 1e-300, 1e30]
 
 
 @settings(max_examples=80)
