@@ -46,7 +46,11 @@ def equal_shares(classes, target):
             {"mask": ROWS >= 30},
             equal_shares(TAIL, TARGET * ~IS_WRONG * (ROWS >= 30)),
         ),
-        ({"target": TARGET}, {"batch": CLASSES, "size": [9, 0, 40, 20]}, TARGET * (CLASSES != 1)),
+        (
+            {"target": TARGET, "labels": LABELS},
+            {"batch": CLASSES, "size": [9, 0, 40, 20]},
+            TARGET * (CLASSES != 1),
+        ),
         ({"target": TARGET * (ROWS < 55)}, {}, TARGET * (ROWS < 55)),
     ],
     ids=["balance", "all, with a mask", "groups", "fewer rows than picks"],
@@ -130,6 +134,33 @@ def test_classes_that_overlap_keep_most_of_their_outvoted_rows():
     x = 0.1 * torch.randn(N, 2, generator=seeded()) + 0.1 * (ROWS[:, None] % 2)
     outvoted = (label_agreement(x, ROWS % 2) < 0.4).sum()
     assert 4 * len(dropping(x=x, labels=ROWS % 2).dropped) < outvoted
+
+
+@pytest.mark.parametrize("mistakes", [[1, 0, 2, 3], [1, 1, 2, 3]], ids=["swapped", "one way"])
+def test_labels_that_are_often_mistaken_for_one_other_are_dropped(mistakes):
+    classes, generator = torch.arange(2000) % 4, seeded()
+    x = torch.eye(4)[classes] / 2 + 0.03 * torch.randn(2000, 4, generator=generator)
+    is_changed = torch.rand(2000, generator=generator) < 0.3
+    labels = torch.tensor(mistakes)[classes].where(is_changed, classes)
+    is_wrong, dropped = labels != classes, dropping(x=x, labels=labels).dropped
+    assert is_wrong[dropped].sum() > 0.85 * max(is_wrong.sum(), len(dropped))
+
+
+@pytest.mark.parametrize("keyword", ["labels", "balance"])
+def test_every_minibatch_holds_the_classes_in_proportion(keyword):
+    labels = torch.randperm(N, generator=seeded()) % 4  # all over the tree
+    for rows in epochs(CoresetSampler(SAMPLE, X, **{keyword: labels}), range(3)):
+        batches = labels[rows].view(-1, 20)
+        counts = torch.nn.functional.one_hot(batches).sum(1)
+        assert counts.sum(0).tolist() == [20] * 4
+        assert (counts - 5).abs().max() <= 2
+
+
+def test_a_minibatch_spans_the_tree_though_the_classes_are_many():
+    labels = torch.randperm(N // 2, generator=seeded())[ROWS // 2]
+    for rows in epochs(CoresetSampler(SAMPLE, ROWS[:, None] / (2 * N), labels=labels), range(3)):
+        counts = torch.nn.functional.one_hot(CLASSES[rows].view(-1, 20)).sum(1)
+        assert (counts - 5).abs().max() <= 2
 
 
 def test_a_rare_class_inside_a_common_one_survives():

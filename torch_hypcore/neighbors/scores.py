@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from numbers import Integral
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -131,18 +131,29 @@ def label_agreement(
     result = valid.in_x(torch.ones_like(valid.places, dtype=torch.float32), 0)
     if len(side):
         with Progress("searching", wanted=progress):
-            places, shares, allowances = poll(side, classes.flatten(), k)
-        result.view(-1).index_copy_(0, places, shares.add_(allowances).clamp_max_(1))
+            vote = poll(side, classes.flatten(), k)
+        result.view(-1).index_copy_(0, vote.places, vote.agreement)
     return result
 
 
-def poll(side: Side, classes: Tensor, k: int = _VOTERS) -> tuple[Tensor, Tensor, Tensor]:
-    """The places of the rows in some order, what the vote gives each, and its class's allowance."""
+class Vote(NamedTuple):
+    """For each row, in some order. A row votes too, and its *host* is the class with the most."""
+
+    places: Tensor
+    own: Tensor  # its class, as a number below the rows that no other group has
+    hosts: Tensor  # in the same numbers
+    most: Tensor  # the host's votes
+    shares: Tensor  # the votes for the row's own class, over those
+    agreement: Tensor  # the same with its class's allowance
+
+
+def poll(side: Side, classes: Tensor, k: int = _VOTERS) -> Vote:
     places = side.places[_mixed_copies(side)]
     # Each group has classes of its own.
     own = _numbered(side.groups.owners * len(side) + _numbered(classes[places]))
-    shares, hosts = _vote(side, own, k)
-    return places, shares, _allowance(own, hosts, side.groups)
+    shares, hosts, most = _vote(side, own, k)
+    agreement = _allowance(own, hosts, side.groups).add_(shares).clamp_max_(1)
+    return Vote(places, own, hosts, most, shares, agreement)
 
 
 def _mixed_copies(side: Side) -> Tensor:
@@ -165,18 +176,20 @@ def _counts(ascending: Tensor, keys: Tensor) -> Tensor:
     return ends.sub_(torch.searchsorted(ascending, keys, out_int32=True))
 
 
-def _vote(side: Side, own: Tensor, k: int) -> tuple[Tensor, Tensor]:
-    """Each row's votes over those of its *host*, the class with the most, and that class."""
+def _vote(side: Side, own: Tensor, k: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's votes over those of its host, the host, and its votes."""
     (search, asked), classes = Search(side).meet(None), pad(own, (0, 1), value=-1)
     hosts = side.in_x(own, 0).flatten()
     voters, shares = hosts.clone(), torch.empty_like(hosts, dtype=torch.float32)
+    leading = torch.empty_like(hosts, dtype=torch.int32)
     for places, near, _ in search.centered(asked)[0].nearest_in_parts(asked, k):
         votes = torch.cat([voters[places, None], classes[near]], 1)
         counts = _counts(votes.sort().values, votes).mul_(votes >= 0)
         most, first = counts.max(1, keepdim=True)  # a tie goes to the class of the nearest row
         shares.index_copy_(0, places, counts[:, 0].float() / most[:, 0])
         hosts.index_copy_(0, places, votes.gather(1, first)[:, 0])
-    return shares[side.places], hosts[side.places]
+        leading.index_copy_(0, places, most[:, 0])
+    return shares[side.places], hosts[side.places], leading[side.places]
 
 
 def _allowance(own: Tensor, hosts: Tensor, groups: Groups) -> Tensor:

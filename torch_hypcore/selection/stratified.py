@@ -68,7 +68,7 @@ class _FromStrata(Weighted):
         rolls = Dice.seeded(wanted, request.generator, source.ranks).roll_each(3)
         leaves = source.columns["strata"]
         if len(groups) > 1:
-            leaves = groups.owners * MOST_LEAVES + leaves
+            leaves = groups.owners * (leaves.max() + 1) + leaves
         order = torch.randperm(groups.total, generator=request.generator, device="cpu")
         leaves, by_leaf = leaves[order].sort(stable=True)
         order, (leaves, labels) = order[by_leaf], leaves.unique_consecutive(return_inverse=True)

@@ -21,7 +21,8 @@ from .selector import Aim, Selector, Subset, unseen_strata
 
 SELECTION, SHUFFLE, TREE = 0, 1, 2  # each has its own random stream
 COLUMNS = ("labels", "target", "balance")
-KEYWORDS = ("module", "embeddings", "n", "scores", "every", "reorder_every", "group", *COLUMNS)
+_SOURCES = ("module", "embeddings", "n", "scores")
+KEYWORDS = (*_SOURCES, "every", "reorder_every", "group", *COLUMNS, "drop_mislabeled")
 
 
 @dataclass(eq=False)
@@ -36,9 +37,10 @@ class Curriculum:
     reorder_every: int
     group: dist.ProcessGroup | None
     # Each is [n] on the CPU. Classes are numbered from 0, with −1 for none.
-    labels: Tensor | None = None  # only if mislabelled rows are to be dropped
+    labels: Tensor | None = None
     target: Tensor | None = None
     balance: Tensor | None = None
+    drop_mislabeled: bool = False
     # What a state holds.
     seed: int = 0
     epoch: int = 0
@@ -75,7 +77,7 @@ class Curriculum:
             raise TypeError(
                 f"{selector.name} takes no scores; leave them out, or pass a module with weights"
             )
-        if self.labels is not None and not selector.is_ours:
+        if self.drop_mislabeled and not selector.is_ours:
             raise TypeError(
                 f"{selector.name} names no space in which to judge labels; pass one of this "
                 "package's modules, or a functools.partial of one"
@@ -198,11 +200,12 @@ class Curriculum:
         if x is not None:
             strata = selector.strata(x, seen, self.generator(first_epoch, TREE))
         used = unseen_strata(n) if strata is None else strata
-        subset = selector.draw(used, scores, self._aim(n, dropped), generator)
+        classes = self.balance if self.labels is None else self.labels
+        subset = selector.draw(used, classes, scores, self._aim(n, dropped), generator)
         return subset, strata if self.reorder_every > 1 else None, dropped
 
     def _judge(self, x: Tensor | None) -> Tensor | None:
-        if self.labels is None:
+        if self.labels is None or not self.drop_mislabeled:
             return None
         if x is not None:
             return self.selector.mislabeled(x, self.labels, is_recorded=self.embeddings is None)
@@ -298,7 +301,7 @@ class Curriculum:
             n=self.n if self.embeddings is None else n,
             subset=subset,
             strata=_vector(state, "strata", "int16", n),
-            dropped=None if self.labels is None else _vector(state, "dropped", "int64", None),
+            dropped=_vector(state, "dropped", "int64", None) if self.drop_mislabeled else None,
             records=Records.loaded(state["records"], state["origin"], n),
             was_alone=False,
         )

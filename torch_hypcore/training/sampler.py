@@ -49,7 +49,8 @@ class CoresetSampler(DistributedSampler[int]):
         n: in place of `embeddings`, the number of items, for a stratified sample. The first
             epoch is a uniform draw, and later ones use what was passed to `record`.
         scores: [n], how much each row matters, or a function that returns that.
-        labels: [n] classes for `drop_mislabeled`: integers, negative for none, or strings.
+        labels: [n] classes: integers, negative for none, or strings. A stratified sample is then
+            stratified by class first, and by the tree within each.
         drop_mislabeled: leaves out the rows whose neighbours outvote their label. All rows are
             judged afresh whenever the embeddings are read. With `n`, some of the dropped are still
             drawn, with weight 0, so that they get new records.
@@ -120,11 +121,12 @@ class CoresetSampler(DistributedSampler[int]):
         if drop_mislabeled and labels is None:
             raise TypeError("drop_mislabeled=True has no labels to judge; pass labels=")
         columns = (
-            _read_classes("labels", labels) if drop_mislabeled else None,
+            None if labels is None else _read_classes("labels", labels),
             None if target is None else _read_target(target),
             None if balance is None else _read_classes("balance", balance),
         )
-        self._begin(Curriculum(module, embeddings, n, scores, *periods, group, *columns, seed))
+        given = module, embeddings, n, scores
+        self._begin(Curriculum(*given, *periods, group, *columns, drop_mislabeled, seed))
         self._curriculum.check()
 
     def _begin(self, curriculum: Curriculum) -> None:

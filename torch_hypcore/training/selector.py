@@ -15,7 +15,7 @@ from torch import Tensor
 from .._util.errors import InvalidRowError
 from .._util.interop import to_tensor
 from ..geometry.space import may_change
-from ..neighbors.scores import poll
+from ..neighbors.scores import Vote, poll
 from ..neighbors.search import Side, open_space
 from ..rows.conversion import read_scores
 from ..rows.layouts import Ragged, read_layout
@@ -28,11 +28,14 @@ UNSEEN = MOST_LEAVES - 1  # the stratum of rows without an embedding
 _STRATIFIED_KEYWORDS = {"size", "scores", "generator", "mask", "batch"}
 # The chance of a dropped row whose embedding only a training step renews, against an ordinary one.
 _SECOND_LOOK = 0.1
-_CLASS_ROWS_IN_PART = 500  # at least, in each part of the rows that votes by itself
+_CLASS_ROWS_IN_PART = 250  # at least, in each part of the rows that votes by itself
 _DOUBTED = 0.4  # the label agreement under which a row has lost its vote
 _CLEAR = 0.8  # a class whose votes are less clear than this gets a lower limit
 _OUTVOTED = 0.1  # how much a lost vote says that the class is not learnt: the label may be wrong
 _LIKE_NOISE = 1.25  # how much more often than the median class one may be named in error
+_CORE = 0.2  # the share of a host's rows, those with the most votes for it, that count as pure
+_EVEN = 0.75  # the least of its rate that a label keeps in the core, if it is noise
+_SCATTER = 2  # how many times its rate the agreement of such noise reaches
 
 
 @dataclass(frozen=True)
@@ -213,27 +216,20 @@ class Selector:
         options = options._replace(on_invalid="clip") if is_recorded else options
         converter = open_space(options, x, None)[1]
         side = Side.read(x, converter, is_judged.to(x.device), parts.to(x.device))
-        rows, shares, allowances = (found.cpu() for found in poll(side, labels.to(x.device)))
-        classes, agreement = labels[rows], (shares + allowances).clamp_max(1).double()
-        kinds = agreement == 1, (agreement >= _DOUBTED) & (agreement < 1), agreement < _DOUBTED
-        won, close, lost = (classes.bincount(kind.double()) for kind in kinds)
-        # A rare class that is scattered over others is spared under some of them. That is a sign of
-        # a home only if it loses no more votes elsewhere than wrong labels cost the other classes.
-        sizes = won + close + lost
-        rates = lost / (len(rows) - sizes).clamp_min(1)
-        is_noise = rates <= _LIKE_NOISE * rates[sizes > 0].median()
-        won = won.where(is_noise, classes.bincount((shares == 1).double()))
-        # A class that is not yet learnt seldom wins its votes. One that merely overlaps another
-        # has as many close votes as lost ones, where wrong labels give only lost ones.
-        learnt, noisy = won / (won + close + _OUTVOTED * lost), lost / (lost + close)
-        noisy = noisy.maximum(lost.sum() / (lost + close).sum())  # noise seldom spares a class
-        limits = _DOUBTED * (learnt / _CLEAR).minimum((noisy / _CLEAR) ** 4).clamp_max(1)
-        return rows[agreement < limits[classes]].sort().values
+        vote = Vote(*(found.cpu() for found in poll(side, labels.to(x.device))))
+        return vote.places[_seem_wrong(vote, labels[vote.places])].sort().values
 
     def draw(
-        self, strata: Tensor, scores: Any, aim: Aim | None, generator: torch.Generator
+        self,
+        strata: Tensor,
+        classes: Tensor | None,
+        scores: Any,
+        aim: Aim | None,
+        generator: torch.Generator,
     ) -> Subset:
         """A stratified sample under the module's budget, which needs no embeddings."""
+        if classes is not None:
+            strata = _within_classes(strata, classes + 1)
         layout = read_layout(strata[:, None].float(), self._mask(), self._keywords.get("batch"))
         columns, request = {"strata": strata}, Request(self._keywords.get("size"), generator)
         if scores is not None:
@@ -266,6 +262,59 @@ class Selector:
     def _mask(self) -> Tensor | None:
         mask = self._keywords.get("mask")
         return None if mask is None else to_tensor("mask", mask)
+
+
+def _within_classes(strata: Tensor, classes: Tensor) -> Tensor:
+    """Near rows pull a model in opposite ways if their labels differ, so the class comes first.
+
+    The classes follow the tree, so a minibatch still spans it if they are more than its rows.
+    """
+    middles = classes.bincount(strata.double()) / classes.bincount().clamp_min(1)
+    return middles.argsort(stable=True).argsort()[classes] * MOST_LEAVES + strata
+
+
+def _seem_wrong(vote: Vote, classes: Tensor) -> Tensor:
+    """Marks the rows that are outvoted, as far as that says more of them than of the embeddings."""
+    agreement = vote.agreement.double()
+    kinds = agreement == 1, (agreement >= _DOUBTED) & (agreement < 1), agreement < _DOUBTED
+    won, close, lost = (classes.bincount(kind.double()) for kind in kinds)
+    # A rare class that is scattered over others is spared under some of them. That is a sign of
+    # a home only if it loses no more votes elsewhere than wrong labels cost the other classes.
+    sizes = won + close + lost
+    rates = lost / (len(classes) - sizes).clamp_min(1)
+    is_noise = rates <= _LIKE_NOISE * rates[sizes > 0].median()
+    won = won.where(is_noise, classes.bincount((vote.shares == 1).double()))
+    # A class that is not yet learnt seldom wins its votes. One that merely overlaps another
+    # has as many close votes as lost ones, where scattered wrong labels give only lost ones.
+    learnt = (won / (won + close + _OUTVOTED * lost) / _CLEAR).clamp_max(1)
+    noisy = (lost / (lost + close)).maximum(lost.sum() / (lost + close).sum())
+    limits = _DOUBTED * learnt.minimum((noisy / _CLEAR) ** 4)
+    return agreement < limits[classes].fmax(learnt[classes] * _limits_of_swaps(vote, classes))
+
+
+def _limits_of_swaps(vote: Vote, classes: Tensor) -> Tensor:
+    """For each row, the agreement that its label reaches by being often mistaken for its host's.
+
+    Such labels get close votes, as an overlap of two classes does. But an overlap fades toward the
+    host's *core*, the rows whose neighbours give it the most votes, and mistakes do not.
+    """
+
+    def total(keys: Tensor, marks: Tensor) -> Tensor:
+        return keys.bincount(marks.double())[keys]
+
+    hosts = torch.empty_like(classes).scatter_(0, vote.own, classes)[vote.hosts]  # of all parts
+    is_home = hosts == classes
+    pairs = (hosts * (classes.max() + 1) + classes).unique(return_inverse=True)[1]
+    # A row's own vote is left out, so that its label has no say in whether it is of the core.
+    support, sizes = hosts * (vote.most.max() + 1) + vote.most - is_home.long(), hosts.bincount()
+    first = sizes.cumsum(0) - (_CORE * sizes).ceil().long()
+    is_core = support >= support.sort().values[first[hosts]]
+    found, at_home = total(pairs, is_core), total(hosts, is_core & is_home).clamp_min(1)
+    if_even = at_home * total(pairs, ~is_home) / total(hosts, is_home).clamp_min(1)
+    is_even = ~is_home & (found >= _EVEN * if_even + if_even.sqrt() / 2)
+    # Where other labels are as common as the host's even there, the embeddings tell nothing yet.
+    clearness = 2 * (1 - total(hosts, is_core & ~is_home) / at_home)
+    return (_SCATTER * found / at_home).minimum(clearness).clamp_max(1) * is_even
 
 
 def _scaled(weights: Tensor, population: float) -> Tensor:
