@@ -37,9 +37,8 @@ def run() -> None:
     scores.report(every, _SCORED_ROWS, _BUDGETS[1], _SEEDS)
     replay.report(images, _BUDGETS[1:], _SEEDS)
     active_learning.report(found.get("Fashion 16", found["WordNet"]), _LABELS, _SEEDS)
-    training.report(
-        images, taxonomy.wordnet_or_generated("mammal.n.01", _GENERATED_ROWS // 20), _SEEDS
-    )
+    tree = taxonomy.wordnet_or_generated("mammal.n.01", _GENERATED_ROWS // 20)
+    training.report(images, text, tree, _SEEDS)
     for name in ("WordNet", "DBLP"):
         if name in found:
             centers.report(found[name], *_BUDGETS[1:], _SEEDS)

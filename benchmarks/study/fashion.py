@@ -36,6 +36,7 @@ class Images(NamedTuple):
     title: str
     train: Split
     test: Split
+    classes: int = CLASSES
 
 
 def installed() -> Images | None:

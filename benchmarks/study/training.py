@@ -9,16 +9,23 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import cross_entropy, normalize
 
-from torch_hypcore import CoresetSampler, HyperbolicKCenterCoreset, HyperbolicStratifiedSample
+from torch_hypcore import (
+    CoresetSampler,
+    HyperbolicKCenterCoreset,
+    HyperbolicStratifiedSample,
+    geometry,
+)
 
 from ..timing import table
 from . import methods
 from .classifier import Classifier
-from .fashion import CLASSES, Images, Split
+from .embeddings import Embedding
+from .fashion import Images, Split
 from .model import Model
 from .report import spread
 from .taxonomy import Taxonomy
@@ -30,25 +37,30 @@ _REFRESH = 3  # epochs from one pass over all rows to the next
 _LAST_CLASS = 0.01  # of the first, in a long tail
 _DOUBTED = 0.4  # the probability of a row's label, over that of the likeliest
 _CELLS = 64
-# T-shirt and shirt, pullover and coat, sneaker and ankle boot change places.
-_SIMILAR = torch.tensor([6, 1, 4, 3, 2, 5, 0, 9, 8, 7])
+_HELD_OUT = 6  # one text in so many
+_LEAST_CLASS = 20  # right rows, for its loss to count as the worst
+_LONGER = 2.5  # the most that one run on random rows takes over the one before
+# What each class is mistaken for: T-shirt and shirt, pullover and coat, sneaker and ankle boot.
+_SWAPPED, _ONE_WAY = (6, 1, 4, 3, 2, 5, 0, 9, 8, 7), (6, 1, 4, 3, 4, 5, 6, 9, 8, 9)
 
 
 class Setting(NamedTuple):
     wrong: float = 0.0  # the chance that a label is changed
-    swapped: bool = False  # for that of a similar class, and not for any other
+    mistakes: tuple[int, ...] | None = None  # what each class then becomes; by default any other
     tail: bool = False
 
     def apply(self, data: Images, seed: int) -> tuple[Images, Tensor]:
         """With other training rows and labels, and their right classes. The test images stay."""
         generator, split = torch.Generator().manual_seed(1000 + seed), data.train
         if self.tail:
-            shares = _LAST_CLASS ** (split.classes / (CLASSES - 1))
+            shares = _LAST_CLASS ** (split.classes / (data.classes - 1))
             split = split.take(torch.rand(len(shares), generator=generator) < shares)
         right = split.classes
-        others = (right + torch.randint(1, CLASSES, right.shape, generator=generator)) % CLASSES
+        others = right + torch.randint(1, data.classes, right.shape, generator=generator)
+        if self.mistakes is not None:
+            others = torch.tensor(self.mistakes)[right]
         is_wrong = torch.rand(len(right), generator=generator) < self.wrong
-        labels = (_SIMILAR[right] if self.swapped else others).where(is_wrong, right)
+        labels = (others % data.classes).where(is_wrong, right)
         return data._replace(train=Split(split.images, labels)), right
 
 
@@ -154,8 +166,8 @@ class Sampler(Random):
         super().__init__(split, seed)
         self.flags, options = flags, dict[str, Any](seed=seed, reorder_every=_REFRESH)
         options |= {"embeddings": self.refresh} if "refresh" in flags else {"n": self.n}
-        if "drop" in flags:
-            options |= {"labels": split.classes, "drop_mislabeled": True}
+        if {"labels", "drop"} & {*flags}:
+            options |= {"labels": split.classes, "drop_mislabeled": "drop" in flags}
         if "balance" in flags:
             options |= {"balance": split.classes}
         self.sampler = CoresetSampler(HyperbolicStratifiedSample(size=self.size, c=1.0), **options)
@@ -175,7 +187,7 @@ class Sampler(Random):
         return rows, self.sampler.weights(rows)
 
     def record(self, rows: Tensor, points: Tensor, losses: Tensor) -> None:
-        embeddings = None if {"refresh", "blind"} & {*self.flags} else points
+        embeddings = None if "refresh" in self.flags else points
         self.sampler.record(rows, scores=1 - (-losses).exp(), embeddings=embeddings)
 
 
@@ -186,12 +198,11 @@ def _sampler(*flags: str) -> Callable[[Split, int], Random]:
 WAYS: dict[str, Callable[[Split, int], Random]] = {
     "random": Random,
     "sampler": _sampler(),
-    "sampler, scores only": _sampler("blind"),
+    "labels": _sampler("labels", "refresh"),
     "drop, from records": _sampler("drop"),
     "drop": _sampler("drop", "refresh"),
     "drop, by cosine": _sampler("drop", "refresh", "cosine"),
     "balance": _sampler("balance"),
-    "both, from records": _sampler("drop", "balance"),
     "both": _sampler("drop", "balance", "refresh"),
     "both, by cosine": _sampler("drop", "balance", "refresh", "cosine"),
     "low loss": LowLoss,
@@ -203,25 +214,24 @@ WAYS: dict[str, Callable[[Split, int], Random]] = {
 }
 # Each baseline runs where it is a contender.
 SETTINGS = {
+    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch", "farthest-first"]),
     "30% wrong labels": (
         Setting(0.3),
         ["drop", "drop, from records", "drop, by cosine", "sampler", "low loss", "InfoBatch"],
     ),
-    "30% swapped labels": (Setting(0.3, swapped=True), ["drop", "low loss"]),
-    "clean labels": (Setting(), ["drop", "sampler", "InfoBatch", "farthest-first"]),
-    "a long tail": (Setting(tail=True), ["balance", "sampler", "class-balanced", "k-means cells"]),
+    "30% swapped labels": (Setting(0.3, _SWAPPED), ["drop", "labels", "low loss"]),
+    "30% one-way flips": (Setting(0.3, _ONE_WAY), ["drop", "labels"]),
+    "a long tail": (Setting(tail=True), ["balance", "class-balanced", "k-means cells"]),
     "a long tail with 20% wrong labels": (
         Setting(0.2, tail=True),
-        [
-            "both",
-            "both, from records",
-            "both, by cosine",
-            "class-balanced",
-            "low loss, class-balanced",
-        ],
+        ["both", "both, by cosine", "class-balanced", "low loss, class-balanced"],
     ),
 }
-HEADER = ["rows", "epochs", "accuracy, %", "lead", "CPU seconds", "wrong dropped", "right lost"]
+TEXT_SETTINGS = {
+    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch"]),
+    "30% wrong labels": (Setting(0.3), ["drop", "drop, by cosine", "labels", "low loss"]),
+}
+HEADER = ["rows", "epochs", "result, %", "lead", "at equal seconds", "CPU seconds", "dropped; lost"]
 
 
 class Result(NamedTuple):
@@ -236,7 +246,8 @@ def measure(data: Images, setting: Setting, way: str, seed: int, epochs: int = E
     drawer, is_right = WAYS[way](data.train, seed), data.train.classes == right
     outcome = train(data, drawer.draw, epochs, seed, drawer.record)
     is_dropped = (~drawer.is_kept).float()
-    lost = right[is_right].bincount(is_dropped[is_right]) / right[is_right].bincount()
+    sizes = right[is_right].bincount()
+    lost = right[is_right].bincount(is_dropped[is_right]) / sizes * (sizes >= _LEAST_CLASS)
     shares = is_dropped[~is_right].mean(), lost
     return Result(*outcome, *(float(share.nan_to_num().max()) for share in shares))
 
@@ -254,33 +265,58 @@ def measure_hierarchy(tree: Taxonomy, way: str, seed: int, epochs: int) -> Resul
     return Result(100 * model.quality(), seconds)
 
 
-def _compare(
+def as_task(text: Embedding) -> Images:
+    """The rows in the tangent space at the origin, as a model's input. Some are held out."""
+    classes = text.classes[text.name]
+    split = Split(geometry.logmap0(text.x, c=1.0).float(), classes)
+    order = torch.randperm(len(classes), generator=torch.Generator().manual_seed(0))
+    test, rest = order.tensor_split([len(order) // _HELD_OUT])
+    return Images(text.name, split.take(rest), split.take(test), int(classes.max()) + 1)
+
+
+def _seconds(runs: list[Result]) -> float:
+    return statistics.median(one.seconds for one in runs)
+
+
+def compare(
     title: str, run: Callable[[str, int, int], Result], ways: list[str], seeds: int, epochs: int
 ) -> None:
-    """Random rows come first, and again last with the time of the first of `ways`."""
+    """Random rows come first, and again last with more epochs, up to the time of the slowest."""
     ways = [way for way in ways if way != "k-means cells" or "k-means" not in methods.missing()]
-    results = {
-        (way, epochs): [run(way, seed, epochs) for seed in range(seeds)]
-        for way in ("random", *ways)
-    }
-    seconds = {key: statistics.median(one.seconds for one in runs) for key, runs in results.items()}
-    longer = math.ceil(epochs * seconds[ways[0], epochs] / seconds["random", epochs])
-    results["random", longer] = [run("random", seed, longer) for seed in range(seeds)]
-    table(
-        title, HEADER, [row(*key, runs, results["random", epochs]) for key, runs in results.items()]
-    )
+    # The ways take turns, so that a slow spell of the machine meets them all.
+    turns = [[run(way, seed, epochs) for way in ("random", *ways)] for seed in range(seeds)]
+    plain, *others = map(list, zip(*turns, strict=True))
+    ratio = max(map(_seconds, others)) / _seconds(plain)
+    steps, random = math.ceil(math.log(ratio, _LONGER)), {epochs: plain}
+    for length in {math.ceil(epochs * ratio ** ((step + 1) / steps)) for step in range(steps)}:
+        random[length] = [run("random", seed, length) for seed in range(seeds)]
+    lengths = sorted(random)
+
+    def row(way: str, length: int, runs: list[Result]) -> list[object]:
+        own, _, found, lost = map(np.array, zip(*runs, strict=True))
+        # Between two lengths, the result of random rows is taken as linear in the logarithm.
+        as_long = math.log(epochs * _seconds(runs) / _seconds(plain))
+        curves = ([random[each][seed].accuracy for each in lengths] for seed in range(seeds))
+        equal = [np.interp(as_long, np.log(lengths), curve) for curve in curves]
+        return [
+            way,
+            length,
+            spread(own),
+            "" if runs is plain else spread(own - [one.accuracy for one in plain]),
+            "" if way == "random" else spread(own - equal),
+            f"{_seconds(runs):.1f}",
+            f"{found.mean():.0%}; {lost.max():.0%}" if found.any() or lost.any() else "",
+        ]
+
+    first, *longer = (row("random", length, random[length]) for length in lengths)
+    rows = (row(way, epochs, runs) for way, runs in zip(ways, others, strict=True))
+    table(title, HEADER, [first, *rows, *longer])
 
 
-def row(way: str, epochs: int, runs: list[Result], baseline: list[Result]) -> list[object]:
-    accuracies, seconds, found, lost = zip(*runs, strict=True)
-    leads = (own - other.accuracy for own, other in zip(accuracies, baseline, strict=False))
-    dropped = [f"{statistics.mean(found):.0%}" if any(found) else "", f"{max(lost):.0%}"]
-    lead, cost = "" if runs is baseline else spread(leads), f"{statistics.median(seconds):.1f}"
-    return [way, epochs, spread(accuracies), lead, cost, *(dropped if any(lost) else ["", ""])]
-
-
-def report(data: Images, tree: Taxonomy, seeds: int) -> None:
-    for title, (setting, ways) in SETTINGS.items():
-        _compare(f"{data.title}, {title}", partial(measure, data, setting), ways, seeds, EPOCHS)
-    ways = ["sampler", "sampler, scores only"]
-    _compare(f"Embedding {tree.title}", partial(measure_hierarchy, tree), ways, seeds, TREE_EPOCHS)
+def report(images: Images, text: Embedding | None, tree: Taxonomy, seeds: int) -> None:
+    tasks = [(images, SETTINGS), *([(as_task(text), TEXT_SETTINGS)] if text else [])]
+    for data, settings in tasks:
+        for title, (setting, ways) in settings.items():
+            compare(f"{data.title}, {title}", partial(measure, data, setting), ways, seeds, EPOCHS)
+    run = partial(measure_hierarchy, tree)
+    compare(f"Embedding {tree.title}", run, ["sampler"], seeds, TREE_EPOCHS)

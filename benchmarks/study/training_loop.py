@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from .classifier import Classifier
-from .fashion import CLASSES, Images, Split
+from .fashion import Images, Split
 
 BATCH_SIZE = 64
 _LEARNING_RATE, _PEAK_RATE = 1e-3, 2e-3  # without a schedule, and with one
@@ -55,7 +55,7 @@ def train(
 def new_model(data: Images, seed: int) -> Classifier:
     with torch.random.fork_rng(devices=[]):
         torch.manual_seed(seed)
-        return Classifier(data.train.images.shape[1], CLASSES)
+        return Classifier(data.train.images.shape[1], data.classes)
 
 
 def new_optimizer(model: Classifier) -> torch.optim.Optimizer:

@@ -89,7 +89,7 @@ def test_the_image_reader_finds_shapes_and_classes(tmp_path, monkeypatch):
         }
         for kind, content in files.items():
             (tmp_path / f"{split}-{kind}-ubyte.gz").write_bytes(gzip.compress(content))
-    _, train, test = fashion.installed()
+    _, train, test, _ = fashion.installed()
     assert train.images.tolist() == [[0, 1], [1, 0]]
     assert (train.classes.tolist(), test.classes.tolist()) == ([7, 0], [9, 0])
 
