@@ -50,8 +50,9 @@ class GrowingPool : public KeptRows<S> {
 // and successes and the passing of rows earn some.
 class Effort {
  public:
-  bool allows(int64_t kept) {
-    credit_ = std::min(credit_ + kEachRow, kMost);
+  bool allows(int64_t kept, int64_t witnesses) {
+    const double earned = std::max(kEachRow, kStepsEachRow / (kept * witnesses));
+    credit_ = std::min(credit_ + earned, kMost);
     return kept <= kFreeUpTo || (credit_ >= 1 && (credit_ -= 1, true));
   }
 
@@ -59,6 +60,8 @@ class Effort {
 
  private:
   static constexpr int64_t kFreeUpTo = 128;  // kept rows, among which a search is quick
+  // A search takes a *step* for each witness and kept row. So many are always affordable.
+  static constexpr double kStepsEachRow = 8192;
   static constexpr double kEachRow = 1. / 64, kEachSuccess = 16, kMost = 64;
   double credit_ = 4;
 };
@@ -86,9 +89,8 @@ void thin(Call& call, RowView<T> rows, Terms<S> terms, double near, int64_t fixe
     if (count_within<S>(reach, pool.blocks(), near) >= extra) return true;
     for (int level = 0, g = 1; level < kGroupSizes && g * k + extra <= pool.count();
          ++level, g *= 2) {
-      if (efforts[level].allows(pool.count()) && search.gather(g, g * k + extra, members.data())) {
-        return efforts[level].reward(), true;
-      }
+      if (!efforts[level].allows(pool.count(), g * k + extra)) continue;
+      if (search.gather(g, g * k + extra, members.data())) return efforts[level].reward(), true;
     }
     return false;
   };

@@ -56,7 +56,7 @@ def test_operators_that_read_back_stay_out_of_cuda_graphs():
     overloads = [overload for each in OPERATORS.values() for overload in each.overloads.values()]
     safe = {each.name() for each in overloads if torch.Tag.cudagraph_unsafe not in each.tags}
     names = "centroids cheapest conformal_factors distance_table farthest_first find_witnesses"
-    names += " cell_sums greedy_seeds nearest neighbor_distances verify_witnesses"
+    names += " cell_sums greedy_seeds nearest neighbor_distances separations verify_witnesses"
     assert safe == {f"hypcore::{name}" for name in names.split()}
     assert torch.Tag.cudagraph_unsafe in torch.ops.hypcore.checked_factors.default.tags
 

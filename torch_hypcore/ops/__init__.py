@@ -28,6 +28,7 @@ from .witnesses import (
     Witnesses,
     find_witnesses,
     has_witnesses,
+    separations,
     thin_sets,
     verify_witnesses,
 )
@@ -65,6 +66,7 @@ __all__ = [
     "neighbor_distances",
     "net",
     "rows_within",
+    "separations",
     "solve_hessians",
     "split_tree",
     "sweep",

@@ -21,6 +21,7 @@ from .groups import Slots, check_offsets, largest, like_sized_tables
 from .operator import (
     MOST_PICKS,
     check_anchored,
+    check_coordinates,
     check_counts,
     check_points,
     check_tensors,
@@ -79,6 +80,26 @@ def _limits(some: Points, kept: Witnesses) -> Tensor:
 def _compatible(a: Tensor, b: Tensor, g: int, limit: Tensor) -> Tensor:
     """It is strict so that overflow and NaN fail."""
     return torch.addcmul(b * b, a, a + (2 / g) * b) < limit
+
+
+@operator(lambda p: [(Points(p.z[:60].view(3, 20, -1), p.w[:60].view(3, 20)), 1e-9)])
+def separations(points: Points, slack: float, backend: str) -> Tensor:
+    """For each set of `points` [sets, m], the least `lower_s` between two of its rows, or inf."""
+    z, w, device = points.z, points.w, points.w.device
+    kernel, least = choose_kernel(backend, device), w.new_full(w.shape[:1], torch.inf)
+    if kernel == "fake":
+        return least
+    check_coordinates(z, z.shape[:-1], w=w)
+    sets, length = w.shape
+    if kernel == "cpu":
+        native.run(kernel, device, "separations", points, sets, length, c_double(slack), least)
+        return least
+    for own in chunks(sets, length * (length + z.shape[2]), device):
+        for part in chunks(length, length, device):
+            s = lower_s(Points(z[own, part], w[own, part]), Points(z[own], w[own]), slack)
+            s.diagonal(part.start, 1, 2).fill_(torch.inf)
+            least[own] = s.amin((1, 2)).minimum(least[own])
+    return least
 
 
 def _c_witnesses(kept: Witnesses) -> native.CWitnesses:

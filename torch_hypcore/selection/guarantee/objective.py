@@ -13,7 +13,7 @@ from ... import ops
 from ..._util.devices import chunks, send, uncompiled
 from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
-from ...geometry.points import Points, lower_s
+from ...geometry.points import Points
 from ...ops.copies import is_repeat
 from ...rows.groups import Groups, marked
 from ...rows.point_set import PointSet
@@ -26,7 +26,7 @@ from .on_ranks import select_on_ranks
 from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
 from .rules import Rounding
 
-_MOST_SMALL = 512  # rows. Such sets go all at once, as rounds would spend their time in Python
+_MOST_SMALL = 1536  # rows. Such sets go all at once, as rounds would spend their time in Python
 _HOST = torch.device("cpu")
 # A stream keeps rows for the sake of L alone only if they raise it by this factor, as that may cost
 # k + 1 rows each time.
@@ -133,15 +133,16 @@ def _select_small(
     rounding, k, lengths = Rounding.of(rows), target.k, sets.lengths
     device = rows.device if has_cuda_kernels(rows) else _HOST
     points, sets = rows.points.to(device), sets.to(device)
-    order = ops.farthest_first_ragged(
+    order, radii, _ = ops.farthest_first_ragged(
         points, priority.to(device), None, sets.offsets, sets.offsets, len(points), rows.backend
-    ).indices.add_(sets.spread(sets.starts))
+    )
+    order += sets.spread(sets.starts)
     bounds = _lower_bounds(points, order, sets, k, rounding)
     # With L = 0, no rule holds.
     terms = [rounding.limits(target.eps, bound) if bound else (0, 0) for bound in bounds]
     limits = torch.tensor(terms, dtype=points.w.dtype, device=_HOST)
-    if len(points) and limits[:, 1].min() <= 2 * rounding.slack * float(points.w.max()):
-        # The near rule cannot tell such copies from distinct rows.
+    is_blind = len(points) and limits[:, 1].min() <= 2 * rounding.slack * float(points.w.max())
+    if is_blind and radii.min() == 0:  # the near rule cannot tell these copies from distinct rows
         is_first = ~is_repeat(rows.given.to(device)[order], sets.owners)
         order, sets = order[is_first], Groups.of(sets.reduce(is_first))
     fixed = lengths.where(limits[:, 0] == 0, k + 1)
@@ -162,12 +163,10 @@ def _lower_bounds(
     """Each set's L, from its first k + 1 rows in that `order`, or 0 if it has fewer."""
     device, long = sets.device, send((sets.host.lengths > k).nonzero()[:, 0], sets.device)
     least = points.w.new_zeros(len(sets))
-    for part in chunks(len(long), (k + 1) * (k + 1 + points.z.shape[1]), device):
+    for part in chunks(len(long), (k + 1) * points.z.shape[1], device):
         index = order[sets.offsets[long[part], None] + torch.arange(k + 1, device=device)]
         anchors = Points(points.z[index], points.w[index])
-        table = lower_s(anchors, anchors, rounding.slack)
-        table.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-        least[long[part]] = table.amin((1, 2))
+        least[long[part]] = ops.separations(anchors, rounding.slack, rounding.backend)
     return list(map(rounding.half_distance, least.tolist()))
 
 

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ..._util.devices import chunks
-from ...geometry.points import Points, lower_s
+from ...geometry.points import Points
 from ...geometry.precision import relative_error, unit_roundoff
 from ...ops.witnesses import Witnesses, reaches
 from ...rows.point_set import PointSet
@@ -29,6 +28,7 @@ class Rounding:
 
     relative: float
     slack: float
+    backend: str
 
     @classmethod
     def of(cls, rows: PointSet) -> Rounding:
@@ -40,19 +40,15 @@ class Rounding:
         slack = (2.0**-480 if dtype == torch.float64 else 2.0**-50) * max(1.0, radius)
         if not is_ball or _has_clipped_rows(rows):
             slack += ((dim + 24) * unit_roundoff(dtype) + 2 * unit_roundoff(rows.z.dtype)) * radius
-        return cls(relative_error(dtype, dim), slack)
+        return cls(relative_error(dtype, dim), slack, rows.backend)
 
     def half_separation(self, points: Points) -> float:
         """A lower bound on half the least distance between two of `points`.
 
         For k + 1 points this is L: two of them share a centre, so no k centres do better.
         """
-        least = math.inf
-        for part in chunks(len(points), len(points), points.w.device):
-            s = lower_s(points.cut(part.start, part.stop), points.cut(0, part.stop), self.slack)
-            s.diagonal(part.start).fill_(math.inf)
-            least = min(least, float(s.min()))
-        return self.half_distance(least)
+        one = Points(points.z[None], points.w[None])
+        return self.half_distance(float(ops.separations(one, self.slack, self.backend)))
 
     def half_distance(self, s: float) -> float:
         """A lower bound on d / 2, from a computed lower bound on s."""
