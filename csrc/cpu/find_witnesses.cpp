@@ -53,7 +53,7 @@ class SharedPool : public KeptRows<S> {
 }  // namespace
 
 // `groups` [count] receives g or 0, and `members` [count, width] the witnesses, then −1.
-// `width` is at least the lesser of largest_group · k + extra and the number of kept rows.
+// `width` is that of `most_places` in torch_hypcore/ops/witnesses.py.
 HYPCORE_EXPORT int hypcore_find_witnesses(const Interpreter* python, int threads, const Rows* rows,
                                           const Witnesses* kept, int64_t k, int64_t largest_group,
                                           int64_t extra, int64_t width, int64_t* groups,
@@ -61,17 +61,18 @@ HYPCORE_EXPORT int hypcore_find_witnesses(const Interpreter* python, int threads
   return Call::run(python, threads, [&](Call& call) {
     with_terms(*rows, *kept, [&](auto view, auto kept_view, auto terms) {
       SharedPool pool(kept_view, terms);
-      const double work_each = (pool.count() + 64.0) * (view.dim + 8.0) * (4 + k / 2);
+      const double work_each = (pool.count() + 64.0) * (view.dim + 8.0) * (4 + k * extra / 2.0);
       call.parallel_ranges(view.count, 1, work_each, [&](int64_t begin, int64_t end) {
         Search<typename decltype(terms)::Scalar, decltype(pool)> search(call, pool, pool.count());
         for (int64_t i = begin; i < end; ++i) {
           int64_t* own = members + i * width;
+          int64_t places = 0;
           search.measure(view.row(i), view.w[i]), groups[i] = 0;
-          for (int64_t g = 1; !groups[i] && g <= largest_group && g * k + extra <= pool.count();
+          for (int64_t g = 1; !places && g <= largest_group && g * k + extra <= pool.count();
                g *= 2) {
-            if (search.gather(g, g * k + extra, own)) groups[i] = g;
+            if ((places = search.gather(g, k, extra, own))) groups[i] = g;
           }
-          std::fill(own + (groups[i] ? groups[i] * k + extra : 0), own + width, -1);
+          std::fill(own + places, own + width, -1);
         }
       });
     });

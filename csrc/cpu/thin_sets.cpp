@@ -80,7 +80,7 @@ void thin(Call& call, RowView<T> rows, Terms<S> terms, double near, int64_t fixe
           int64_t extra, bool* kept) {
   GrowingPool<T, S> pool(rows, terms);
   Search<S, GrowingPool<T, S>> search(call, pool, rows.count);
-  std::vector<int64_t> members(rows.count);
+  std::vector<int64_t> members(2 * rows.count);
   Effort efforts[kGroupSizes];
   if (std::is_same_v<S, float>)
     near = std::min(near, 0x1p100) * (1 - single_precision_margin(rows.dim));
@@ -90,7 +90,7 @@ void thin(Call& call, RowView<T> rows, Terms<S> terms, double near, int64_t fixe
     for (int level = 0, g = 1; level < kGroupSizes && g * k + extra <= pool.count();
          ++level, g *= 2) {
       if (!efforts[level].allows(pool.count(), g * k + extra)) continue;
-      if (search.gather(g, g * k + extra, members.data())) return efforts[level].reward(), true;
+      if (search.gather(g, k, extra, members.data())) return efforts[level].reward(), true;
     }
     return false;
   };

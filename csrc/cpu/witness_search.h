@@ -86,22 +86,19 @@ class Search {
     return pool_.measure(z, w, reach_.data()), reach_.data();
   }
 
-  // Takes the farthest open row, strikes those that conflict with it, and repeats. `open_` holds
-  // the reach of each open row, and 0 for a struck one.
-  bool gather(int64_t g, int64_t needed, int64_t* members) {
-    const S cross = 2.0 / g;
-    Survey next = update([&](int64_t block) { return greater(reach_[block], Vec<S>{}); });
-    for (int64_t found = 0; found + next.open >= needed;) {
-      if (next.row >= pool_.count()) break;  // an idle lane, lifted by absurd arguments
-      members[found++] = next.row;
-      if (found == needed) return true;
-      if (found % 256 == 0) call_.poll();
-      const Vec<S>*open = open_.data(), *limit = pool_.limit(next.row, open, scratch_.data());
-      next = update([=, b = next.reach](int64_t block) {
-        return compatible(open[block], b, cross, limit[block]) ? open[block] : Vec<S>{};
-      });
+  // Writes g·k + `extra` witnesses, or teams of them with −1 between, and returns how many places
+  // that took. It returns 0 if the search fails.
+  int64_t gather(int64_t g, int64_t k, int64_t extra, int64_t* members) {
+    const int64_t least = g * k + (extra > k + 1 ? 1 : extra);
+    const Vec<S>* reach = reach_.data();
+    for (int64_t* team = members;; *team++ = -1) {
+      const int64_t size = gather_team(reach, 2.0 / g, least, g * k + extra, team);
+      if (size < least) return 0;
+      if ((extra -= size - g * k) == 0) return team + size - members;
+      if (team == members) unused_ = reach_, reach = unused_.data();
+      for (const int64_t* end = team + size; team < end; ++team)
+        unused_[*team / kLanes<S>][*team % kLanes<S>] = 0;
     }
-    return false;
   }
 
  private:
@@ -110,6 +107,24 @@ class Search {
     int64_t row;
     int64_t open;
   };
+
+  // Takes the farthest open row, strikes those that conflict with it, and repeats. `open_` holds
+  // the reach of each open row, and 0 for a struck one.
+  int64_t gather_team(const Vec<S>* reach, S cross, int64_t least, int64_t most, int64_t* members) {
+    Survey next = update([=](int64_t block) { return greater(reach[block], Vec<S>{}); });
+    int64_t found = 0;
+    while (next.open && found + next.open >= least) {
+      if (next.row >= pool_.count()) break;  // an idle lane, lifted by absurd arguments
+      members[found++] = next.row;
+      if (found == most) break;
+      if (++steps_ % 256 == 0) call_.poll();
+      const Vec<S>*open = open_.data(), *limit = pool_.limit(next.row, open, scratch_.data());
+      next = update([=, b = next.reach](int64_t block) {
+        return compatible(open[block], b, cross, limit[block]) ? open[block] : Vec<S>{};
+      });
+    }
+    return found;
+  }
 
   // Sets each block of `open_` to value(block). Among equally far rows, the lowest is named.
   template <class Value>
@@ -138,7 +153,8 @@ class Search {
 
   Call& call_;
   Pool& pool_;
-  std::vector<Vec<S>> reach_, open_, scratch_;
+  std::vector<Vec<S>> reach_, open_, scratch_, unused_;
+  int64_t steps_ = 0;
 };
 
 }  // namespace hypcore

@@ -102,6 +102,13 @@ def test_on_a_line_exactly(device, scale, outliers, in_rounds):
         assert_promise(x[rest], own, 2, eps, judge=worst_ratio_on_line)
 
 
+def test_many_outliers_keep_the_rows_of_the_cpu(device):
+    x, module = datasets.hierarchy(300, 3).points, HyperbolicKCenterCoreset(k=2, outliers=4)
+    picks = module(x.to(device))
+    assert picks.device == x.to(device).device
+    assert picks.tolist() == module(x).tolist()
+
+
 def test_certify_is_exact_for_copies_and_for_too_few_rows(device):
     x = cloud(9, 2).repeat(3, 1).to(device)
     assert [float(certify(x, range(rows), 2)) for rows in (2, 9)] == [torch.inf, 0]
@@ -123,7 +130,7 @@ def test_a_handicap_is_the_search_at_that_eps(radius, eps):
 
 
 def test_small_sets_give_what_each_gives_alone(device):
-    lengths = torch.tensor([8, 1, 200, 40, 513])
+    lengths = torch.tensor([8, 1, 200, 40, 1537])
     x, batch = cloud(int(lengths.sum()), 2, 8), torch.repeat_interleave(lengths)
     x[209:249] = line(*[0, 3] * 20)  # L is 0
     module = HyperbolicKCenterCoreset(k=2, eps=0.25)

@@ -5,6 +5,7 @@ those are, the bound with outliers follows. So the judges attack that.
 """
 
 import itertools
+import math
 
 import pytest
 import torch
@@ -15,7 +16,17 @@ from tests.support.adversary import worst_ratio
 from tests.support.brute_force import worst_ratio_in_plane, worst_ratio_on_line
 from tests.support.points import cloud, line, seeded
 from tests.support.promise import assert_promise
-from torch_hypcore import HyperbolicKCenterCoreset, assign, certify, datasets, distributed, kcenter
+from torch_hypcore import (
+    HyperbolicKCenterCoreset,
+    assign,
+    certify,
+    datasets,
+    distributed,
+    kcenter,
+    ops,
+)
+from torch_hypcore.rows.conversion import Options
+from torch_hypcore.selection.guarantee import proofs
 
 
 def assert_holds(x, kept, k, eps, left_out, judge=worst_ratio):
@@ -64,6 +75,57 @@ def test_against_the_adversary(route, backend):
     assert len(found.indices) < 200
     assert found.eps <= 0.15 or route == "capped"
     assert_holds(x, found.indices, 2, found.eps, [(0, 1, 2), (-1, -2, -3)])
+
+
+def test_teams_hold_whichever_rows_are_left_out(backend):
+    """The rows kept lie in two clumps on a line, so no single team would do."""
+    draws, eps = torch.rand(20, generator=seeded()), 0.2
+    x = line(*torch.cat([draws[:4] - 9, draws[4:8] + 8, 24 * draws[8:] - 12]).tolist())[:, :1]
+    points = Options().convert(x).points
+    kept = ops.Witnesses(points.cut(0, 8), (math.sinh((1 + eps) * 4) / math.sinh(4)) ** 2, 0.0)
+    served, members = ops.find_witnesses(points.cut(8, 20), kept, 1, 8, backend, extra=4)
+    assert 0 < served.count_nonzero() < 12
+    for own in members[served > 0]:
+        assert own[:5].min() == -1
+        assert own[own >= 0].bincount().max() == 1
+    x, every = torch.cat([x[:8], x[8:][served > 0]]), itertools.combinations(range(8), 3)
+    assert_holds(x, torch.arange(8), 1, eps, every, worst_ratio_on_line)
+
+
+@pytest.mark.parametrize(("k", "dim", "extra"), [(1, 2, 5), (3, 5, 9)])
+def test_the_backends_find_the_same_teams(k, dim, extra, native):
+    points = Options().convert(cloud(200, dim, 9)).points
+    terms = points.cut(120, 200), ops.Witnesses(points.cut(0, 120), 3.0, 0.0), k, 8
+    found, plain = (ops.find_witnesses(*terms, name, extra=extra) for name in (native, "torch"))
+    torch.testing.assert_close(found, plain)
+    assert 0 < found[0].count_nonzero() < 80
+
+
+@pytest.mark.parametrize("witnesses", [1, 64], ids=["layers", "teams"])
+def test_many_outliers_on_a_line_exactly(witnesses, monkeypatch, backend):
+    monkeypatch.setattr(proofs, "_LAYER_WITNESSES", witnesses)
+    x = line(*(20 * torch.rand(16, generator=seeded()) - 10).tolist())[:, :1]
+    module = HyperbolicKCenterCoreset(k=1, eps=0.05, outliers=3, backend=backend)
+    found = module.select(x, initial=[3])
+    kept = torch.cat([found.indices, torch.tensor([3])])
+    assert len(kept) < len(x)
+    every = itertools.combinations(range(len(kept)), 3)
+    assert_holds(x, kept, 1, found.eps, every, worst_ratio_on_line)
+
+
+def test_the_size_grows_about_in_step_with_the_outliers(real_data, native):
+    x, space = real_data("wordnet_nouns_d10")
+    plain, many = (len(HyperbolicKCenterCoreset(k=4, outliers=z, **space)(x)) for z in (0, 15))
+    assert many < 16 * plain
+
+
+def test_too_many_outliers_are_named_and_each_cure_works(native):
+    x = datasets.hierarchy(5000).points
+    with pytest.warns(UserWarning, match="over half.* as outliers is large") as said:
+        found = HyperbolicKCenterCoreset(k=4, outliers=0.04).select(x)
+    assert (len(said), len(found.indices.unique()), found.eps) == (1, len(x), 0)
+    for cured in ({"k": 4, "outliers": 5}, {"k": 4, "eps": 0.5}, {"size": 100}):
+        assert len(HyperbolicKCenterCoreset(**{"outliers": 0.04, **cured})(x)) < len(x) / 2
 
 
 def test_the_judges_refute_a_coreset_that_was_made_without_outliers():

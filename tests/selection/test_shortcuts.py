@@ -3,11 +3,13 @@
 import pytest
 import torch
 
+from tests.support.adversary import distances
 from tests.support.points import COORDINATES, cloud, line, seeded
 from tests.support.promise import assert_promise
 from torch_hypcore import HyperbolicKCenterCoreset, certify, datasets, ops
+from torch_hypcore.geometry.points import Points
 from torch_hypcore.rows.conversion import Options
-from torch_hypcore.selection.guarantee import regions
+from torch_hypcore.selection.guarantee import proofs, regions
 
 KEEPS_MOST = "the guarantee mode kept over half"
 
@@ -19,7 +21,7 @@ def counted(monkeypatch, module, name):
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize(("k", "extra"), [(1, 1), (3, 1), (2, 3)])
+@pytest.mark.parametrize(("k", "extra"), [(1, 1), (3, 1), (2, 3), (1, 4)])
 def test_thinning_agrees_with_the_torch_version(k, extra, dtype, native):
     points = Options().convert(cloud(200, 3, 9).to(dtype)).points
     ends, fixed = torch.tensor([0, 90, 90, 91, 200]), torch.tensor([k + extra, 0, 1, 20])
@@ -34,7 +36,7 @@ def test_thinning_agrees_with_the_torch_version(k, extra, dtype, native):
 
 @pytest.mark.parametrize("coordinates", COORDINATES)
 def test_groups_of_all_sizes_give_what_each_gives_alone(coordinates, native):
-    lengths = torch.tensor([8, 1, 513, 3, 60, 512])
+    lengths = torch.tensor([8, 1, 1537, 3, 60, 1536])
     batch = torch.repeat_interleave(lengths)[torch.randperm(lengths.sum(), generator=seeded())]
     x = cloud(len(batch), 2, 8, coordinates=coordinates)
     module = HyperbolicKCenterCoreset(k=2, eps=0.25, coordinates=coordinates)
@@ -91,6 +93,26 @@ def test_keeping_most_of_a_large_input_warns_and_each_cure_works(native):
     assert len(said) == 1
     for cured in ({"k": 16, "eps": 0.8}, {"k": 1, "eps": 0.15}, {"k": 16, "size": 100}):
         assert len(HyperbolicKCenterCoreset(**cured)(x)) < len(x) / 2
+
+
+@pytest.mark.parametrize(("length", "dim"), [(1, 3), (2, 1), (17, 5), (50, 67)])
+def test_the_separation_of_each_set_is_its_least_distance(length, dim, backend):
+    x = cloud((3, length), dim, 9).float()
+    x[2, -1] = x[2, 0]
+    flat = Options().convert(x.flatten(0, 1)).points
+    found = ops.separations(Points(flat.z.view_as(x), flat.w.view(3, -1)), 0.0, backend)
+    tables = torch.stack([torch.tensor(distances(own, own)).fill_diagonal_(torch.inf) for own in x])
+    torch.testing.assert_close(2 * found.asinh(), tables.amin((1, 2)), rtol=1e-6, atol=0)
+
+
+def test_searches_that_run_out_of_steps_keep_more_rows_and_the_bound(monkeypatch, native):
+    x, options = datasets.hierarchy(2000, 3).points, {"k": 24, "eps": 0.2}
+    whole = HyperbolicKCenterCoreset(**options)(x)
+    monkeypatch.setattr(proofs, "_FREE_STEPS", -0.8 * 2 * len(x) ** 2)
+    found = HyperbolicKCenterCoreset(**options).select(x)
+    assert 1.1 * len(whole) < len(found.indices.unique()) == len(found.indices) < len(x)
+    assert certify(x, found.indices, 24) <= found.eps * 1.05
+    assert torch.equal(HyperbolicKCenterCoreset(**options, max_size=len(x))(x), whole)
 
 
 @pytest.mark.parametrize("layout", ["padded", "ragged"])

@@ -115,7 +115,7 @@ def test_shuffled_wordnet_keeps_few_rows(k, eps, real_data):
 
 @pytest.mark.parametrize("mode", [{"k": 3, "eps": 0.2}, {"size": 20}], ids=str)
 def test_one_chunk_gives_what_the_module_gives(mode, backend):
-    x = cloud(600, 3, c=0.37)  # the module thins a set of up to 512 rows by another route
+    x = cloud(1537, 3, c=0.37)  # the module thins a set of up to 1,536 rows by another route
     ours = fed([x], c=0.37, backend=backend, **mode).result()
     theirs = HyperbolicKCenterCoreset(c=0.37, backend=backend, **mode).select(x)
     torch.testing.assert_close(ours._asdict(), theirs._asdict(), rtol=1e-6, atol=0)

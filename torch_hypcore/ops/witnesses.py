@@ -2,6 +2,9 @@
 
 Two kept rows at s apart are *compatible* for a row at a and b from them if
 a² + b² + 2ab / g < λ²s². A row's *reach* is its upper bounds on s to the kept rows.
+
+A *team* is kept rows of which every two are compatible, and its *surplus* is those beyond g·k. A
+row needs a surplus of `extra`, which several teams may add up to where `in_teams` says so.
 """
 
 from __future__ import annotations
@@ -51,6 +54,18 @@ class Witnesses(NamedTuple):
         return self._replace(points=self.points.take(index))
 
 
+def in_teams(k: int, extra: int) -> bool:
+    """For a smaller `extra`, a second team would hardly ever make up for its own k rows."""
+    return extra > k + 1
+
+
+def most_places(k: int, g: int, extra: int, kept: int) -> int:
+    """How many places a row's witnesses may take, with one between each two teams."""
+    if in_teams(k, extra):
+        return torch.sym_min((g * k + 2) * extra, kept + kept // 2)
+    return torch.sym_min(g * k + extra, kept)
+
+
 def upper_s(points: Points, kept: Witnesses) -> Tensor:
     """The reach of each row."""
     chord = chords(points.z.to(points.w.dtype), kept.points.z.to(points.w.dtype))
@@ -86,7 +101,7 @@ def _compatible(a: Tensor, b: Tensor, g: int, limit: Tensor) -> Tensor:
 def separations(points: Points, slack: float, backend: str) -> Tensor:
     """For each set of `points` [sets, m], the least `lower_s` between two of its rows, or inf."""
     z, w, device = points.z, points.w, points.w.device
-    kernel, least = choose_kernel(backend, device), w.new_full(w.shape[:1], torch.inf)
+    kernel, least = choose_kernel(backend, device), w.new_empty(w.shape[:1])
     if kernel == "fake":
         return least
     check_coordinates(z, z.shape[:-1], w=w)
@@ -94,9 +109,11 @@ def separations(points: Points, slack: float, backend: str) -> Tensor:
     if kernel == "cpu":
         native.run(kernel, device, "separations", points, sets, length, c_double(slack), least)
         return least
+    least.fill_(torch.inf)
     for own in chunks(sets, length * (length + z.shape[2]), device):
         for part in chunks(length, length, device):
-            s = lower_s(Points(z[own, part], w[own, part]), Points(z[own], w[own]), slack)
+            some, earlier = (Points(z[own, p], w[own, p]) for p in (part, slice(part.stop)))
+            s = lower_s(some, earlier, slack)
             s.diagonal(part.start, 1, 2).fill_(torch.inf)
             least[own] = s.amin((1, 2)).minimum(least[own])
     return least
@@ -140,10 +157,10 @@ def verify_witnesses(points: Points, members: Witnesses, g: int, backend: str) -
 def find_witnesses(
     points: Points, kept: Witnesses, k: int, largest_group: int, backend: str, *, extra: int = 1
 ) -> tuple[Tensor, Tensor]:
-    """For each of `points` [n], a greedy search for g·k + `extra` witnesses among `kept` [m].
+    """For each of `points` [n], a greedy search for a surplus of `extra` among `kept` [m].
 
     It tries g = 1, 2, 4, … up to `largest_group`. Returns the g that served [n], or 0, and the
-    witnesses [n, min(largest_group·k + extra, m)], padded with −1.
+    witnesses [n, `most_places`], with −1 after each team. The CUDA kernel looks for one team only.
     """
     w, device, count = points.w, points.w.device, kept.points.z.shape[0]
     kernel = choose_kernel(backend, device)
@@ -151,7 +168,7 @@ def find_witnesses(
         check_anchored(points, kept.points)
         check_counts(1, MOST_PICKS, k=k, largest_group=largest_group, extra=extra)
     served = w.new_empty(w.shape, dtype=torch.int64)
-    members = served.new_empty(w.shape[0], torch.sym_min(largest_group * k + extra, count))
+    members = served.new_empty(w.shape[0], most_places(k, largest_group, extra, count))
     sizes = k, largest_group, extra, members.shape[1]
     if kernel == "cpu":
         given = points, _c_witnesses(kept), *sizes
@@ -225,33 +242,63 @@ def _search(
 ) -> tuple[Tensor, Tensor]:
     """`find_witnesses`, from each row's reach."""
     served, g = reach.new_zeros(len(reach), dtype=torch.int64), 1
-    members = served.new_full((len(reach), min(largest_group * k + extra, reach.shape[1])), -1)
+    members = served.new_full(
+        (len(reach), most_places(k, largest_group, extra, reach.shape[1])), -1
+    )
     while g <= largest_group and (needed := g * k + extra) <= reach.shape[1]:
-        found = _gather(reach.where(served[:, None] == 0, _STRUCK), limits, g, needed)
-        is_solved = found[:, -1] >= 0
+        left = reach.where(served[:, None] == 0, _STRUCK)
+        if in_teams(k, extra):
+            found, is_solved = _gather_teams(left, limits, k, g, extra)
+        else:
+            found = _gather(left, limits, g, needed, needed)
+            is_solved = found[:, -1] >= 0
         served.masked_fill_(is_solved, g)
-        members[:, :needed] = found.where(is_solved[:, None], members[:, :needed])
+        own = members[:, : found.shape[1]]
+        own.copy_(found.where(is_solved[:, None], own))
         g *= 2
     return served, members
 
 
-def _gather(reach: Tensor, limits: _Limits, g: int, needed: int) -> Tensor:
+def _gather_teams(
+    reach: Tensor, limits: _Limits, k: int, g: int, extra: int
+) -> tuple[Tensor, Tensor]:
+    """One team after another, from the rows not yet used. Also marks where that served."""
+    width = most_places(k, g, extra, reach.shape[1])
+    found = reach.new_full((len(reach), width), -1, dtype=torch.int64)
+    wanted, filled = found.new_full((len(reach),), extra), found.new_zeros(len(reach))
+    rows = torch.arange(len(reach), device=reach.device)
+    while len(rows):
+        team = _gather(reach[rows], limits, g, g * k + 1, g * k + extra, rows)
+        sizes = (team >= 0).sum(1).minimum(g * k + wanted[rows])
+        sizes *= sizes > g * k
+        own, step = (torch.arange(team.shape[1], device=team.device) < sizes[:, None]).nonzero().T
+        found[rows[own], filled[rows[own]] + step] = team[own, step]
+        reach[rows[own], team[own, step]] = _STRUCK
+        filled[rows] += sizes + 1
+        wanted[rows] -= (sizes - g * k).clamp_min(0)
+        rows = rows[(sizes > 0) & (wanted[rows] > 0)]
+    return found, wanted == 0
+
+
+def _gather(
+    reach: Tensor, limits: _Limits, g: int, least: int, most: int, places: Tensor | None = None
+) -> Tensor:
     """For each row, take the farthest open kept row, strike its conflicts, and repeat.
 
-    Returns the `needed` witnesses of each row. Where the search failed, the last is −1.
+    Returns up to `most` witnesses of each row, then −1. A search that cannot find `least` may stop.
     """
-    found = reach.new_full((len(reach), needed), -1, dtype=torch.int64)
+    found = reach.new_full((len(reach), most), -1, dtype=torch.int64)
     rows = torch.arange(len(reach), device=reach.device)
-    for step in range(needed):
-        if step % 4 == 1 and waits_are_free(reach.device):
-            hopeful = ((reach > 0).sum(1) >= needed - step).nonzero()[:, 0]
+    for step in range(most):
+        if step % 4 == 1 and (waits_are_free(reach.device) or least < most):
+            hopeful = ((reach > 0).sum(1) >= max(1, least - step)).nonzero()[:, 0]
             if len(hopeful) == 0:
                 break
             rows, reach = rows[hopeful], reach[hopeful]
         farthest, witness = reach.max(1)
         found[rows, step] = witness.where(farthest > 0, -1)
-        is_open = _compatible(reach, farthest[:, None], g, limits(rows, witness))
-        reach = reach.where(is_open, _STRUCK)
+        own = limits(rows if places is None else places[rows], witness)
+        reach = reach.where(_compatible(reach, farthest[:, None], g, own), _STRUCK)
     return found
 
 
@@ -275,8 +322,8 @@ def thin_sets(
     """Marks the rows to keep, among `points` [n] in small sets that are laid end to end.
 
     A set keeps its first `fixed` [sets] rows. A later row goes if `extra` of those kept before it
-    are near, or if g·k + `extra` of them are its witnesses. `limits` [sets, 2] holds λ² and the s
-    that is near. These two may be on the CPU. More rows may stay: in C++ where searches among over
+    are near, or if it has witnesses among them. `limits` [sets, 2] holds λ² and the s that is
+    near. These two may be on the CPU. More rows may stay: in C++ where searches among over
     128 mostly fail, and where rows go in waves, as on CUDA and in torch ops for long sets.
     """
     w, device = points.w, points.w.device

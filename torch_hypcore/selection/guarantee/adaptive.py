@@ -13,6 +13,7 @@ import math
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ... import ops
 from ..._util.devices import chunks, most_elements, send
@@ -20,7 +21,7 @@ from ..._util.progress import reach
 from ...geometry.points import Points
 from ...ops.backend import choose_kernel
 from ...ops.copies import is_repeat
-from ...ops.witnesses import LARGEST_GROUP, PARTS, count_near
+from ...ops.witnesses import LARGEST_GROUP, PARTS, count_near, most_places
 from ...rows.point_set import PointSet
 from .regions import shared_rows, shortcut
 from .rules import Kept, reach_of
@@ -35,6 +36,7 @@ _WORTHWHILE = 1 / 32  # an offer that settles a smaller share of the rows is the
 _PROBE_ROWS = 32  # the sample that shows whether a search of many rows is worth its cost
 _SAMPLE_ROWS = 512  # the same for an offer
 _FEW_PAIRS = 2**13  # of an open and a kept row; searching them all costs less than being choosy
+_FAILED_SEARCH = 1 / 4  # of the steps of one that succeeds, since it ends early
 _EPS_TOLERANCE = 1 / 512  # relative, when ε is raised
 _LEAST_EPS = 1e-6  # no smaller one is looked for
 _BLOCK_WHEN_RAISING = 128
@@ -50,16 +52,26 @@ _SWEEP_SEARCHES = 2**17  # so that few open rows get several each
 
 
 def settle(
-    rows: PointSet, kept: Kept, eps: float, capacity: float, already: Tensor
+    rows: PointSet,
+    kept: Kept,
+    eps: float,
+    capacity: float,
+    already: Tensor,
+    steps: float = math.inf,
 ) -> tuple[Tensor, float]:
     """Adds at most `capacity` of `rows` to `kept`, so that the bound holds for all of `rows`.
 
     Returns their indices, and the ε proved. That is `eps` unless capacity ran out. If `kept` has
     L = 0, only copies are dropped, and ε is 0 or else inf. The rows at `already` are in `kept`.
+    Searches end after about so many `steps`, one for each witness and kept row of each search.
     """
+    device = rows.device
+    if kept.in_teams and has_cuda_kernels(rows):  # which look for one team only
+        rows, already = rows.map(Tensor.cpu), already.cpu()
+        kept.points, kept.given = kept.points.to("cpu"), kept.given.cpu()
     settlement = (_Sweeps if has_cuda_kernels(rows) else _Settlement)(rows, kept, eps, capacity)
-    settlement.run(already)
-    return torch.cat(settlement.added), settlement.eps
+    settlement.run(already, math.inf if has_cuda_kernels(rows) else steps)
+    return send(torch.cat(settlement.added), device), settlement.eps
 
 
 def has_cuda_kernels(rows: PointSet) -> bool:
@@ -86,7 +98,8 @@ class _Settlement:
         # min-distance is that to the (z + 1)-th nearest instead.
         self.near_counts: Tensor | None = None
 
-    def run(self, already: Tensor) -> None:
+    def run(self, already: Tensor, steps: float) -> None:
+        self.steps = steps  # that searches may still take
         if self.kept.z:  # otherwise a kept row is near itself, and goes by that rule
             self._close(torch.isin(self.index, already))
         if self.noise_floor >= self.kept.near_s(self.eps):
@@ -103,7 +116,7 @@ class _Settlement:
         while len(self.index) and self.capacity > 0:
             if len(self.kept) >= review_at and self.capacity >= len(self.index):
                 review_at = 2 * len(self.kept)
-                terms = self.kept, self.eps, self.swept, self.backend
+                terms = self.kept, self.eps, self.swept, self.steps, self.backend
                 if (rest := shortcut(self.open, self.min_dist, *terms)) is not None:
                     self.added.append(self.index[rest])
                     return
@@ -200,7 +213,8 @@ class _Settlement:
         """Among ever more of the kept rows. That is quicker, and gives the search more tries."""
         kept = self.kept
         groups = torch.zeros_like(points.w, dtype=torch.int64)
-        members = groups.new_full((len(groups), min(len(kept), kept.needed(LARGEST_GROUP))), -1)
+        width = most_places(kept.k, LARGEST_GROUP, kept.z + 1, len(kept))
+        members = groups.new_full((len(groups), width), -1)
         left, size = torch.arange(len(groups), device=groups.device), kept.needed(1)
         while len(left):
             size = max(2 * size, len(kept) // 8)
@@ -256,9 +270,14 @@ class _Settlement:
     ) -> tuple[Tensor, Tensor]:
         kept, pool = self.kept, self.kept.witnesses(eps)
         pool = pool if among is None else pool._replace(points=among)
-        return ops.find_witnesses(
-            points, pool, kept.k, largest_group, self.backend, extra=kept.z + 1
-        )
+        terms = pool, kept.k, largest_group, self.backend
+        if self.steps == math.inf:
+            return ops.find_witnesses(points, *terms, extra=kept.z + 1)
+        each = len(pool.points) * min(len(pool.points), kept.search_length)
+        some = points.cut(0, int(max(0, self.steps) / each))
+        groups, members = ops.find_witnesses(some, *terms, extra=kept.z + 1)
+        self.steps -= each * (int(groups.sum()) + _FAILED_SEARCH * len(some))
+        return pad(groups, (0, len(points) - len(some))), members
 
     def _share_witnesses(
         self, block: Tensor, groups: Tensor, found: list[int], members: Tensor, stalled: bool
@@ -277,7 +296,10 @@ class _Settlement:
         left, points = torch.arange(len(settled), device=block.device), self.open
         for place in successes[:: -(-len(successes) // _OFFERS)]:
             g = found[place]
-            offer = pool.take(members[place, : self.kept.needed(g)])
+            own = members[place, : self.kept.needed(g)]
+            if self.kept.in_teams and own.min() < 0:  # several teams seldom all serve another row
+                break
+            offer = pool.take(own)
             if not self._pays(offer, g, points):
                 break
             vouched = ops.verify_witnesses(points, offer, g, self.backend)
@@ -304,7 +326,9 @@ class _Settlement:
                 return found
             size *= 2
         largest = int(sample.max())
-        for part in chunks(len(points), kept.needed(largest) - 1, found.device):
+        for part in chunks(
+            len(points), most_places(kept.k, largest, kept.z + 1, size), found.device
+        ):
             own, _ = self._search(points.cut(part.start, part.stop), self.eps, largest, pool)
             found[part] = own > 0
         return found

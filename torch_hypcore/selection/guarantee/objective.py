@@ -92,8 +92,9 @@ class Guarantee(Objective):
         ordered = [proofs[group] for group in range(len(groups))]
         selection = source.selection(chosen)
         selection = with_proofs(selection, ordered, rows.space.unit, source.shape, self.target)
-        is_large = self.shrinks and bool((lengths >= LARGE_INPUT).any())
-        return with_advice(selection, len(chosen), len(rows)) if is_large else selection
+        if not (self.shrinks and (lengths >= LARGE_INPUT).any()):
+            return selection
+        return with_advice(selection, len(chosen), len(rows), self.target.for_rows(max(passed)))
 
     def _select_one(
         self, rows: PointSet, priority: Tensor, initial: Tensor
@@ -120,7 +121,31 @@ class Guarantee(Objective):
     ) -> tuple[Tensor, Proof]:
         """The rows to keep beside `initial` and `fresh`, which is the rest of the anchors."""
         kept = torch.cat([fresh, initial])
-        return self.target.extend(rows.take(kept), rows, proof, rounding, kept, free=len(initial))
+        if len(layers := self.target.layers()) == 1:
+            return self.target.extend(
+                rows.take(kept), rows, proof, rounding, kept, free=len(initial)
+            )
+        added, eps = _select_layers(layers, rows, initial)
+        added = added[~torch.isin(added, fresh)]
+        return added, proof._replace(eps=eps if len(kept) + len(added) < len(rows) else 0.0)
+
+
+def _select_layers(layers: list[Target], rows: PointSet, initial: Tensor) -> tuple[Tensor, float]:
+    """For each layer, a coreset of the rows that no earlier one has. `initial` joins the first."""
+    index, picks, eps = torch.arange(len(rows), device=rows.device), list[Tensor](), 0.0
+    for done, target in enumerate(layers, 1):
+        rest = rows.take(index)
+        with share_of_work(done - 1, done, len(layers)):
+            chosen, proof = Guarantee(target)._select_one(rest, rest.depth, initial)
+        picks.append(index[chosen])
+        is_open = torch.ones_like(index, dtype=torch.bool)
+        index = index[is_open.index_fill_(0, torch.cat([chosen, initial]), False)]
+        eps, initial, left = max(eps, proof.eps), initial[:0], len(layers) - done
+        # Layers grow. Several more are not worth their time if they would keep most of the rows.
+        is_futile = left > 1 and len(index) - left * len(chosen) < len(rows) / 2
+        if len(index) == 0 or (is_futile and len(rows) >= LARGE_INPUT):
+            return torch.cat([*picks, index]), 0.0
+    return torch.cat(picks), eps
 
 
 def _select_small(
@@ -204,4 +229,4 @@ class Growth(NamedTuple):
 
     def report(self, indices: Tensor, summary: Proof, unit: float, seen: int) -> Selection:
         selection = with_proofs(Selection(indices), [summary], unit, target=self.target)
-        return with_advice(selection, len(indices), seen)
+        return with_advice(selection, len(indices), seen, self.target)

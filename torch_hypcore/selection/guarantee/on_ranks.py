@@ -67,7 +67,7 @@ def select_on_ranks(target: Target, source: OnRanks) -> Selection:
             selection = with_proofs(
                 source.selection(kept.indices), [proof], source.rows.space.unit, (), target
             )
-            return with_advice(selection, len(kept), total)
+            return with_advice(selection, len(kept), total, target)
         terms = terms._replace(kept=kept, proof=proof)
         if verdict.is_done[source.ranks.rank]:
             is_open.zero_()

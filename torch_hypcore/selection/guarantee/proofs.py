@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 
 LARGE_INPUT = 5000  # rows, from which keeping most of them deserves a warning
+_FREE_STEPS = 2e8  # of searches, which any call may take
+_LAYER_WITNESSES = 64  # of one row, at most, unless a single team needs more
 
 
 class Proof(NamedTuple):
@@ -46,6 +48,7 @@ class Target:
     max_size: int | None
     outliers: Outliers | None = None
     z: int = 0  # their number, once that of the rows is known
+    rows: float = math.inf  # in all
 
     def keywords(self) -> dict[str, Any]:
         keywords = {"k": self.k, "eps": self.eps, "max_size": self.max_size}
@@ -54,20 +57,38 @@ class Target:
         )
 
     def for_rows(self, rows: int) -> Target:
-        if self.outliers is None:
-            return self
-        z = self.outliers.count(rows)
-        if self.max_size is not None and self.max_size <= self.k + z:
+        z = 0 if self.outliers is None else self.outliers.count(rows)
+        if z and self.max_size is not None and self.max_size <= self.k + z:
             raise ArgumentError(
                 "{max_size} proves nothing about {} centres and {} outliers; pass {} or more",
                 *(self.k, z, self.k + z + 1),
                 max_size=self.max_size,
             )
-        return replace(self, z=z)
+        return replace(self, z=z, rows=rows)
+
+    def layers(self) -> list[Target]:
+        """Targets whose z + 1 add up to this one's, as searches for many teams are slow.
+
+        Under `max_size` there is one, since what an early layer keeps cannot be taken back.
+        """
+        most = max(self.k + 1, _LAYER_WITNESSES // (self.k + 1))
+        count = -(-(self.z + 1) // most) if self.max_size is None else 1
+        shares = ((self.z + 1 + layer) // count for layer in range(count))
+        return [replace(self, z=share - 1) for share in shares]
 
     def capacity(self, kept: int) -> float:
         """How many more rows may be kept."""
         return (self.max_size or math.inf) - kept
+
+    def _steps(self, some: PointSet) -> float:
+        """What searches for `some` of the rows may take: about as long as a few traversals would.
+
+        Keeping a row is always sound. But under `max_size` it takes the room of another.
+        """
+        if self.max_size is not None:
+            return math.inf
+        each_pair = 2 + min(some.z.shape[1], 128) / 8
+        return _FREE_STEPS + each_pair * len(some) * self.rows
 
     def extend(
         self,
@@ -85,7 +106,7 @@ class Target:
         """
         eps, capacity = max(self.eps, proof.eps), self.capacity(len(kept) - free)
         own = Kept(kept, self.k, proof.lower_bound, rounding, self.z)
-        added, eps = settle(rows, own, eps, capacity, already)
+        added, eps = settle(rows, own, eps, capacity, already, self._steps(rows))
         if len(added) + len(already) == len(rows):
             return added, proof
         return added, proof._replace(eps=max(proof.eps, eps))
@@ -155,16 +176,20 @@ def with_proofs(
     return replace(selection, per_set=per_set, warning=warning)
 
 
-def with_advice(selection: Selection, kept: int, rows: int) -> Selection:
+def with_advice(selection: Selection, kept: int, rows: int, target: Target) -> Selection:
     """With a warning if most rows of a large input were kept.
 
-    Its text is always the same, so Python shows it once for each place that calls.
+    Its text has no figures, so Python shows it once for each place that calls.
     """
     if selection.warning is not None or rows < LARGE_INPUT or 2 * kept <= rows:
         return selection
     warning = Message(
-        "the guarantee mode kept over half of the rows, as few can be proved redundant: they lie "
-        "at nearly one distance in many dimensions (clipped features do), or in a nearly flat "
+        "the guarantee mode kept over half of the rows, as {outliers} is large: a row can go only "
+        "if its proof survives the loss of that many kept rows; lower {outliers}, raise {eps}, or "
+        "pass {size} in place of {k} and {eps}, which sets the outliers aside"
+        if target.z > target.k
+        else "the guarantee mode kept over half of the rows, as few can be proved redundant: they "
+        "lie at nearly one distance in many dimensions (clipped features do), or in a nearly flat "
         "part of the space, or {k} is large; raise {eps}, lower {k}, or pass {size} for a fixed "
         "number of rows"
     )

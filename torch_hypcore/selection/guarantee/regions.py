@@ -24,47 +24,60 @@ from .rules import Kept
 _LONG_WORK = 1e10  # terms of distances, or their like
 _PROBE_ROWS = 96
 _FEW = 1 / 32  # a share of the rows that is not worth looking for
+_SOME = 1 / 4  # the same, where searches cannot go on to the end
 _MANY = 1 / 2
 _WORK_EACH_ROW = 800_000  # which decides how many rows a region may keep, within these limits:
 _KEPT_IN_REGION = (2048, 8192)
+# In few dimensions, little of a region lies at its border. So smaller regions serve, and sooner.
+_FEW_DIMS, _ROWS_OF_SMALL_REGIONS = 4, 2**16
 _VALUES_AT_ONCE = 2**24
 
 
 def shared_rows(kept: Kept) -> int:
-    return max(512, 2 * kept.needed(1))
+    return max(512 >> max(0, _FEW_DIMS - kept.points.z.shape[1]), 2 * kept.search_length)
 
 
 def shortcut(
-    rows: Points, min_dist: Tensor, kept: Kept, eps: float, swept: float, backend: str
+    rows: Points, min_dist: Tensor, kept: Kept, eps: float, swept: float, steps: float, backend: str
 ) -> Tensor | None:
     """Which of `rows` must join `kept`, or None if rounds should go on. `min_dist` is s to it.
 
     `swept` is the share that a search of all rows has just dropped, and that a probe cannot see.
+    Searches may take so many `steps`.
     """
-    left, dim, device = len(rows), rows.z.shape[1], min_dist.device
-    if left * (len(kept) + left / 2) * (dim + 3 * kept.k) < _LONG_WORK:
+    left, dim = rows.z.shape
+    scale = min(1, max(2 ** min(0, dim - _FEW_DIMS - 1), left / _ROWS_OF_SMALL_REGIONS))
+    long_work, work_each_pair = _LONG_WORK * scale**2, dim + 3 * kept.k
+    if left * (len(kept) + left / 2) * work_each_pair < long_work:
         return None
-    sample = rows.spaced(_PROBE_ROWS)
-    groups, _ = ops.find_witnesses(
-        sample, kept.witnesses(eps), kept.k, LARGEST_GROUP, backend, extra=kept.z + 1
-    )
-    neighbor = ops.neighbor_distances(sample, rows, min(2, left), backend)[:, -1]  # past itself
-    shares = torch.stack([groups > 0, neighbor <= eps * kept.lower_bound]).float().mean(1)
-    vouched, crowded = shares.tolist()
-    vouched = max(vouched, swept)
-    if vouched + crowded < _FEW:
-        return torch.arange(left, device=device)
-    # The near rule loses at the borders of regions, so only long searches make up for that.
+    vouched, crowded = _probe(rows, kept, eps, steps, backend)
+    vouched, (least, most) = max(vouched, swept), _KEPT_IN_REGION
+    staying = min(most, max(least, _WORK_EACH_ROW / work_each_pair)) * scale**2
+    # A search sees half of a region's kept rows on average, and one that fails ends early.
+    is_affordable = left * kept.search_length * (shared_rows(kept) + staying / 2) / 2 <= steps
+    if vouched + crowded < (_FEW if is_affordable else _SOME):
+        return torch.arange(left, device=min_dist.device)
     survival = max(_FEW, (1 - vouched) * (1 - crowded))
-    work_each_pair = 3 * kept.k * (vouched > 0) + dim * (crowded < _FEW)
-    is_long = left * (len(kept) + survival * left / 2) * work_each_pair >= _LONG_WORK
+    if scale == 1:  # the near rule loses at the borders, so only long searches make up for that
+        work_each_pair = 3 * kept.k * (vouched > 0) + dim * (crowded < _FEW)
+    is_long = left * (len(kept) + survival * left / 2) * work_each_pair >= long_work
     # While few rows are kept, a round's offers settle most others, and rounds keep fewer.
-    is_long &= survival >= _MANY or len(kept) >= _KEPT_IN_REGION[1]
-    if not is_long:
+    is_long &= survival >= _MANY * scale or len(kept) >= most
+    if not (is_long and is_affordable):
         return None
-    least, most = _KEPT_IN_REGION
-    size = min(most, max(least, _WORK_EACH_ROW / (dim + 3 * kept.k))) / survival
-    return _keep_by_region(rows, min_dist, kept, eps, int(size), backend)
+    return _keep_by_region(rows, min_dist, kept, eps, max(1, int(staying / survival)), backend)
+
+
+def _probe(rows: Points, kept: Kept, eps: float, steps: float, backend: str) -> list[float]:
+    """The shares of a sample that have witnesses, and that have z + 1 others of `rows` near."""
+    sample, terms = rows.spaced(_PROBE_ROWS), (kept.k, LARGEST_GROUP, backend)
+    groups = torch.zeros_like(sample.w)
+    if steps > len(sample) * len(kept) * kept.search_length:
+        groups, _ = ops.find_witnesses(sample, kept.witnesses(eps), *terms, extra=kept.z + 1)
+    others = rows.spaced(max(1, len(rows) // (stride := kept.z // 8 + 1)))
+    rank = min(kept.z // stride + 2, len(others))  # past the row itself
+    neighbor = ops.neighbor_distances(sample, others, rank, backend)[:, -1]
+    return torch.stack([groups > 0, neighbor <= eps * kept.lower_bound]).float().mean(1).tolist()
 
 
 def _keep_by_region(

@@ -13,7 +13,7 @@ from torch import Tensor
 from ... import ops
 from ...geometry.points import Points
 from ...geometry.precision import relative_error, unit_roundoff
-from ...ops.witnesses import Witnesses, reaches
+from ...ops.witnesses import Witnesses, in_teams, reaches
 from ...rows.point_set import PointSet
 
 _LARGEST_EXPONENT = 700.0  # sinh overflows soon after
@@ -104,8 +104,17 @@ class Kept:
         return len(self.points)
 
     def needed(self, g: int) -> int:
-        """How many witnesses the rule asks for."""
+        """How many witnesses the rule asks for, if they are one team."""
         return g * self.k + self.z + 1
+
+    @property
+    def in_teams(self) -> bool:
+        return in_teams(self.k, self.z + 1)
+
+    @property
+    def search_length(self) -> int:
+        """How many witnesses a search with g = 1 may take."""
+        return (self.k + 1) * (self.z + 1) if self.in_teams else self.needed(1)
 
     def near_s(self, eps: float) -> float:
         return self.rounding.near_s(eps, self.lower_bound)
