@@ -34,9 +34,9 @@ from torch_hypcore.cli import main
 def own(file, field):
     return int(re.search(field + r":\\s+(\\d+)", open("/proc/self/" + file).read())[1])
 
-start, read = time.perf_counter(), own("io", "rchar")
+start, read = time.process_time(), own("io", "rchar")
 status = main()
-seconds = time.perf_counter() - start
+seconds = time.process_time() - start
 print(json.dumps([seconds, own("io", "rchar") - read, 1024 * own("status", "VmHWM")]))
 sys.exit(status)
 """
@@ -63,7 +63,7 @@ def _write(folder: Path) -> None:
 
 
 def _rows(folder: Path) -> Iterator[list[str]]:
-    """On one thread, and after start-up. Passes are the bytes read, over those of the files."""
+    """CPU time of one thread, after start-up. Passes are the bytes read over the files' size."""
     size = sum(shard.stat().st_size for shard in folder.iterdir())
     for flags in _CALLS:
         command = ["select", str(folder), *flags.split(), "--labels", "--json", "-q"]
@@ -80,9 +80,9 @@ def _rows(folder: Path) -> Iterator[list[str]]:
 
 
 def _scan(folder: Path) -> float:
-    """The seconds in which pyarrow decodes the vectors on one thread."""
-    start = time.perf_counter()
+    """The CPU seconds in which pyarrow decodes the vectors on one thread."""
+    start = time.process_time()
     for shard in folder.iterdir():
         for _ in pq.ParquetFile(shard).iter_batches(columns=["v"], use_threads=False):
             pass
-    return time.perf_counter() - start
+    return time.process_time() - start

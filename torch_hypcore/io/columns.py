@@ -269,8 +269,12 @@ def read_by_parts(file: File, form: str, options: ReadOptions) -> Table:
     import pyarrow.parquet as pq
 
     class Checked(io.BufferedReader):
+        largest = 0  # of the reads so far, since the check itself reads a file
+
         def read(self, size: Any = -1) -> bytes:
-            check_loadable(size)
+            if size > self.largest:
+                check_loadable(size)
+                self.largest = size
             with file.unchanged():
                 return super().read(size)
 
