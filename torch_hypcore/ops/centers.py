@@ -36,7 +36,8 @@ _MOST_CACHED = 2**21  # entries of its S
 _MOST_TRIES = 30  # for the medoid of one cell
 _BLOCK, _DISCRETE_BLOCK = 256, 32  # open rows whose balls a sweep places at once, some in vain
 _FIRST_BALLS, _FEW_PAIRS = 32, 2**18  # a sweep tests more pairs than those by runs of balls
-_MANY_BALLS, _MOST_SECANTS = 1024, 8  # for a packing of so many, secants may stand for bisection
+_MANY_BALLS = 1024  # for a packing of so many, secants stand for bisection
+_MOST_SECANTS = 8
 _MOST_SORTED = 2**23  # values of which a sweep holds a copy
 _MOST_CUDA_BLOCKS = 512  # of a sweep
 
@@ -396,12 +397,12 @@ def ball_duals(
         given = points, len(offsets) - 1, offsets, c_double(tolerance), _MOST_STEPS
         native.run(kernel, z.device, "ball_duals", *given, alpha)
         return alpha
-    columns = [column.numpy(force=True) for column in (z, points.w, alpha)]
+    rows, w, weights = (column.numpy(force=True) for column in (z, points.w, alpha))
     with np.errstate(all="ignore"):
         for begin, end in itertools.pairwise(offsets.tolist()):
             if begin < end:
-                _solve_ball(*(column[begin:end] for column in columns), tolerance)
-    return torch.from_numpy(columns[-1]).to(z.device)
+                _solve_ball(rows[begin:end], w[begin:end], weights[begin:end], tolerance)
+    return torch.from_numpy(weights).to(z.device)
 
 
 def _solve_ball(z: np.ndarray, w: np.ndarray, alpha: np.ndarray, tolerance: float) -> None:
@@ -414,7 +415,7 @@ def _solve_ball(z: np.ndarray, w: np.ndarray, alpha: np.ndarray, tolerance: floa
     chords2 = squared_norms(local - masses @ local / masses.sum())
     pull = w * (masses.sum() * chords2 + masses @ chords2)
 
-    @functools.lru_cache(_MOST_CACHED // len(w))
+    @functools.lru_cache(max(2, _MOST_CACHED // len(w)))
     def column(row: int) -> tuple[np.ndarray, np.ndarray]:
         """Of S, and the best amount to move for each unit of lead. Copies exchange none."""
         squares = s_squared(z, w, z[row], w[row])
@@ -575,7 +576,7 @@ def sweep(
         counts.append((trial, len(positions)))
         trial = math.sqrt(low * high)
         if is_steady and 2 <= len(counts) <= _MOST_SECANTS:
-            trial = _secant(*counts[-2:], k + 1, low, high, 0.9 * math.log1p(tolerance))
+            trial = _secant(counts[-2], counts[-1], k + 1, low, high, 0.9 * math.log1p(tolerance))
     return best, radius
 
 
