@@ -2,7 +2,7 @@
 //
 // s² to a box is computed by the same steps as s² to a row, from operands that are no larger.
 // Rounding keeps order, so that bound holds to the last bit and needs no margin.
-#include "panel.h"
+#include "products.h"
 #include "search_tree.h"
 
 namespace hypcore {
@@ -14,6 +14,10 @@ struct Queries {
   const int32_t* turns;    // [count], the queries to serve
   int64_t* evaluations;    // out [count], distances to rows and boxes, or null
   int64_t count;
+  // With `by_products`, the queries are of this group, in which so many came before them.
+  int64_t by_products, group, done;
+
+  int64_t at(int64_t turn) const { return std::min<uint32_t>(turns[turn], rows.count - 1); }
 };
 
 namespace {
@@ -52,13 +56,6 @@ struct Fan {
     return best;
   }
 };
-
-template <class T>
-HYPCORE_INLINE Doubles load_doubles(const T* source) {
-  Doubles values;
-  for (int lane = 0; lane < kStep; ++lane) values[lane] = source[lane];
-  return values;
-}
 
 // Every s is rounded to a multiple of so many ulps, as `snapped` in geometry/precision.py is.
 constexpr uint64_t kSnap = 1 << 12;
@@ -107,15 +104,24 @@ class TreeSearch {
     last_own_ = std::exchange(own_, own);
   }
 
-  // Best first.
-  const std::vector<Found>& nearest(size_t k) {
-    k_ = k;
-    if (tree_.discounts) {
-      start<true>(), improve<true>(root_);
-    } else {
-      start<false>(), improve<false>(root_);
+  // A search for the k nearest begins, goes on by `walk` or `screen`, and ends with the best first.
+  void begin(size_t k) { k_ = k, tree_.discounts ? start<true>() : start<false>(); }
+  void walk() { tree_.discounts ? improve<true>(root_) : improve<false>(root_); }
+
+  // For the slots from `first` to `end`. `lower` times `unit` bounds their |Δz|², in whole fans.
+  template <bool Centered>
+  void screen(int64_t first, int64_t end, const float* lower, double unit) {
+    const RowView<T> rows = view_as<T>(tree_.rows);
+    for (int64_t slot = first; slot < end; slot += kFan, lower += kFan) {
+      const Fan chords = Fan::of([&](int p) { return load_as<double>(lower + p * kStep) * unit; });
+      offer_open<Centered>(chords, slot, end, [&](int, int32_t row) {
+        return quick_squared_chord<double>(rows.row(row), z_.data(), rows.dim);
+      });
     }
-    if (k > kMostSorted) sort(found_);
+  }
+
+  const std::vector<Found>& nearest() {
+    if (k_ > kMostSorted) sort(found_);
     return found_;
   }
 
@@ -157,7 +163,7 @@ class TreeSearch {
     Fan sums{};
     for (const double own : z_) {
       sums = Fan::of(
-          [&](int p) { return add_square(sums.parts[p], load_doubles(z + p * kStep), own); });
+          [&](int p) { return add_square(sums.parts[p], load_as<double>(z + p * kStep), own); });
       z += leaf.size();
     }
     evaluations += kFan;
@@ -171,8 +177,8 @@ class TreeSearch {
     Fan sums{};
     for (const double own : z_) {
       sums = Fan::of([&](int p) {
-        const Doubles low = load_doubles(corners + p * kStep);
-        const Doubles high = load_doubles(corners + box.children + p * kStep);
+        const Doubles low = load_as<double>(corners + p * kStep);
+        const Doubles high = load_as<double>(corners + box.children + p * kStep);
         if (Farthest) return add_square(sums.parts[p], greater(high - own, own - low), 0.0);
         return add_square(sums.parts[p], lesser(greater(splat(own), low), high), own);
       });
@@ -225,21 +231,27 @@ class TreeSearch {
     found_.clear(), set_worst<Centered>({cost, 0, INT32_MAX});
   }
 
+  // Offers the rows of a fan that `chords`, their |Δz|² or less, leave open.
+  template <bool Centered, class Measure>
+  HYPCORE_INLINE void offer_open(const Fan& chords, int64_t slot, int64_t end, Measure measure) {
+    const Fan lower = bounds<Centered>(chords, tree_.row_terms + slot, tree_.rows.count + kFan);
+    for (unsigned bits = lower.at_most(limit_, end - slot); bits;) {
+      const int lane = __builtin_ctz(bits), row = tree_.row(slot + lane);
+      if (row != own_) {
+        const double* discount = Centered ? tree_.discounts + row : nullptr;
+        offer<Centered>(
+            rank<Centered>(measure(lane, row), tree_.row_terms[slot + lane], discount, row));
+      }
+      bits &= (bits - 1) & lower.at_most(limit_, kFan);
+    }
+  }
+
   // Depth first, and the nearest child first.
   template <bool Centered>
   __attribute__((noinline)) void improve(Box box) {
     for (int64_t slot = box.begin; box.children == 0 && slot < box.end; slot += kFan) {
       const Fan chords = to_rows(box, slot);
-      const Fan lower = bounds<Centered>(chords, tree_.row_terms + slot, tree_.rows.count + kFan);
-      for (unsigned bits = lower.at_most(limit_, box.end - slot); bits;) {
-        const int lane = __builtin_ctz(bits), row = tree_.row(slot + lane);
-        if (row != own_) {
-          const double* discount = Centered ? tree_.discounts + row : nullptr;
-          offer<Centered>(
-              rank<Centered>(chords[lane], tree_.row_terms[slot + lane], discount, row));
-        }
-        bits &= (bits - 1) & lower.at_most(limit_, kFan);
-      }
+      offer_open<Centered>(chords, slot, box.end, [&](int lane, int32_t) { return chords[lane]; });
     }
     if (box.children == 0 || depth_ > kMostLevels) return;
     const Fan chords = to_children<false>(box);
@@ -330,7 +342,7 @@ void for_each_query(Call& call, const SearchTree& tree, const Queries& queries, 
   call.parallel_ranges(queries.count, 1, 256.0 * (tree.rows.dim + 16), [&](auto begin, auto end) {
     with_search(call, tree, [&](auto& search) {
       for (int64_t turn = begin; turn < end; ++turn) {
-        const int64_t query = std::min<uint32_t>(queries.turns[turn], queries.rows.count - 1);
+        const int64_t query = queries.at(turn);
         const int64_t* ends = queries.offsets + 1;
         const int64_t group = std::upper_bound(ends, ends + tree.groups, query) - ends;
         search.aim(queries.rows, query, group, queries.own ? queries.own[query] : -1);
@@ -338,6 +350,73 @@ void for_each_query(Call& call, const SearchTree& tree, const Queries& queries, 
         if (queries.evaluations) queries.evaluations[turn] = search.evaluations;
       }
     });
+  });
+}
+
+void write(const std::vector<Found>& found, int64_t room, int64_t* indices, double* s) {
+  for (int64_t i = 0; i < std::min<int64_t>(found.size(), room); ++i) {
+    indices[i] = found[i].row, s[i] = found[i].s;
+  }
+}
+
+// The k nearest for queries of one group, by products with all its rows. Those have at most 65,536
+// columns.
+template <class T>
+void nearest_by_products(Call& call, const SearchTree& tree, const Queries& queries, int64_t k,
+                         int64_t* indices, double* s) {
+  constexpr int kTile = 2 * Products<T>::kTile, kRun = 4 * kFan, kNear = 4;
+  const Box root = tree.box(queries.group);
+  if (root.size() == 0) return;
+  const RowView<T> rows = view_as<T>(tree.rows), asking = view_as<T>(queries.rows);
+  Products<T> products(rows.slice(root.begin, root.end));
+  products.assign(rows, root.size(), [&](int64_t slot) { return tree.row(root.begin + slot); });
+  // A row that comes after k + 1 copies of it cannot win.
+  const int64_t runs = ceil_div(root.size(), kRun);
+  std::vector<bool> is_needed(runs);
+  for (int64_t slot = 0, copies = 0, last = 0; slot < root.size(); ++slot) {
+    const int64_t row = tree.row(root.begin + slot), before = std::exchange(last, row);
+    const bool is_copy = slot > 0 && row > before && rows.w[row] == rows.w[before] &&
+                         (!tree.discounts || tree.discounts[row] == tree.discounts[before]) &&
+                         std::equal(rows.row(row), rows.row(row + 1), rows.row(before));
+    if ((copies = is_copy ? copies + 1 : 0) <= k) is_needed[slot / kRun] = true;
+  }
+  // Runs go by the golden ratio. In the tree's order, each might be nearer than the one before.
+  const int64_t others = std::max<int64_t>(1, runs - kNear);
+  int64_t stride = others * 0.618 + 1;
+  while (std::gcd(stride, others) != 1) ++stride;
+  const double work = (rows.dim + 16.0) * root.size();
+  call.parallel_ranges(queries.count, kTile, work, [&](int64_t begin, int64_t end) {
+    std::vector<TreeSearch<T>> searches(kTile, TreeSearch<T>(call, tree));
+    for (ProductTile tile; begin < end; begin += kTile) {
+      const auto query = [&](int64_t i) { return queries.at(begin + i); };
+      products.center(asking, std::min<int64_t>(kTile, end - begin), query, tile);
+      for (int64_t i = 0; i < tile.count; ++i) {
+        searches[i].aim(queries.rows, query(i), queries.group,
+                        queries.own ? queries.own[query(i)] : -1);
+        searches[i].begin(k);
+      }
+      float lower[kTile][kRun] = {};
+      // Rows that ask for their own neighbours meet the runs about their own slots first.
+      const int64_t home = (queries.done + begin) / kRun + runs - 1;
+      for (int64_t step = 0; step < runs; ++step) {
+        const int64_t run = (home + (step < kNear ? step : kNear + step * stride % others)) % runs;
+        if (!is_needed[run]) continue;
+        const int64_t first = run * kRun;
+        const int64_t last = std::min<int64_t>(first + kRun, root.size());
+        products.scan(call, tile, first / kLanes<float>, ceil_div(last, kLanes<float>),
+                      [&](int64_t i, int64_t block, Estimate estimate) {
+                        store(&lower[i][block * kLanes<float> - first], estimate.lower());
+                      });
+        for (int64_t i = 0; i < tile.count; ++i) {
+          const auto screen = tree.discounts ? &TreeSearch<T>::template screen<true>
+                                             : &TreeSearch<T>::template screen<false>;
+          (searches[i].*screen)(root.begin + first, root.begin + last, lower[i], products.unit());
+        }
+      }
+      for (int64_t i = 0; i < tile.count; ++i) {
+        write(searches[i].nearest(), k, indices + query(i) * k, s + query(i) * k);
+      }
+    }
   });
 }
 
@@ -349,12 +428,6 @@ double limit_for(double s) {
   return limit;
 }
 
-void write(const std::vector<Found>& found, int64_t room, int64_t* indices, double* s) {
-  for (int64_t i = 0; i < std::min<int64_t>(found.size(), room); ++i) {
-    indices[i] = found[i].row, s[i] = found[i].s;
-  }
-}
-
 }  // namespace
 
 // The results come filled with their padding. k is positive.
@@ -362,8 +435,14 @@ HYPCORE_EXPORT int hypcore_k_nearest(const Interpreter* python, int threads, con
                                      const Queries* queries, int64_t k, int64_t* indices,
                                      double* s) {
   return Call::run(python, threads, [&](Call& call) {
+    if (queries->by_products) {
+      const auto run =
+          tree->rows.is_double ? nearest_by_products<double> : nearest_by_products<float>;
+      return run(call, *tree, *queries, k, indices, s);
+    }
     for_each_query(call, *tree, *queries, [&](auto& search, int64_t query) {
-      write(search.nearest(k), k, indices + query * k, s + query * k);
+      search.begin(k), search.walk();
+      write(search.nearest(), k, indices + query * k, s + query * k);
     });
   });
 }

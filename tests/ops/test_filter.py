@@ -7,16 +7,25 @@ import pytest
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from tests.support.hard_rows import DATA, ball, lattice, near_ties, noise, precision
+from tests.support.hard_rows import (
+    DATA,
+    SETTINGS,
+    ball,
+    expected_nearest,
+    lattice,
+    near_ties,
+    noise,
+    precision,
+    table_of_s,
+)
 from tests.support.points import cloud, seeded
 from torch_hypcore._util import devices
 from torch_hypcore.geometry.points import Points
-from torch_hypcore.geometry.precision import SNAP, snapped
+from torch_hypcore.geometry.precision import SNAP
 from torch_hypcore.ops import filter as filters
 from torch_hypcore.ops.filter import Filter, count_within, k_nearest, net, rows_within
 
 each_data = pytest.mark.parametrize("name", DATA)
-SETTINGS = ["high", "medium", "autocast", "all=tf32", "all=bf16", "mkldnn=bf16", "matmul=bf16"]
 
 
 def exact_squares(points):
@@ -46,24 +55,6 @@ def escapes(points, sharp=False):
             exact_squares(points), *(table.flatten().tolist() for table in tables), strict=True
         )
     )
-
-
-def table_of_s(points, queries):
-    """[m, n], by direct differences."""
-    unit = 2.0 ** round(math.log2(points.w.min()))
-    gaps = (queries.z[:, None].to(points.w.dtype) - points.z) * unit
-    return snapped(gaps.norm(dim=2) * (queries.w[:, None].sqrt() * points.w.sqrt() / unit))
-
-
-def expected_nearest(points, discounts, queries, own, k):
-    s = table_of_s(points, queries)
-    if own is not None:
-        s[torch.arange(len(own)), own] = math.inf
-    s = torch.nn.functional.pad(s, (0, k), value=math.inf)
-    costs = s if discounts is None else 2 * s.asinh() - torch.nn.functional.pad(discounts, (0, k))
-    indices = costs.argsort(dim=1, stable=True)[:, :k]
-    s = s.gather(1, indices)
-    return indices.where(s < math.inf, -1), s
 
 
 def expected_net(points, order, s):

@@ -1,15 +1,26 @@
-"""The scans over anchors on wide rows, where products decide, against direct differences."""
+"""Scans and searches of wide rows, where products decide, against direct differences."""
 
 import math
 
 import pytest
 import torch
+from torch.nn.functional import pad
 
-from tests.ops.test_filter import SETTINGS, table_of_s
-from tests.support.hard_rows import DATA, ball, clusters, near_ties, noise, precision
+from tests.support.hard_rows import (
+    DATA,
+    SETTINGS,
+    ball,
+    clusters,
+    expected_nearest,
+    near_ties,
+    noise,
+    precision,
+    table_of_s,
+)
 from tests.support.points import cloud, seeded
 from torch_hypcore import ops
 from torch_hypcore.geometry.points import Points
+from torch_hypcore.ops.search_tree import Walk
 
 # The squares of differences must stay within float64.
 ROWS = {**DATA, "huge c": lambda n: ball(clusters(n, 4, 3, 1e-12), 1e250)}
@@ -20,7 +31,7 @@ each_backend = pytest.mark.parametrize("backend", ["auto", "torch"])
 
 def widened(points, dtype=torch.float64):
     """To an odd width. Repeated columns round alike, so that their errors add up."""
-    z = points.z.repeat(1, 67)[:, :67]
+    z = pad(points.z.repeat(1, 67 // points.z.shape[1]), (67 % points.z.shape[1], 0))
     return Points(z.to(dtype) if 1e-30 < z.abs().max() < 1e30 else z.double(), points.w)
 
 
@@ -97,3 +108,14 @@ def test_each_group_has_a_centre_of_its_own():
     anchors = rows.take(torch.tensor([5, *range(100, 129), *range(230, 270)]))
     s, labels = ops.nearest(rows, anchors, 0.0, "auto", groups)
     assert_nearest(rows, anchors, (s, labels))
+
+
+@each_data
+@pytest.mark.parametrize("centered", [False, True])
+def test_the_nearest_rows(name, centered, monkeypatch):
+    monkeypatch.setattr(Walk, "prunes_too_little", lambda *_: torch.tensor([True]))
+    points, own = widened(ROWS[name](600)), torch.arange(0, 600, 30)
+    discounts = points.w.log() - points.w.log().min() if centered else None
+    index = ops.build_index(points, discounts, torch.tensor([0, 600]), "auto")
+    found = ops.k_nearest(index, points.take(own), torch.tensor([0, 20]), own, 3, "auto")
+    assert torch.equal(found[0], expected_nearest(points, discounts, points.take(own), own, 3)[0])

@@ -1,4 +1,4 @@
-"""Rows that are hard on the search, and the settings that make products coarser."""
+"""Rows that are hard on the search, its answers by brute force, and the settings of products."""
 
 import contextlib
 import math
@@ -8,6 +8,7 @@ import torch
 
 from tests.support.points import cloud, seeded
 from torch_hypcore.geometry.points import Points
+from torch_hypcore.geometry.precision import snapped
 
 
 def ball(x, c=1.0, working=torch.float64):
@@ -55,6 +56,27 @@ DATA = {
     "flat": lambda n: ball(cloud(n, 4, 1e-24)),
     "no float64": lambda n: ball(clusters(n, 8, 6, 1e-4), 1e30, torch.float32),
 }
+
+
+def table_of_s(points, queries):
+    """[m, n], by direct differences."""
+    unit = 2.0 ** round(math.log2(points.w.min()))
+    gaps = (queries.z[:, None].to(points.w.dtype) - points.z) * unit
+    return snapped(gaps.norm(dim=2) * (queries.w[:, None].sqrt() * points.w.sqrt() / unit))
+
+
+def expected_nearest(points, discounts, queries, own, k):
+    s = table_of_s(points, queries)
+    if own is not None:
+        s[torch.arange(len(own)), own] = math.inf
+    s = torch.nn.functional.pad(s, (0, k), value=math.inf)
+    costs = s if discounts is None else 2 * s.asinh() - torch.nn.functional.pad(discounts, (0, k))
+    indices = costs.argsort(dim=1, stable=True)[:, :k]
+    s = s.gather(1, indices)
+    return indices.where(s < math.inf, -1), s
+
+
+SETTINGS = ["high", "medium", "autocast", "all=tf32", "all=bf16", "mkldnn=bf16", "matmul=bf16"]
 
 
 @contextlib.contextmanager

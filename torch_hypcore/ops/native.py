@@ -108,7 +108,7 @@ class CQueries(Structure):
     _fields_ = (
         ("rows", CRows),
         *_fields(c_void_p, "offsets own turns evaluations"),
-        ("count", c_int64),
+        *_fields(c_int64, "count by_products group done"),
     )
 
 

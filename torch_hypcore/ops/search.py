@@ -36,6 +36,7 @@ from .operator import check_counts, check_points, check_tensors, operator
 from .search_tree import Index, Walk, check_tree, with_tree, without_tree
 
 MOST_ROWS = 2**30  # the tree counts its boxes, up to two a row, in 32 bits
+_MOST_PRODUCT_COLUMNS = 2**16  # as in csrc/cpu/products.h
 _MOST_TABLED_ROWS = 256
 _MOST_SCANNED = 2**32  # terms in a group's pairs, which take as long as the filter takes to start
 _BUSY_QUERIES = 2048  # fewer leave warps idle, and take no less time
@@ -79,6 +80,9 @@ def k_nearest(
     is_filtered = _route(walk, kernel, "k_nearest", k, indices, s)
     if kernel == "cpu":
         walk.run_all("k_nearest", is_filtered, k, indices, s)
+        if queries.z.shape[1] <= _MOST_PRODUCT_COLUMNS:
+            walk.run_by_products("k_nearest", is_filtered, k, indices, s)
+            return indices, s
     elif kernel == "cuda":
         growths = None if index.discounts is None else index.discounts.exp()
         _scan(walk, is_filtered, "nearest", index.discounts, growths, k, indices, s)

@@ -111,23 +111,21 @@ class Walk(NamedTuple):
     offsets: Tensor
     own: Tensor | None
 
-    def run(self, name: str, turns: Tensor, *rest: Any, evaluations: Tensor | None = None) -> None:
+    def run(
+        self, name: str, turns: Tensor, *rest: Any, evaluations: Tensor | None = None, **route: int
+    ) -> None:
         parts = self.offsets, self.own, turns, evaluations
         pointers = (None if part is None else part.data_ptr() for part in parts)
-        queries = native.CQueries(native.c_rows(self.queries), *pointers, len(turns))
+        queries = native.CQueries(native.c_rows(self.queries), *pointers, len(turns), **route)
         native.run("cpu", turns.device, name, self.within.as_structure(), queries, *rest)
 
     def run_all(
         self, name: str, skipped: Tensor, *rest: Any, stop: Callable[[Tensor], bool] | None = None
     ) -> None:
-        """For the groups that are not `skipped` [G]. Near queries go in turn, to hit the cache."""
+        """For the groups that are not `skipped` [G]."""
         if skipped.all():
             return
-        index, queries = self.within, self.queries
-        if queries.z.is_set_to(index.points.z) and torch.equal(self.offsets, index.offsets):
-            turns = index.tree.order
-        else:
-            turns = _sorted(queries, self.offsets)[0]
+        turns = self._turns()
         if skipped.any():
             turns = turns[~skipped.repeat_interleave(self.offsets.diff())]
         for start in range(0, len(turns), _TURNS):
@@ -135,6 +133,27 @@ class Walk(NamedTuple):
             if stop and stop(part):
                 break
             reach((start + len(part)) / len(turns))
+
+    def run_by_products(self, name: str, is_wanted: Tensor, *rest: Any) -> None:
+        """For the groups that are wanted [G]. Each query meets all rows of its group."""
+        if not is_wanted.any():
+            return
+        # Each call prepares the rows anew, on one thread.
+        turns, step = self._turns(), _TURNS // 8 * torch.get_num_threads()
+        for group in is_wanted.nonzero()[:, 0].tolist():
+            first, end = self.offsets[group : group + 2].tolist()
+            for start in range(first, end, step):
+                stop = min(end, start + step)
+                route = {"by_products": True, "group": group, "done": start - first}
+                self.run(name, turns[start:stop], *rest, evaluations=None, **route)
+                reach(stop / len(turns))
+
+    def _turns(self) -> Tensor:
+        """Near queries go in turn, to hit the cache."""
+        index, queries = self.within, self.queries
+        if queries.z.is_set_to(index.points.z) and torch.equal(self.offsets, index.offsets):
+            return index.tree.order
+        return _sorted(queries, self.offsets)[0]
 
     def prunes_too_little(self, name: str, *rest: Any) -> Tensor:
         """For each group, whether products would be faster, as a few of its queries show.
