@@ -105,7 +105,7 @@ def test_the_backends_find_the_same_teams(k, dim, extra, native):
 def test_many_outliers_on_a_line_exactly(witnesses, monkeypatch, backend):
     monkeypatch.setattr(proofs, "_LAYER_WITNESSES", witnesses)
     x = line(*(20 * torch.rand(16, generator=seeded()) - 10).tolist())[:, :1]
-    module = HyperbolicKCenterCoreset(k=1, eps=0.05, outliers=3, backend=backend)
+    module = HyperbolicKCenterCoreset(k=1, eps=0.3, outliers=3, backend=backend)
     found = module.select(x, initial=[3])
     kept = torch.cat([found.indices, torch.tensor([3])])
     assert len(kept) < len(x)

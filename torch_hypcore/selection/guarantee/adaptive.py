@@ -91,7 +91,7 @@ class _Settlement:
         self.swept = 0.0  # the share of the open rows that the last search of them all dropped
         largest_w = float(torch.maximum(rows.w.max(), kept.points.w.max()))
         self.noise_floor = 2 * kept.rounding.slack * largest_w  # above any s that is only rounding
-        if kept.lower_bound > 0 and len(kept) == kept.needed(1) and len(rows) > 4 * _SAMPLE_ROWS:
+        if kept.lower_bound > 0 and eps > 0 and len(rows) > 4 * _SAMPLE_ROWS:
             self._offer_anchors()
         self.min_dist = self._min_dist_to(kept.points)  # upper bounds on s to the kept set
         # With outliers: how many kept rows are near each. Once no more may be kept, the
@@ -130,8 +130,11 @@ class _Settlement:
             reach(1 - len(self.index) / len(self.rows))
 
     def _offer_anchors(self) -> None:
-        """The first k + z + 1 rows may settle most others before any min-distance is computed."""
-        offer = self.kept.witnesses(self.eps)
+        """k + z + 1 spread rows may settle most others before any min-distance is computed."""
+        kept, offer = self.kept, self.kept.witnesses(self.eps)
+        if len(kept) > (size := kept.needed(1)):
+            spread = ops.farthest_first(kept.points, kept.points.w, None, size, self.backend)
+            offer = offer.take(spread.indices)
         if self._pays(offer, 1, self.open):
             self.index = (~ops.verify_witnesses(self.open, offer, 1, self.backend)).nonzero()[:, 0]
             self.open = self.open.take(self.index)
