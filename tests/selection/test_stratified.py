@@ -79,6 +79,17 @@ def test_runs_of_rows_change_nothing(monkeypatch):
     assert torch.equal(module(x, scores=x[:, 0] ** 4, generator=seeded()), expected)
 
 
+@pytest.mark.parametrize("elements", [4 * 77, 2**20])
+def test_long_columns_draw_what_short_ones_do(monkeypatch, elements):
+    x, select = cloud(1000, 3), HyperbolicStratifiedSample(ratio=0.1).select
+    calls = {}, {"scores": x[:, 0] ** 4}, {"scores": x[:, 0] ** 4, "batch": torch.arange(1000) % 3}
+    expected = [vars(select(x, generator=seeded(), **given)) for given in calls]
+    monkeypatch.setattr(devices, "CPU_ELEMENTS", elements)
+    monkeypatch.setattr(sampling, "_MOST_IN_ARRAYS", 0)
+    found = [vars(select(x, generator=seeded(), **given)) for given in calls]
+    torch.testing.assert_close(found, expected, rtol=0, atol=0)
+
+
 def histogram_error(labels, picks):
     shares = [own.bincount(minlength=20) / len(own) for own in (labels, labels[picks])]
     return (shares[0] - shares[1]).abs().sum().item() / 2

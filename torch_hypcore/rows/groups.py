@@ -273,13 +273,13 @@ def _mixed(bits: Plain) -> Plain:
     return bits
 
 
-def plain(tensor: Tensor) -> Plain:
+def plain(values: Plain) -> Plain:
     """It must not be written to."""
-    if not tensor.is_cpu:
-        return tensor
+    if not (isinstance(values, Tensor) and values.is_cpu):
+        return values
     if torch._C._are_functorch_transforms_active():  # whose tensors have no memory to share
-        return np.array(tensor.tolist(), str(tensor.dtype).removeprefix("torch."))
-    return tensor.numpy()
+        return np.array(values.tolist(), str(values.dtype).removeprefix("torch."))
+    return values.numpy()
 
 
 def tensor_of(values: Plain) -> Tensor:

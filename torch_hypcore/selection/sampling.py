@@ -37,6 +37,7 @@ SCORE_FLOOR = 0.1
 MOST_ROWS_TIMES_PICKS = 2**57
 _PART_BITS = 3
 _TEMPORARIES = 4
+_MOST_IN_ARRAYS = 2**16  # rows. A draw from more is worth the threads that only torch has
 
 
 class Strata(NamedTuple):
@@ -88,7 +89,9 @@ def size_measures(
     units = source.own_groups.spread(units * (source.reduce(scores) > 0))
     scores += floor
     scores *= units
-    return cast(at_least(scores.round(), 1), "int64")
+    scores = at_least(scores, 1)
+    scores = scores.round()  # one at a time, so that only two columns are held
+    return cast(scores, "int64")
 
 
 def fill_level(source: Source, values: Plain, sizes: np.ndarray) -> tuple[Plain, Plain, Plain]:
@@ -98,8 +101,9 @@ def fill_level(source: Source, values: Plain, sizes: np.ndarray) -> tuple[Plain,
     the sum of those. Taking a row out raises the others' shares, so this repeats until no more
     reach 1. Whole numbers are exact.
     """
-    is_whole, wanted = values.dtype in (np.int64, torch.int64), placed(sizes, source.device)
-    if is_whole and isinstance(values, Tensor) and _is_one_run(source):
+    is_whole = values.dtype in (np.int64, torch.int64)
+    wanted = _like(values, placed(sizes, source.device))
+    if is_whole and source.device.type != "cpu" and _is_one_run(source):
         return _level_by_sorting(source.groups, values, wanted)
     level, left, rest = 2**63 - 1 if is_whole else math.inf, wanted, source.reduce(values)
     while True:
@@ -139,17 +143,18 @@ def draw_systematically(
     numbers, so the chances are exact. A group must have as many positive measures as picks.
     `rolls` are three random numbers for each group.
     """
+    if len(measures) > _MOST_IN_ARRAYS:
+        measures = tensor_of(measures)
     certain_from, steps, line = fill_level(source, measures, sizes)
     circle = at_least(line, 1)
     count = (len(sizes) if strata is None else strata.total) << _PART_BITS
     # Ends count along the lines of all groups, so this takes off those before. Wrapping cancels.
-    starts = placed(rolls[0], source.device) % circle + (line - line.cumsum(0)) * steps
+    starts = _like(line, placed(rolls[0], source.device)) % circle + (line - line.cumsum(0)) * steps
     shifts = rolls[2] + (source.own.start - source.groups.ends[:-1]) * rolls[1]
 
     def runs() -> Iterator[tuple[slice, Groups, Plain, Plain, Plain]]:
         for place, groups in _runs(source):
-            labels = plain(groups.owners if strata is None else strata.labels[place])
-            keys = _keys(labels, place, *groups.spread_each(rolls[1], shifts), source.device)
+            keys = _keys(place, groups, strata, _like(line, rolls[1]), _like(line, shifts))
             keys = cast(keys, "int16" if count <= 2**15 else "int32")  # which sort sooner
             is_certain = measures[place] >= groups.spread(certain_from)
             yield place, groups, keys, where(is_certain, 0, measures[place]), is_certain
@@ -171,7 +176,7 @@ def draw_systematically(
             keys = tensor_of(keys[order])
             own, keys = cursor[int(keys[0]) : int(keys[-1]) + 1], (keys - keys[0]).int()
             sums = torch.zeros_like(own).index_add_(0, keys, tensor_of(lengths))
-            ends += plain((own.add_(sums) - sums.cumsum(0)).index_select(0, keys))
+            ends += _like(ends, plain((own.add_(sums) - sums.cumsum(0)).index_select(0, keys)))
         # A row is hit if a multiple of the line lies in its span, once that is scaled by the steps.
         step, start, whole = groups.spread_each(steps, starts, circle)
         is_hit = ((start + ends * step) % whole < lengths * step) | is_certain[order]
@@ -185,7 +190,11 @@ def draw_systematically(
     lengths, (step, whole) = lengths[order], drawn_groups.spread_each(steps, circle)
     dtype = str(working_dtype(source.device)).removeprefix("torch.")
     weights = cast(whole, dtype) / where(lengths == 0, whole, lengths * step)
-    return Draw(ordinals[order], weights, drawn_groups)
+    return Draw(plain(ordinals[order]), plain(weights), drawn_groups)
+
+
+def _like(column: Plain, values: Plain) -> Plain:
+    return tensor_of(values) if isinstance(column, Tensor) else values
 
 
 def _runs(source: Source) -> Iterator[tuple[slice, Groups]]:
@@ -198,10 +207,12 @@ def _is_one_run(source: Source) -> bool:
     return source.ranks.count == 1 and 0 < source.groups.total <= longest
 
 
-def _keys(labels: Plain, place: slice, factor: Plain, shift: Plain, device: torch.device) -> Plain:
+def _keys(place: slice, groups: Groups, strata: Strata | None, *rolls: Plain) -> Plain:
     """Each row's stratum and a random part of it, or rows that alternate could match the step.
 
     The parts are the top bits of (factor · place + shift)², which wraps round.
     """
-    bits = counting(place.start, place.stop, device) * factor + shift
+    factor, shift = groups.spread_each(*rolls)
+    bits = _like(shift, counting(place.start, place.stop, groups.device)) * factor + shift
+    labels = _like(shift, plain(groups.owners if strata is None else strata.labels[place]))
     return (labels << _PART_BITS) + (bits * bits >> 64 - _PART_BITS & 2**_PART_BITS - 1)
