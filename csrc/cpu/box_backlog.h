@@ -41,6 +41,7 @@ class BoxBacklog {
 
   // Returns a floor, and puts the rows whose true min-distance is at least that into `members`.
   T refill(std::vector<Member<T>>& members) {
+    // About `rank_` leaves wake. It adapts, so that their rows about fill the front.
     const int64_t stride = 1 + rank_ / 32;
     values_.clear();
     for (size_t i = 0; i < leaves_.size(); i += stride) values_.push_back(best_[leaves_[i].place]);
@@ -48,16 +49,22 @@ class BoxBacklog {
     const int64_t before = evaluations_;
     catch_up(trial);
     last_refill_ = evaluations_ - before;
-    const T floor = greater(floor_among_awake(), trial);
-    for_each_awake([&](const Leaf& leaf) {
+    high_.clear();
+    for (const Task& task : tasks_) {
+      for (const Leaf* leaf : task.leaves) {
+        if (best_[leaf->place] >= trial) high_.push_back(*leaf);
+      }
+    }
+    const T floor = greater(floor_from_sample(), trial);
+    for (const Leaf leaf : high_) {
       if (best_[leaf.place] >= floor) collect(leaf, floor, members);
-    });
+    }
     for (Member<T>& member : members) member.row = order_.row(member.row);
-    // The limit is past all leaves, where the floor is 0.
-    const int64_t found = members.size();
-    if (floor == trial && found < capacity_ / 2)
-      rank_ = std::min<int64_t>(rank_ * 3 / 2, 2 * leaves_.size() + 64);
-    if (floor > trial) rank_ = std::max<int64_t>(rank_ * 3 / 4, kFan);
+    if (floor > trial) {
+      rank_ = std::max<int64_t>(rank_ * 3 / 4, kFan);
+    } else if (int64_t(members.size()) < capacity_ / 2) {
+      rank_ = std::min<int64_t>(rank_ * 3 / 2, 2 * leaves_.size() + 64);  // past any sample
+    }
     return floor;
   }
 
@@ -68,7 +75,7 @@ class BoxBacklog {
 
   // Sorting further pays only if picks are dense. Each dimension makes boxes looser.
   static int32_t leaf_rows(RowView<T> rows, int64_t picks) {
-    return std::clamp(64 * std::sqrt(double(rows.count) / picks) / rows.dim, 96.0, 2048.0);
+    return std::clamp(128 * std::sqrt(double(rows.count) / picks) / rows.dim, 96.0, 2048.0);
   }
 
   // Child c of node i has the *place* i · kFan + c.
@@ -104,25 +111,18 @@ class BoxBacklog {
 
   const T* pick(int64_t number) const { return &picks_[number * (rows_.dim + 1)]; }
 
-  template <class Visit>
-  void for_each_awake(Visit visit) const {
-    for (const Task& task : tasks_) {
-      for (const Leaf* leaf : task.leaves) visit(*leaf);
-    }
-  }
-
-  // One that about fills the front, by a sample of the rows that have just caught up.
-  T floor_among_awake() {
-    const int64_t stride = capacity_ / 8;
+  // One that about fills the front. After the first picks, far more rows pass the trial.
+  T floor_from_sample() {
+    constexpr int kSampleRank = 6;  // rows of the sample that stand for a full front
     values_.clear();
     int64_t skipped = 0;
-    for_each_awake([&](const Leaf& leaf) {
-      for (; skipped < leaf.end - leaf.begin; skipped += stride) {
+    for (const Leaf leaf : high_) {
+      for (; skipped < leaf.end - leaf.begin; skipped += capacity_ / kSampleRank) {
         values_.push_back(min_dists_[leaf.begin + skipped]);
       }
       skipped -= leaf.end - leaf.begin;
-    });
-    return threshold_for(values_, 8);
+    }
+    return threshold_for(values_, kSampleRank);
   }
 
   void lay_out(const std::vector<Box>& boxes) {
@@ -355,9 +355,10 @@ class BoxBacklog {
   std::vector<T> best_, reach_;  // upper bounds, by place
   std::vector<T> picks_;         // [picks, dim + 1], with the factor last
   std::array<Task, kFan + 1> tasks_;
+  std::vector<Leaf> high_;  // the leaves that are still at the trial floor once they are awake
   std::vector<T> values_;
   int64_t capacity_, pick_count_ = 0;
-  int64_t rank_ = 64;  // so many leaves wake in a refill
+  int64_t rank_ = 64;
   std::atomic<int64_t> evaluations_{0};
   int64_t last_refill_ = 0;  // distances computed
 };

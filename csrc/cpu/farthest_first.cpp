@@ -59,45 +59,37 @@ void pick_leftovers(const Job& job, const double* w, int64_t picked) {
   std::fill(job.indices + picked, job.indices + job.size, -1);
 }
 
-// Returns false, with the result unfinished, on a min-distance outside [lowest, highest].
-template <class T, class Backlog>
-bool record(Call& call, Backlog&& backlog, RowView<T> rows, const Job& job, int64_t first, T lowest,
-            T highest) {
-  LazyTraversal traversal(call, rows, backlog);
-  int64_t picked = 0;
-  if (first >= 0) job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
-  for (;; ++picked) {
-    const T min_dist = rows.count ? traversal.next_min_dist() : kTaken<T>;
-    if (min_dist != kTaken<T> && (min_dist < lowest || min_dist > highest)) return false;
-    *job.cover = min_dist > 0 ? std::sqrt(double(min_dist)) : 0;
-    if (picked == job.size || min_dist <= 0) break;
-    job.radii[picked] = *job.cover;
-    job.indices[picked] = traversal.pick();
-  }
-  if (picked < job.size) pick_leftovers(job, rows.w, picked);
-  if (job.evaluations) *job.evaluations = traversal.evaluations();
-  return true;
-}
-
 // Boxes are skipped only once picks are dense, and each dimension takes several times as many.
-template <class T>
-bool boxes_pay(RowView<T> rows, int64_t picks) {
-  return picks >= std::exp2(std::min(1.5 * rows.dim + 0.5, rows.dim + 4.0)) &&
-         rows.count <= 1 << 30 &&
-         std::count_if(rows.w, rows.w + rows.count, [](double w) { return w > 0; }) >= 512;
+bool boxes_pay(int64_t rows, int64_t dim, int64_t picks) {
+  return rows >= 512 && picks >= std::exp2(std::min(1.5 * dim + 0.5, dim + 4.0));
 }
 
-// Both backlogs give the same result.
+// Returns false, with the result unfinished, on a min-distance outside [lowest, highest].
 template <class T>
 bool traverse(Call& call, RowView<T> rows, const Job& job, T lowest, T highest) {
   const int64_t first = first_pick(job, rows.w);
   if (job.size == 0 && first >= 0) return *job.cover = kInfinity<double>, true;
-  if (boxes_pay(rows, job.size)) {
-    return record(call, BoxBacklog<T>(call, rows, job.min_dists, first, job.size), rows, job, first,
-                  lowest, highest);
-  }
-  return record(call, Backlog<T>(call, rows, job.min_dists, first, job.size), rows, job, first,
-                lowest, highest);
+  const int64_t valid = std::count_if(rows.w, rows.w + rows.count, [](double w) { return w > 0; });
+  const auto record = [&](auto&& backlog) {
+    LazyTraversal traversal(call, rows, backlog);
+    int64_t picked = 0;
+    if (first >= 0) job.indices[0] = first, job.radii[0] = kInfinity<double>, picked = 1;
+    for (;; ++picked) {
+      const T min_dist = picked < valid ? traversal.next_min_dist() : 0;
+      if (picked < valid && (min_dist < lowest || min_dist > highest)) return false;
+      *job.cover = std::sqrt(double(min_dist));
+      if (picked == job.size || min_dist == 0) break;
+      job.radii[picked] = *job.cover;
+      job.indices[picked] = traversal.pick();
+    }
+    if (picked < job.size) pick_leftovers(job, rows.w, picked);
+    if (job.evaluations) *job.evaluations = traversal.evaluations();
+    return true;
+  };
+  // Both give the same result.
+  return rows.count <= 1 << 30 && boxes_pay(valid, rows.dim, std::min(job.size, valid))
+             ? record(BoxBacklog<T>(call, rows, job.min_dists, first, job.size))
+             : record(Backlog<T>(call, rows, job.min_dists, first, job.size));
 }
 
 void run(Call& call, RowView<double> rows, const Job& job) {

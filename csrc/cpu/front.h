@@ -17,8 +17,12 @@ HYPCORE_INLINE T first_min_dist(const double* w, const double* given, int64_t ro
   return w[row] > 0 ? min_dist : kTaken<T>;
 }
 
-// One of `values` with about `count` of them at or above it, or 0 if too few are positive. It
-// bisects between values, as counting is vectorised and sorting is not.
+// No floor is lower, so that copies of picks never wake.
+template <class T>
+constexpr T kLowestFloor = std::numeric_limits<T>::denorm_min();
+
+// One of `values` with about `count` of them at or above it, or the lowest floor if too few are
+// positive. It bisects between values, as counting is vectorised and sorting is not.
 template <class T>
 T threshold_for(std::vector<T>& values, int64_t count) {
   values.resize(round_up(values.size(), kLanes<T>), kTaken<T>);
@@ -37,8 +41,8 @@ T threshold_for(std::vector<T>& values, int64_t count) {
     }
     return Split{above, least_lane<T>(least), greatest_lane<T>(greatest)};
   };
-  const Split positive = split_at(std::numeric_limits<T>::denorm_min());
-  if (positive.above < count) return 0;
+  const Split positive = split_at(kLowestFloor<T>);
+  if (positive.above < count) return kLowestFloor<T>;
   const Split infinite = split_at(kInfinity<T>);
   if (infinite.above >= count) return kInfinity<T>;
   // At least `count` values are at or above `low`, and fewer are above `high`.

@@ -45,7 +45,7 @@ class GridFilter {
   // It halves the arithmetic, but each row is rounded, and each pick is still measured directly.
   static bool pays(RowView<T> rows, int64_t picks) {
     return kMultipliesPairs && rows.dim * sizeof(T) >= 256 && rows.dim <= 65536 && picks >= 256 &&
-           rows.count >= 2048;
+           rows.count >= 4096;
   }
 
   GridFilter(Call& call, RowView<T> rows)

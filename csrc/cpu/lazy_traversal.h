@@ -20,13 +20,13 @@ class LazyTraversal {
   LazyTraversal(Call& call, RowView<T> rows, Backlog& backlog)
       : call_(call), rows_(rows), backlog_(backlog), front_(rows.dim) {}
 
-  // The min-distance of the farthest row, or kTaken if none is left.
+  // The min-distance of the farthest row, or 0 if none is left.
   T next_min_dist() {
-    while (front_.best() < floor_ && floor_ > 0) refill();
-    return front_.best();
+    while (front_.best() < floor_ && floor_ > kLowestFloor<T>) refill();
+    return greater(front_.best(), T(0));
   }
 
-  // Picks the row whose min-distance `next_min_dist` has just returned.
+  // Picks the row whose min-distance `next_min_dist` has just returned, which must be positive.
   int64_t pick() {
     if (front_.size() > 2 * backlog_.front_capacity() || ++picks_ % 256 == 0) call_.poll();
     const int64_t row = front_.pick(rows_);

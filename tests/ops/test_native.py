@@ -96,35 +96,35 @@ def test_boxes_change_no_bit_of_a_traversal(dim, dtype, native, each_build):
 
 def repeated_columns():
     """Equal columns round alike, so that the errors of a grid add up in full."""
-    return (cloud(2100, 4, 1.0, inner=0.5) / 4).repeat_interleave(16, 1)
+    return (cloud(4200, 4, 1.0, inner=0.5) / 4).repeat_interleave(16, 1)
 
 
 def near_ties():
-    signs = torch.randint(2, (2100, 67), generator=seeded()) * 2.0 - 1
-    return signs.double() / 16 + 1e-3 * cloud(2100, 67, 0.01)
+    signs = torch.randint(2, (4200, 67), generator=seeded()) * 2.0 - 1
+    return signs.double() / 16 + 1e-3 * cloud(4200, 67, 0.01)
 
 
 def far_clusters():
-    return cloud(30, 64, 5, inner=5).repeat(70, 1) + cloud(2100, 64, 1e-3, seed=1)
+    return cloud(30, 64, 5, inner=5).repeat(140, 1) + cloud(4200, 64, 1e-3, seed=1)
 
 
 def with_far_rows():
-    x = cloud(2100, 64, 0.01)
+    x = cloud(4200, 64, 0.01)
     x[1::700] *= 150
     return x
 
 
-WIDE_ROWS = [repeated_columns, near_ties, far_clusters, with_far_rows, lambda: cloud(2100, 80, 14)]
+WIDE_ROWS = [repeated_columns, near_ties, far_clusters, with_far_rows, lambda: cloud(4200, 80, 14)]
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("make", WIDE_ROWS, ids=lambda make: make.__name__)
 def test_the_grid_changes_no_bit_of_a_traversal(make, dtype, native, each_build):
     points = as_points(make().to(dtype))
-    points = Points(points.z, points.w.where(torch.arange(2100) % 97 > 0, -1))
+    points = Points(points.z, points.w.where(torch.arange(4200) % 97 > 0, -1))
     for earlier in (None, ops.nearest(points, points.cut(1, 3), 0.0, native)[0]):
         # A short traversal takes differences alone.
-        short, long = (ops.farthest_first(points, points.w, earlier, m, native) for m in (255, 600))
+        short, long = (ops.farthest_first(points, points.w, earlier, m, native) for m in (255, 400))
         assert torch.equal(long.indices[:255], short.indices)
         assert torch.equal(long.radii[:256], torch.cat([short.radii, short.cover[None]]))
     picks = points.take(long.indices)
@@ -138,7 +138,7 @@ def test_the_grid_changes_no_bit_of_a_traversal(make, dtype, native, each_build)
 @pytest.mark.parametrize("spoiler", NONSENSE)
 @pytest.mark.parametrize("in_factor", [False, True])
 def test_a_row_off_the_grid_changes_no_traversal(spoiler, in_factor, native):
-    z, w = cloud(2100, 32, 3), torch.ones(2100, dtype=torch.float64)
+    z, w = cloud(4200, 32, 3), torch.ones(4200, dtype=torch.float64)
     (w if in_factor else z)[5] = spoiler
     short, long = (ops.farthest_first(Points(z, w), w, None, m, native) for m in (40, 256))
     assert torch.equal(long.indices[:40], short.indices)
