@@ -44,14 +44,14 @@ def _tiny() -> list[str]:
 
 
 def _weighted() -> Iterator[list[str]]:
-    x, ball = inputs.cloud(512, 16, 4, 0.6), geoopt.PoincareBall(c=1.0)
+    x = inputs.cloud(512, 16, 4, 0.6)
     scores = x[:, 0].abs()
     kinds = {"a sample": HyperbolicStratifiedSample, "representatives": HyperbolicRepresentatives}
     runs = {
         name: partial(kind(size=128, c=1.0).select, x, scores=scores)
         for name, kind in kinds.items()
     }
-    *times, peer = race({**runs, "dist": lambda: ball.dist(x, x[0])}).values()
+    *times, peer = race({**runs, "loop": peers.geoopt_loop(x, 16)}).values()
     for name, ours in zip(kinds, times, strict=True):
         title = f"{name}, 128 of 512 × 16, with scores"
-        yield [title, duration(ours), f"one geoopt `dist`, {duration(peer)}", ratio(peer / ours)]
+        yield [title, duration(ours), f"geoopt, 16 picks, {duration(peer)}", ratio(peer / ours)]
