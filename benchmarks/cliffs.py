@@ -29,6 +29,8 @@ def run() -> None:
         table(
             "Hard calls", ["call", "rows kept", "ours", "yardstick", "share of it"], _hard_calls()
         )
+        header = ["outliers", "rows kept", "ours", "yardstick", "share of it"]
+        table("Outliers, with k = 4 and ε = 0.1", header, _outliers())
         swept = list(_sweep())
     slow = [row for row in swept if row[-2] > _ALLOWED_TRAVERSALS * row[-1] + _ALLOWED_SECONDS]
     table(
@@ -61,6 +63,17 @@ def _hard_calls() -> Iterator[list[str]]:
     for eps in (0.25, 0.1):
         short, long = (partial(_stream, shuffled, eps, size) for size in (32, 4096))
         yield _row(f"{name} in chunks of 32, k = 16, ε = {eps}", short, "chunks of 4,096", long)
+
+
+def _outliers() -> Iterator[list[str]]:
+    name, x = inputs.wordnet()
+    shuffled = x[torch.randperm(len(x), generator=torch.Generator().manual_seed(0))]
+    calls = [(x, count) for count in (10, 30, 100)]
+    calls += [(rows, 0.01) for rows in (shuffled[:8000], shuffled[:25_000], x)]
+    for rows, outliers in calls:
+        call = partial(HyperbolicKCenterCoreset(k=4, outliers=outliers), rows)
+        full = "a full traversal", partial(HyperbolicKCenterCoreset(ratio=1), rows)
+        yield _row(f"{outliers} of {len(rows):,} rows of {name}", call, *full)
 
 
 def _stream(x: Tensor, eps: float, chunk_size: int) -> Tensor:

@@ -1,16 +1,17 @@
-"""What the order of the rows costs a stream. Nothing here is timed."""
+"""What the order of the rows costs a stream, and how its time grows with them."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import torch
 from torch import Tensor
 
-from torch_hypcore import CoresetStream, assign
+from torch_hypcore import CoresetStream, assign, datasets
 
 from . import inputs
-from .timing import table
+from .timing import duration, race, ratio, table
 
 _SETTINGS = ((4, 0.1), (16, 0.25))
 _CHUNKS, _SHUFFLES, _SIZE = 20, 30, 256
@@ -30,6 +31,18 @@ def run() -> None:
     sets = {name: x, "DBLP": inputs.real("dblp_d10"), "Planaria": inputs.real("planaria_d2")}
     rows = ([title, *_radii(own)] for title, own in sets.items() if own is not None)
     table(f"True cover radius / reported bound, for a stream of {_SIZE} rows", header, rows)
+    header = ["rows in a chunk", "50,000 rows", "500,000 rows", "growth"]
+    table("A stream with k = 4 of a generated hierarchy, inner levels first", header, _growth())
+
+
+def _growth() -> Iterator[list[str]]:
+    def feed(x: Tensor, length: int) -> Tensor:
+        return _feed(CoresetStream(k=4), x, len(x) // length).rows
+
+    sets = {str(rows): datasets.hierarchy(rows).points for rows in (50_000, 500_000)}
+    for length in (1000, 10_000, 50_000):
+        few, many = race({name: partial(feed, x, length) for name, x in sets.items()}, 2).values()
+        yield [f"{length:,}", duration(few), duration(many), ratio(many / few)]
 
 
 def _counts(x: Tensor) -> Iterator[list[str]]:

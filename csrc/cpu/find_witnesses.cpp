@@ -1,6 +1,8 @@
 // The greedy search for g · k + 1 kept rows that vouch for a row.
 #include <memory>
+#include <optional>
 
+#include "products.h"
 #include "witness_search.h"
 
 namespace hypcore {
@@ -10,13 +12,45 @@ namespace {
 template <class T, class S>
 class SharedPool : public KeptRows<S> {
  public:
-  SharedPool(RowView<T> kept, Terms<S> terms)
+  SharedPool(RowView<T> kept, Terms<S> terms, int64_t searches)
       : KeptRows<S>(kept.dim, terms),
         rows_(kept),
         columns_(kept.count),
         spare_columns_(kCacheBytes / (blocks_for<S>(kept.count) * kVectorBytes)),
         uses_before_caching_(2 + kPageFaultCost / (kept.dim + 2)) {
     this->assign(kept);
+    // A product's error is some five times the margin of differences, and more for close rows.
+    const bool is_precise = loosest() > 8 * single_precision_margin(kept.dim);
+    if (std::is_same_v<S, float> && suits_products(kept.dim) && is_precise &&
+        std::min(searches, kept.count) >= 2 * Products<T>::kTile) {
+      products_.emplace(kept).assign(kept);
+    }
+  }
+
+  // So many rows are best measured together.
+  int64_t tile_rows() const { return products_ ? Products<T>::kTile : 1; }
+
+  // `measure` for such a tile, into one column after another. An upper bound from a product serves
+  // as well as one from differences, which only close pairs then need.
+  void measure_tile(Call& call, RowView<T> rows, ProductTile& tile, Vec<S>* reach) const {
+    if (!products_) return this->measure(rows.row(0), rows.w[0], reach);
+    if constexpr (std::is_same_v<S, float>) {
+      const float unit = products_->unit(), tolerance = loosest();
+      products_->center(rows, tile);
+      const auto visit = [&](int64_t i, int64_t block, Estimate estimate) {
+        Vec<float> chord2 = estimate.upper() * unit;
+        unsigned loose = lane_bits(~(estimate.error() < estimate.chord2 * tolerance));
+        for (; loose; loose &= loose - 1) {
+          const int64_t lane = __builtin_ctz(loose), j = block * kLanes<float> + lane;
+          if (j < rows_.count)
+            chord2[lane] = quick_squared_chord<float>(rows.row(i), rows_.row(j), rows.dim);
+        }
+        const Vec<float> root_w = this->root_w_[block] * float(std::sqrt(rows.w[i]));
+        reach[i * this->blocks() + block] =
+            upper_s(square_root(chord2), root_w, this->terms_.slack);
+      };
+      products_->scan(call, tile, 0, ceil_div(rows_.count, kLanes<float>), visit);
+    }
   }
 
   // A few rows serve as witnesses again and again, so their limit is stored once computing it has
@@ -38,6 +72,9 @@ class SharedPool : public KeptRows<S> {
   static constexpr int64_t kCacheBytes = 32 << 20;
   static constexpr int64_t kPageFaultCost = 40;  // for each vector, in vector operations
 
+  // The relative error in |Δz|² that costs a small share of the rule's room.
+  double loosest() const { return (1 - 1.0 / this->terms_.lambda_squared) / 64; }
+
   struct Cached {
     std::atomic<int64_t> uses{0};
     std::atomic<bool> ready{false};
@@ -48,6 +85,7 @@ class SharedPool : public KeptRows<S> {
   std::vector<Cached> columns_;
   std::atomic<int64_t> spare_columns_;
   const int64_t uses_before_caching_;
+  std::optional<Products<T>> products_;
 };
 
 }  // namespace
@@ -60,14 +98,20 @@ HYPCORE_EXPORT int hypcore_find_witnesses(const Interpreter* python, int threads
                                           int64_t* members) {
   return Call::run(python, threads, [&](Call& call) {
     with_terms(*rows, *kept, [&](auto view, auto kept_view, auto terms) {
-      SharedPool pool(kept_view, terms);
+      SharedPool pool(kept_view, terms, view.count);
+      using S = typename decltype(terms)::Scalar;
+      const int64_t step = pool.tile_rows();
       const double work_each = (pool.count() + 64.0) * (view.dim + 8.0) * (4 + k * extra / 2.0);
-      call.parallel_ranges(view.count, 1, work_each, [&](int64_t begin, int64_t end) {
-        Search<typename decltype(terms)::Scalar, decltype(pool)> search(call, pool, pool.count());
+      call.parallel_ranges(view.count, step, work_each, [&](int64_t begin, int64_t end) {
+        Search<S, decltype(pool)> search(call, pool, pool.count());
+        std::vector<Vec<S>> reach(step * pool.blocks());
+        ProductTile tile;
         for (int64_t i = begin; i < end; ++i) {
           int64_t* own = members + i * width;
           int64_t places = 0;
-          search.measure(view.row(i), view.w[i]), groups[i] = 0;
+          if (i % step == 0)
+            pool.measure_tile(call, view.slice(i, std::min(end, i + step)), tile, reach.data());
+          search.turn_to(&reach[i % step * pool.blocks()]), groups[i] = 0;
           for (int64_t g = 1; !places && g <= largest_group && g * k + extra <= pool.count();
                g *= 2) {
             if ((places = search.gather(g, k, extra, own))) groups[i] = g;

@@ -65,10 +65,12 @@ class KeptRows {
     }
   }
 
- private:
+ protected:
   const Terms<S> terms_;
-  Panel<S> panel_;
   std::vector<Vec<S>> root_w_;
+
+ private:
+  Panel<S> panel_;
   int64_t count_ = 0;
 };
 
@@ -85,6 +87,9 @@ class Search {
   const Vec<S>* measure(const T* z, double w) {
     return pool_.measure(z, w, reach_.data()), reach_.data();
   }
+
+  // The same, where that column is known.
+  void turn_to(const Vec<S>* reach) { std::copy_n(reach, pool_.blocks(), reach_.begin()); }
 
   // Writes g·k + `extra` witnesses, or teams of them with −1 between, and returns how many places
   // that took. It returns 0 if the search fails.

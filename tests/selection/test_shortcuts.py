@@ -105,6 +105,20 @@ def test_the_separation_of_each_set_is_its_least_distance(length, dim, backend):
     torch.testing.assert_close(2 * found.asinh(), tables.amin((1, 2)), rtol=1e-6, atol=0)
 
 
+@pytest.mark.parametrize("spread", [1, 1e-3], ids=["apart", "tight clusters"])
+def test_witnesses_of_wide_rows_obey_the_rule_and_few_are_missed(spread, native):
+    x = datasets.hierarchy(300, 67).points[torch.randperm(300, generator=seeded())]
+    x = torch.cat([x[:200], x[:200].lerp(x[100:], spread)])
+    points, table = Options().convert(x).points, (torch.tensor(distances(x, x)) / 2).sinh()
+    terms = points.cut(150, 400), ops.Witnesses(points.cut(0, 150), 1.5, 0.0), 6, 1
+    (served, members), (plain, _) = (ops.find_witnesses(*terms, name) for name in (native, "torch"))
+    assert (served != plain).sum() <= 3
+    assert 20 < served.sum() < 230
+    own = members[served > 0]
+    a, apart = table[150:][served > 0].gather(1, own), table[own[:, :, None], own[:, None]]
+    assert (((a[:, :, None] + a[:, None]) ** 2 <= 1.5 * apart**2).sum((1, 2)) == 7 * 6).all()
+
+
 def test_searches_that_run_out_of_steps_keep_more_rows_and_the_bound(monkeypatch, native):
     x, options = datasets.hierarchy(2000, 3).points, {"k": 24, "eps": 0.2}
     whole = HyperbolicKCenterCoreset(**options)(x)
