@@ -63,7 +63,7 @@ def settle(
 
     Returns their indices, and the ε proved. That is `eps` unless capacity ran out. If `kept` has
     L = 0, only copies are dropped, and ε is 0 or else inf. The rows at `already` are in `kept`.
-    Searches end after about so many `steps`, one for each witness and kept row of each search.
+    Searches end after about so many `steps`, as `Kept.search_steps` counts them.
     """
     device = rows.device
     if kept.in_teams and has_cuda_kernels(rows):  # which look for one team only
@@ -276,10 +276,11 @@ class _Settlement:
         terms = pool, kept.k, largest_group, self.backend
         if self.steps == math.inf:
             return ops.find_witnesses(points, *terms, extra=kept.z + 1)
-        each = len(pool.points) * min(len(pool.points), kept.search_length)
-        some = points.cut(0, int(max(0, self.steps) / each))
+        each, dim = kept.search_steps(len(pool.points)), points.z.shape[1]
+        some = points.cut(0, int(max(0, self.steps / each - dim)))
         groups, members = ops.find_witnesses(some, *terms, extra=kept.z + 1)
-        self.steps -= each * (int(groups.sum()) + _FAILED_SEARCH * len(some))
+        served = int(groups.sum())
+        self.steps -= each * (served + dim * (served > 0) + _FAILED_SEARCH * len(some))
         return pad(groups, (0, len(points) - len(some))), members
 
     def _share_witnesses(

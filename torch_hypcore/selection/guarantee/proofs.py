@@ -87,8 +87,7 @@ class Target:
         """
         if self.max_size is not None:
             return math.inf
-        each_pair = 2 + min(some.z.shape[1], 128) / 8
-        return _FREE_STEPS + each_pair * len(some) * self.rows
+        return _FREE_STEPS + (2 + some.z.shape[1] / 8) * len(some) * self.rows
 
     def extend(
         self,

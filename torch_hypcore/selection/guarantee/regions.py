@@ -54,7 +54,7 @@ def shortcut(
     vouched, (least, most) = max(vouched, swept), _KEPT_IN_REGION
     staying = min(most, max(least, _WORK_EACH_ROW / work_each_pair)) * scale**2
     # A search sees half of a region's kept rows on average, and one that fails ends early.
-    is_affordable = left * kept.search_length * (shared_rows(kept) + staying / 2) / 2 <= steps
+    is_affordable = left * kept.search_steps(shared_rows(kept) + staying / 2) / 2 <= steps
     if vouched + crowded < (_FEW if is_affordable else _SOME):
         return torch.arange(left, device=min_dist.device)
     survival = max(_FEW, (1 - vouched) * (1 - crowded))
@@ -72,7 +72,7 @@ def _probe(rows: Points, kept: Kept, eps: float, steps: float, backend: str) -> 
     """The shares of a sample that have witnesses, and that have z + 1 others of `rows` near."""
     sample, terms = rows.spaced(_PROBE_ROWS), (kept.k, LARGEST_GROUP, backend)
     groups = torch.zeros_like(sample.w)
-    if steps > len(sample) * len(kept) * kept.search_length:
+    if steps > (len(sample) + rows.z.shape[1]) * kept.search_steps(len(kept)):
         groups, _ = ops.find_witnesses(sample, kept.witnesses(eps), *terms, extra=kept.z + 1)
     others = rows.spaced(max(1, len(rows) // (stride := kept.z // 8 + 1)))
     rank = min(kept.z // stride + 2, len(others))  # past the row itself

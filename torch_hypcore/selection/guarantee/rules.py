@@ -18,6 +18,7 @@ from ...rows.point_set import PointSet
 
 _LARGEST_EXPONENT = 700.0  # sinh overflows soon after
 _LARGEST_LAMBDA = 1e18  # a smaller λ is always safe, and λ² must fit float32
+_STORED_DISTANCES = 2**21  # of one search, such that those of a call fit the kernels' cache
 
 Number = TypeVar("Number", float, Tensor)
 
@@ -115,6 +116,15 @@ class Kept:
     def search_length(self) -> int:
         """How many witnesses a search with g = 1 may take."""
         return (self.k + 1) * (self.z + 1) if self.in_teams else self.needed(1)
+
+    def search_steps(self, pool: float) -> float:
+        """What a search among so many kept rows costs: a *step* for each of them and each witness.
+
+        The witnesses' distances to them are worked out once for all searches of a call, which is
+        like D searches more. Where they are too many to store, each search pays for them.
+        """
+        steps = pool * min(pool, self.search_length)
+        return steps if steps < _STORED_DISTANCES else steps * (1 + self.points.z.shape[1] / 4)
 
     def near_s(self, eps: float) -> float:
         return self.rounding.near_s(eps, self.lower_bound)
