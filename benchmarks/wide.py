@@ -23,7 +23,7 @@ def run() -> None:
     table("Wide rows", header, (*_assignments(), *_means(), *_tables()))
     make = partial(inputs.cloud, 20_000, 768, 4, 0.6)
     for name, call in ("`frechet_mean`", frechet_mean), ("`kmeans`, k = 16", partial(kmeans, k=16)):
-        print(f"\n{name} on 3,072 bytes a row: {extra_bytes(call, make)} more")
+        print(f"\n{name}, beyond an input of 3,072 bytes a row: {extra_bytes(call, make)}")
 
 
 def _row(

@@ -11,8 +11,8 @@ namespace {
 template <class T>
 class Nearest {
  public:
-  // Labels count from `first`.
-  Nearest(RowView<T> anchors, int64_t first, double slack)
+  // For so many `rows`. Labels count from `first`.
+  Nearest(RowView<T> anchors, int64_t rows, int64_t first, double slack)
       : anchors_(anchors), first_(first), slack_(slack) {
     const auto [smallest_w, largest_w] = std::minmax_element(anchors.w, anchors.w + anchors.count);
     // What `search` finds is |Δz|² · w_anchor. Between these bounds, neither factor can have
@@ -21,8 +21,9 @@ class Nearest {
     trusted_from_ = tiny * 0x1p30 * std::max(1.0, *largest_w);
     trusted_to_ =
         *smallest_w > tiny && *largest_w < huge ? huge / 4 * std::min(1.0, *smallest_w) : -1;
+    if (!suits_products(anchors.dim) || rows * anchors.count < kFewPairs) return;
     // With this ratio, no upper bound times a factor underflows.
-    if (!suits_products(anchors.dim) || !(*smallest_w > *largest_w * 0x1p-60)) return;
+    if (!(*smallest_w > *largest_w * 0x1p-60)) return;
     products_.emplace(anchors).assign(anchors);
     factors_.resize(round_up(anchors.count, kLanes<float>), std::nanf(""));
     for (int64_t j = 0; j < anchors.count; ++j) factors_[j] = anchors.w[j] / *largest_w;
@@ -51,7 +52,8 @@ class Nearest {
  private:
   static constexpr int kGroup = Panel<T>::kGroup, kGroupRows = Panel<T>::kGroupRows;
   static constexpr int kTile = Products<T>::kTile, kBatch = 8 * kTile;
-  static constexpr int kPause = 15;  // batches, after one whose products ruled out too little
+  static constexpr int kFewPairs = 512;  // are measured before a product is set up
+  static constexpr int kPause = 15;      // batches, after one whose products ruled out too little
   using Label = std::conditional_t<sizeof(T) == 4, int32_t, int64_t>;
 
   // One thread's rows, results and memory.
@@ -188,7 +190,8 @@ HYPCORE_EXPORT int hypcore_nearest(const Interpreter* python, int threads, const
       if (others.size() == 0) return mark_unserved(own, s, labels);
       with_view(slice(*rows, own), [&](auto view) {
         using T = typename decltype(view)::Scalar;
-        const Nearest<T> nearest(view_as<T>(slice(*anchors, others)), others.begin, slack);
+        const Nearest<T> nearest(view_as<T>(slice(*anchors, others)), own.size(), others.begin,
+                                 slack);
         const double work = (view.dim + 4.0) * (others.size() + 32);
         call.parallel_ranges(view.count, nearest.grain(), work, [&](auto begin, auto end) {
           const int64_t at = own.begin + begin;
