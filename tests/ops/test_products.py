@@ -57,7 +57,9 @@ def test_the_nearest_anchor(name, dtype):
 @pytest.mark.parametrize("setting", ["highest", *SETTINGS])
 @each_backend
 def test_near_ties_under_every_precision_setting(setting, backend):
-    rows = widened(near_ties(200), torch.float32 if setting != "highest" else torch.float64)
+    z, w = (rows := near_ties(200)).z, rows.w
+    z = z + 1e-4 * noise(200, 1) * (z - z[:20].repeat(10, 1))  # which only differences can tell
+    rows = widened(Points(z, w), torch.float32)
     hubs, shells = rows.cut(0, 20), rows.cut(20, 200)
     with precision(setting):  # torch ops take products only for many rows
         found = ops.nearest(hubs.take(torch.arange(1024) % 20), shells, 0.0, backend)
