@@ -73,6 +73,17 @@ def waits_are_free(device: torch.device) -> bool:
     return device.type == "cpu"
 
 
+def marked(marks: Any, count: int | None) -> Any:
+    """Where a flat tensor or array is True. Given the `count` of those, this does not wait."""
+    if not isinstance(marks, Tensor):
+        return marks.nonzero()[0]
+    if count == 0:
+        return marks.new_empty(0, dtype=torch.int64)
+    if count is None or marks.is_cpu:
+        return marks.nonzero()[:, 0]
+    return torch.searchsorted(marks.cumsum(0), torch.arange(count, device=marks.device), right=True)
+
+
 def uncompiled(function: Function) -> Function:
     """Keeps `function` out of a compiled graph. As a decorator, it would import the compiler."""
     return torch.compiler.disable(function) if torch.compiler.is_compiling() else function

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .._util.devices import WAIT_TAGS, chunks
+from .._util.devices import WAIT_TAGS, chunks, marked
 from .charts import to_ball, uses_angle
 from .points import Points, Tile, chords, cut, direction, norm, normalize, table_shape, tiles
 from .precision import determinant, hemisphere_error, scale_toward, two_sum
@@ -216,7 +216,7 @@ class ChordTable:
                 if self._by_products:
                     chord.copy_(self._direct(tile))
                 continue
-            close.append(places := _true_places(mask, count))
+            close.append(places := marked(mask, count))
             if self._by_products and count:
                 found = _differences(cut(self._z, tile), cut(self._other, tile), places)
                 direct = torch.cat([step.norm(dim=1) for *_, step in found])
@@ -227,13 +227,6 @@ class ChordTable:
 
     def _direct(self, tile: Tile) -> Tensor:
         return chords(cut(self._z, tile).squeeze(-2), cut(self._other, tile).squeeze(-3))
-
-
-def _true_places(mask: Tensor, count: int) -> Tensor:
-    """On CUDA, their known `count` spares a wait."""
-    if count == 0:
-        return mask.new_empty(0, dtype=torch.int64)
-    return (torch.nonzero_static(mask, size=count) if mask.is_cuda else mask.nonzero())[:, 0]
 
 
 def _centred(z: Tensor, other: Tensor) -> tuple[Tensor, Tensor]:

@@ -321,15 +321,6 @@ def ascending(values: Plain) -> Plain:
     return values.argsort(kind="stable") if is_array else values.argsort(stable=True)
 
 
-def marked(marks: Plain, count: int | None) -> Plain:
-    """Where a column is True. If the `count` of those is known, this does not wait."""
-    if isinstance(marks, np.ndarray):
-        return marks.nonzero()[0]
-    if count is None or marks.is_cpu:
-        return marks.nonzero()[:, 0]
-    return torch.searchsorted(marks.cumsum(0), torch.arange(count, device=marks.device), right=True)
-
-
 def tally(labels: Tensor, count: int) -> Tensor:
     """How often each whole number below `count` occurs. `bincount` would wait for the largest."""
     return labels.new_zeros(count).scatter_add_(0, labels, labels.new_ones(()).expand_as(labels))

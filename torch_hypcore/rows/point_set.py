@@ -9,10 +9,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from .._util.devices import marked
 from .._util.errors import Keyword, Message, warn
 from ..geometry.points import Points
 from ..geometry.space import Space
-from .groups import marked
 
 VALID, NOT_FINITE, MASKED = 1, 0, -1
 

@@ -12,10 +12,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from .. import ops
-from .._util.devices import send
+from .._util.devices import marked, send
 from ..geometry.precision import upper_bounds
 from ..rows import resolution
-from ..rows.groups import marked, skipping
+from ..rows.groups import skipping
 from ..rows.point_set import VALID, PointSet
 from ..rows.sources import InMemory, OnDisk, OnRanks, Quota, Selection, Source
 from .budget import Budget

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.nn.functional import normalize, pad
 
 from .. import ops
-from .._util.devices import most_elements, send, waits_are_free
+from .._util.devices import marked, most_elements, send, waits_are_free
 from ..geometry.points import Points
 from ..geometry.precision import scale_toward
 from ..ops.centers import product
@@ -30,7 +30,6 @@ from ..rows.groups import (
     at_least,
     cast,
     end_to_end,
-    marked,
     offsets_of,
     plain,
     skipping,

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._util.devices import most_elements
+from .._util.devices import marked, most_elements
 from ..geometry.precision import working_dtype
 from ..rows.groups import (
     Groups,
@@ -23,7 +23,6 @@ from ..rows.groups import (
     cast,
     counting,
     end_to_end,
-    marked,
     offsets_of,
     placed,
     plain,

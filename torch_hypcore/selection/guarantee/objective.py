@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from ... import ops
-from ..._util.devices import chunks, send, uncompiled
+from ..._util.devices import chunks, marked, send, uncompiled
 from ..._util.errors import ArgumentError
 from ..._util.progress import share_of_work
 from ...geometry.points import Points
 from ...ops.copies import is_repeat
-from ...rows.groups import Groups, marked
+from ...rows.groups import Groups
 from ...rows.point_set import PointSet
 from ...rows.sources import InMemory, OnDisk, OnRanks, Selection, Source
 from ..objective import Objective, Request
