@@ -44,7 +44,7 @@ def test_a_short_call_draws_nothing_and_leaves_nothing_behind(capsys, monkeypatc
     assert multiprocessing.get_start_method(allow_none=True) is None
 
 
-X = hc.datasets.hierarchy(1500).points
+X = hc.datasets.hierarchy(1600).points
 CALLS = {
     "guarantee": lambda **ask: hc.HyperbolicKCenterCoreset(k=8)(X, **ask),
     "budget": lambda **ask: hc.HyperbolicKCenterCoreset(size=8).select(X, **ask).radii,
