@@ -13,7 +13,7 @@ double separation(Call& call, RowView<T> rows, double slack, Panel<double>& tile
     call.poll();
     const int64_t end = std::min(rows.count, begin + kRows);
     tile.assign(rows.slice(begin, end));
-    Vec<double> root_w[kGroup], places[kGroup];  // an idle lane comes before all rows
+    Vec<double> root_w[kGroup], places[kGroup] = {};  // an idle lane comes before all rows
     for (int b = 0; b < kGroup; ++b) root_w[b] = square_root(tile.factors(b));
     for (int i = 0; i < kRows; ++i)
       places[i / kLanes<double>][i % kLanes<double>] = begin + i < end ? begin + i : -1;
