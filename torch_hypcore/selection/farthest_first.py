@@ -125,6 +125,14 @@ class Cells(NamedTuple):
     extent: Tensor  # no row of its cell is farther from the origin
 
 
+class _Heirs(NamedTuple):
+    """One entry for each valid row that is not kept, by ascending index."""
+
+    leaving: Tensor
+    heir: Tensor  # the nearest row that stays
+    s: Tensor  # an upper bound on its s to that row
+
+
 class Eviction(NamedTuple):
     """A stream in budget mode: which rows give way, and how far that can leave the rows seen.
 
@@ -146,7 +154,7 @@ class Eviction(NamedTuple):
         rounding = Rounding.of(rows.valid()[0])
         if held == self.size and (rows.status is None or rows.has(VALID)[:held].all()):
             heirs = _heirs(rows, torch.arange(held, device=rows.device), rounding)
-            chosen, radii = _replace_the_closest(rows, cells.radii, heirs[0][held:])
+            chosen, radii = _replace_the_closest(rows, cells.radii, heirs)
             heirs = heirs if radii is cells.radii else _heirs(rows, chosen, rounding)
         else:
             chosen, radii = _traverse(rows, self.size)
@@ -163,46 +171,45 @@ def _traverse(rows: PointSet, size: int) -> tuple[Tensor, Tensor]:
     return picks, _distance(s)
 
 
-def _heirs(rows: PointSet, chosen: Tensor, rounding: Rounding) -> tuple[Tensor, Tensor]:
-    """For each valid row, a bound on its s to the nearest valid row of `chosen`, and that row."""
-    staying = chosen if rows.status is None else chosen[rows.has(VALID)[chosen]]
-    if len(staying) == 0:
-        return rows.w, chosen  # no row is valid, so none is read
-    points = rows.points
-    s, labels = ops.nearest(points, points.take(staying), rounding.slack, rows.backend)
-    return s * (1 + rounding.relative), staying[labels]
+def _heirs(rows: PointSet, chosen: Tensor, rounding: Rounding) -> _Heirs:
+    is_valid, count = rows.has(VALID), len(rows) - len(chosen) if rows.status is None else None
+    leaving = marked(is_valid.index_fill(0, chosen, False), count)
+    if len(leaving) == 0:
+        return _Heirs(leaving, leaving, rows.w[:0])
+    points, staying = rows.points, chosen if rows.status is None else chosen[is_valid[chosen]]
+    s, labels = ops.nearest(
+        points.take(leaving), points.take(staying), rounding.slack, rows.backend
+    )
+    return _Heirs(leaving, staying[labels], s * (1 + rounding.relative))
 
 
-def _replace_the_closest(rows: PointSet, radii: Tensor, bounds: Tensor) -> tuple[Tensor, Tensor]:
+def _replace_the_closest(rows: PointSet, radii: Tensor, heirs: _Heirs) -> tuple[Tensor, Tensor]:
     """The new rows, farthest first, challenge the kept rows, last first.
 
-    No new row's s to the kept rows is over its entry of `bounds`. If none has hope, the `radii`
-    themselves come back.
+    `heirs` are those of the new rows. If none has hope, the `radii` themselves come back.
     """
     held = len(radii)
-    chosen, new = torch.arange(held, device=radii.device), rows.cut(held, len(rows))
-    to_beat = _MARGIN * (radii.flip(0) / 2).sinh()
-    hopeful = ((bounds > to_beat[0]) & rows.has(VALID)[held:]).nonzero()[:, 0]
+    chosen, to_beat = torch.arange(held, device=radii.device), _MARGIN * (radii.flip(0) / 2).sinh()
+    hopeful = heirs.leaving[heirs.s > to_beat[0]]
     if len(hopeful):
-        min_dists = resolution.min_dists_to(new.take(hopeful), rows.cut(0, held))
+        min_dists = resolution.min_dists_to(rows.take(hopeful), rows.cut(0, held))
         stays = (min_dists > to_beat[0]).nonzero()[:, 0]
         hopeful, min_dists = hopeful[stays], min_dists[stays]
     if len(hopeful) == 0:
         return chosen, radii
     most = min(held, len(hopeful))
-    challengers, s, _ = resolution.farthest_first(new.take(hopeful), min_dists, most)
-    winners = held + hopeful[challengers[s > to_beat[:most]]]
+    challengers, s, _ = resolution.farthest_first(rows.take(hopeful), min_dists, most)
+    winners = hopeful[challengers[s > to_beat[:most]]]
     chosen = torch.cat([chosen[: held - len(winners)], winners])
     order, radii = _traverse(rows.take(chosen), held)
     return chosen[order], radii
 
 
 def _merge_cells(
-    rows: PointSet, cells: Cells, chosen: Tensor, heirs: tuple[Tensor, Tensor], rounding: Rounding
+    rows: PointSet, cells: Cells, chosen: Tensor, heirs: _Heirs, rounding: Rounding
 ) -> tuple[Tensor, Tensor]:
     """The reach and extent of `chosen`, once they have taken over the cells of all other rows."""
-    is_valid, held = rows.has(VALID), len(cells.reach)
-    up = 1 + rounding.relative
+    (leaving, heir, s), held, up = heirs, len(cells.reach), 1 + rounding.relative
     # The addend is far above what a depth can lose to underflow.
     depth = rows.depth.clamp_min(0) + torch.finfo(rows.depth.dtype).eps
     height = _distance(depth.sqrt() * up)
@@ -211,10 +218,7 @@ def _merge_cells(
         torch.cat([cells.extent, height[held:]]),
     )
 
-    count = len(rows) - len(chosen) if rows.status is None else None
-    leaving = marked(is_valid.index_fill(0, chosen, False), count)
     if len(leaving):
-        s, heir = (column[leaving] for column in heirs)
         bound = _distance(s)
         # Take p in the cell of q, which goes to q′. A new row is alone in its cell.
         evicted = slice(held)  # they come first, and to count them would cost a wait
