@@ -490,7 +490,7 @@ class OnDisk(Source):
             inside = (own[slice(*torch.searchsorted(own, ends).tolist())] - done for own in wanted)
             parts.append([chunk.take(send(own, self.device)) for own in inside])
             done += len(chunk)
-        self._fetched = list(zip(wanted, map(joined, zip(*parts, strict=True)), strict=True))
+        self._fetched += zip(wanted, map(joined, zip(*parts, strict=True)), strict=True)
 
     def take(self, index: Tensor) -> PointSet:
         index = index.cpu()
