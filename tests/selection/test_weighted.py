@@ -5,6 +5,7 @@ import math
 import pickle
 
 import geoopt
+import numpy as np
 import pytest
 import torch
 from hypothesis import given, settings
@@ -84,6 +85,22 @@ def test_only_ratios_of_scores_count_and_zeros_mean_none(kind):
     assert_same(select(scores.tolist()), select(scores))
     assert_same(select(torch.zeros(300)), select(None))
     assert not torch.equal(select(scores).indices, select(None).indices)
+
+
+@pytest.mark.parametrize("least", [1e-10, 1e-100])
+def test_scores_may_span_all_of_float64_whatever_the_error_state_of_numpy(kind, least):
+    scores = torch.full((300,), least, dtype=torch.float64)
+    scores[[5, 123]] = torch.tensor([1e-300, 1e305], dtype=torch.float64)
+    with np.errstate(all="raise"):
+        found = kind(size=5).select(X, scores=scores, generator=seeded())
+    assert 123 in found.indices
+    assert found.weights.sum().item() == pytest.approx(300, rel=0.01)
+
+
+def test_scores_are_left_as_they_were(kind):
+    scores = torch.arange(300.0, dtype=torch.float64)
+    kind(size=5)(X, scores=scores)
+    assert scores.resize_(1000)[:300].tolist() == list(range(300))
 
 
 def test_one_huge_score_gets_its_row_picked(kind, backend):

@@ -208,7 +208,10 @@ def read_scores(
     if scores.is_complex():
         raise TypeError(f"{name} has dtype {scores.dtype}; pass real numbers")
     check_column(name, scores, shape)
-    scores = send(scores.detach(), device, working_dtype(device))
+    # Always a copy on the CPU: once NumPy has seen a tensor, its owner can no longer resize it.
+    scores, dtype = scores.detach(), working_dtype(device)
+    is_here = scores.is_cpu and device.type == "cpu"
+    scores = scores.to(dtype, copy=True) if is_here else send(scores, device, dtype)
     scores = scores if mask is None else scores.where(mask, 0)
     if checked:
         _check_scores(name, scores, signed=signed)

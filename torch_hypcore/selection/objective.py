@@ -88,8 +88,10 @@ class Weighted(Objective):
             left = left - groups.among(initial).sizes
         sizes = np.minimum(plain(quota.sizes), left)
         population = int(groups.sizes @ (sizes > 0))
-        picked = self.pick(source, tensor_of(sizes), request) if population else [initial[:0]] * 2
-        picks, weights, *rest = picked
+        with np.errstate(over="ignore", under="ignore"):  # as ratios of scores may do, unharmed
+            picks, weights, *rest = (
+                self.pick(source, tensor_of(sizes), request) if population else [initial[:0]] * 2
+            )
         found = source.selection(picks, quota, weights=weights.to(working_dtype(source.device)))
         _POPULATIONS[found.per_pick["weights"]] = population
         if not (self.assigns and request.detailed) or isinstance(source, OnDisk):

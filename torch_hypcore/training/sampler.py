@@ -419,7 +419,7 @@ def _read_classes(name: str, classes: Any) -> Tensor:
 
 def _read_target(target: Any) -> Tensor:
     target = to_tensor("target", target)
-    return read_scores(target, target.shape, _CPU, name="target").clone()
+    return read_scores(target, target.shape, _CPU, name="target")
 
 
 def _read_share(rank: Any, num_replicas: Any, shard: bool | None) -> tuple[int, int] | None:
