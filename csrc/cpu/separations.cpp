@@ -22,7 +22,7 @@ double separation(Call& call, RowView<T> rows, double slack, Panel<double>& tile
       tile.squared_chords(0, rows.row(i), chords2);
       for (int b = 0; b < kGroup; ++b) {
         const Vec<double> s = (square_root(chords2[b]) - slack) * std::sqrt(rows.w[i]) * root_w[b];
-        const Vec<double> sound = (s > 0) & (s < kInfinity<double>) ? s : Vec<double>{};
+        const Vec<double> sound = ((s > 0) & (s < kInfinity<double>)) ? s : Vec<double>{};
         least = places[b] > double(i) ? lesser(sound, least) : least;
       }
     }

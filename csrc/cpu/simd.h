@@ -185,7 +185,7 @@ HYPCORE_INLINE unsigned lane_bits(M mask) {
 
 template <class V>
 HYPCORE_INLINE V square_root(V value) {
-  V root;
+  V root{};
   for (size_t lane = 0; lane < sizeof(V) / sizeof(value[0]); ++lane)
     root[lane] = std::sqrt(value[lane]);
   return root;
