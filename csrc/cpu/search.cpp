@@ -359,8 +359,8 @@ void write(const std::vector<Found>& found, int64_t room, int64_t* indices, doub
   }
 }
 
-// The k nearest for queries of one group, by products with all its rows. Those have at most 65,536
-// columns.
+// The k nearest for queries of one group, by products with all its rows. Both are of one type, and
+// have at most 65,536 columns.
 template <class T>
 void nearest_by_products(Call& call, const SearchTree& tree, const Queries& queries, int64_t k,
                          int64_t* indices, double* s) {

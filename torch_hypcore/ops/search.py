@@ -80,7 +80,7 @@ def k_nearest(
     is_filtered = _route(walk, kernel, "k_nearest", k, indices, s)
     if kernel == "cpu":
         walk.run_all("k_nearest", is_filtered, k, indices, s)
-        if queries.z.shape[1] <= _MOST_PRODUCT_COLUMNS:
+        if queries.z.shape[1] <= _MOST_PRODUCT_COLUMNS and queries.z.dtype == index.points.z.dtype:
             walk.run_by_products("k_nearest", is_filtered, k, indices, s)
             return indices, s
     elif kernel == "cuda":
