@@ -22,7 +22,7 @@ class AnchorScan {
       panel_.assign(anchors);
       return;
     }
-    products_.emplace(anchors).assign(anchors);
+    if (anchors.count > kFewAnchors) products_.emplace(anchors).assign(anchors);
     factors_.assign(anchors.w, anchors.w + anchors.count);
     factors_.resize(round_up(anchors.count, kLanes<float>));
   }
@@ -37,13 +37,17 @@ class AnchorScan {
       const Vec<S> s2 = chord2 * (factors * S(tile.w[i]));
       visit(i, block, lesser(s2, splat(std::numeric_limits<S>::max() / 8)));
     };
-    products_ ? by_products(call, tile, count, centered, report)
-              : by_differences(call, tile, count, report);
+    if (products_) return by_products(call, tile, count, centered, report);
+    suits_products(tile.dim) ? by_pairs(tile, count, report)
+                             : by_differences(call, tile, count, report);
   }
 
  private:
   // Under this share of |a|² + |b|², a product's |Δz|² has lost too many digits.
   static constexpr float kClose = 0.125f;
+  // So many wide anchors are measured pair by pair. The count of rows has no say, so that a part of
+  // them gets the same bits as the whole.
+  static constexpr int kFewAnchors = 8;
 
   template <class Report>
   HYPCORE_INLINE void by_differences(Call& call, RowView<T> tile, int64_t count,
@@ -60,6 +64,22 @@ class AnchorScan {
           if (first + b >= blocks) break;
           report(i, first + b, chords2[b], panel_.factors(first + b));
         }
+      }
+    }
+  }
+
+  template <class Report>
+  HYPCORE_INLINE void by_pairs(RowView<T> tile, int64_t count, Report report) const {
+    S chords2[kScanTile][round_up(kFewAnchors, kLanes<S>)];
+    for (int64_t i = 0; i < tile.count; ++i) {
+      std::fill(std::begin(chords2[i]), std::end(chords2[i]), 0);
+      for (int64_t j = 0; j < count; ++j) {
+        chords2[i][j] = quick_squared_chord<S>(tile.row(i), anchors_.row(j), tile.dim);
+      }
+    }
+    for (int64_t i = 0; i < tile.count; ++i) {
+      for (int64_t at = 0; at < count; at += kLanes<S>) {
+        report(i, at / kLanes<S>, load(chords2[i] + at), load(&factors_[at]));
       }
     }
   }
@@ -100,9 +120,9 @@ class AnchorScan {
   }
 
   RowView<T> anchors_;
-  Panel<S> panel_;                       // for narrow rows
-  std::optional<Products<T>> products_;  // for wide ones, with
-  std::vector<S> factors_;
+  Panel<S> panel_;          // for narrow rows
+  std::vector<S> factors_;  // for wide ones
+  std::optional<Products<T>> products_;
 };
 
 // Whether the anchors are at a scale where squares stay within the range of float.

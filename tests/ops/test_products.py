@@ -18,7 +18,7 @@ from tests.support.hard_rows import (
     table_of_s,
 )
 from tests.support.points import cloud, seeded
-from torch_hypcore import ops
+from torch_hypcore import backends, ops
 from torch_hypcore.geometry.points import Points
 from torch_hypcore.ops.search_tree import Walk
 
@@ -94,6 +94,17 @@ def test_distances_keep_their_digits(name, dtype):
 
 
 @each_dtype
+@pytest.mark.parametrize("count", [1, 5, 8, 9])
+def test_distances_to_few_anchors_do_not_depend_on_the_other_rows(count, dtype):
+    points = ball(cloud(60, 49).to(dtype))
+    anchors = points.cut(0, count)
+    table, exact = ops.distance_table(points, anchors, "auto"), table_of_s(anchors, points).asinh()
+    assert ((table - 2 * exact).abs() <= 8e-6 * exact).all()
+    if backends()["native"][0]:
+        assert torch.equal(ops.distance_table(points.cut(59, 60), anchors, "auto"), table[59:])
+
+
+@each_dtype
 def test_rows_past_the_range_of_a_product(dtype):
     """The scale comes from a tight cluster, beside which other rows are huge."""
     z = torch.cat([1e-18 * noise(60, 64), cloud(9, 64)]).to(dtype)
@@ -121,3 +132,14 @@ def test_the_nearest_rows(name, centered, monkeypatch):
     index = ops.build_index(points, discounts, torch.tensor([0, 600]), "auto")
     found = ops.k_nearest(index, points.take(own), torch.tensor([0, 20]), own, 3, "auto")
     assert torch.equal(found[0], expected_nearest(points, discounts, points.take(own), own, 3)[0])
+
+
+@pytest.mark.parametrize("dtypes", [(torch.float32, torch.float64), (torch.float64, torch.float32)])
+def test_queries_of_another_dtype_than_the_rows(dtypes, monkeypatch):
+    monkeypatch.setattr(Walk, "prunes_too_little", lambda *_: torch.tensor([True]))
+    points, queries = (
+        ball(z.to(dtype)) for z, dtype in zip(cloud(600, 64).split(580), dtypes, strict=True)
+    )
+    index = ops.build_index(points, None, torch.tensor([0, 580]), "auto")
+    found, _ = ops.k_nearest(index, queries, torch.tensor([0, 20]), None, 3, "auto")
+    assert torch.equal(found, table_of_s(points, queries).topk(3, largest=False).indices)
