@@ -320,11 +320,11 @@ class TreeSearch {
   Call& call_;
   const SearchTree tree_;
   std::vector<double> z_;
-  double w_, limit_;
-  Box root_;
+  double w_ = 0, limit_ = 0;
+  Box root_{};
   int64_t group_ = -1, own_ = -1, last_own_ = -1, depth_ = 0, opened_ = 0;
-  size_t k_;
-  Found worst_;
+  size_t k_ = 0;
+  Found worst_{};
   std::vector<Found> found_;
 };
 
