@@ -26,7 +26,7 @@ from torch_hypcore import (
     ops,
 )
 from torch_hypcore.rows.conversion import Options
-from torch_hypcore.selection.guarantee import proofs
+from torch_hypcore.selection.guarantee import objective, proofs
 
 
 def assert_holds(x, kept, k, eps, left_out, judge=worst_ratio):
@@ -104,6 +104,7 @@ def test_the_backends_find_the_same_teams(k, dim, extra, native):
 @pytest.mark.parametrize("witnesses", [1, 64], ids=["layers", "teams"])
 def test_many_outliers_on_a_line_exactly(witnesses, monkeypatch, backend):
     monkeypatch.setattr(proofs, "_LAYER_WITNESSES", witnesses)
+    monkeypatch.setattr(objective, "_TRIAL_STEPS", 0)
     x = line(*(20 * torch.rand(16, generator=seeded()) - 10).tolist())[:, :1]
     module = HyperbolicKCenterCoreset(k=1, eps=0.3, outliers=3, backend=backend)
     found = module.select(x, initial=[3])
@@ -117,6 +118,11 @@ def test_the_size_grows_about_in_step_with_the_outliers(real_data, native):
     x, space = real_data("wordnet_nouns_d10")
     plain, many = (len(HyperbolicKCenterCoreset(k=4, outliers=z, **space)(x)) for z in (0, 15))
     assert many < 16 * plain
+
+
+def test_rows_that_the_anchors_settle_need_no_layers(native):
+    x = cloud(300, 64, 9, inner=9)
+    assert len(HyperbolicKCenterCoreset(k=4, eps=0.5, outliers=40)(x)) == 4 + 40 + 1
 
 
 def test_too_many_outliers_are_named_and_each_cure_works(native):

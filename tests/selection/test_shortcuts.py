@@ -123,10 +123,20 @@ def test_searches_that_run_out_of_steps_keep_more_rows_and_the_bound(monkeypatch
     x, options = datasets.hierarchy(2000, 3).points, {"k": 24, "eps": 0.2}
     whole = HyperbolicKCenterCoreset(**options)(x)
     monkeypatch.setattr(proofs, "_FREE_STEPS", -0.8 * 2 * len(x) ** 2)
-    found = HyperbolicKCenterCoreset(**options).select(x)
+    monkeypatch.setattr(proofs, "_LONG_SEARCH", 1)
+    with pytest.warns(UserWarning, match="reached its limit; pass max_size"):
+        found = HyperbolicKCenterCoreset(**options).select(x)
     assert 1.1 * len(whole) < len(found.indices.unique()) == len(found.indices) < len(x)
     assert certify(x, found.indices, 24) <= found.eps * 1.05
     assert torch.equal(HyperbolicKCenterCoreset(**options, max_size=len(x))(x), whole)
+
+
+@pytest.mark.parametrize(("rows", "dim", "eps"), [(3000, 10, 0.25), (4000, 3, 0.5)])
+def test_the_shortcuts_cost_no_rows_at_an_ordinary_k(rows, dim, eps, monkeypatch, native):
+    x = datasets.hierarchy(rows, dim).points
+    kept = HyperbolicKCenterCoreset(k=128, eps=eps)(x)
+    monkeypatch.setattr(regions, "_LONG_WORK", torch.inf)
+    assert len(kept) <= 1.05 * len(HyperbolicKCenterCoreset(k=128, eps=eps, max_size=rows)(x))
 
 
 @pytest.mark.parametrize("layout", ["padded", "ragged"])

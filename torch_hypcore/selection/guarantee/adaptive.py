@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import itertools
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -24,7 +25,7 @@ from ...ops.copies import is_repeat
 from ...ops.witnesses import LARGEST_GROUP, PARTS, count_near, most_places
 from ...rows.point_set import PointSet
 from .regions import shared_rows, shortcut
-from .rules import Kept, reach_of
+from .rules import Allowance, Kept, reach_of
 
 # A round adds at most this share to the kept set, since rows of one round cannot vouch for each
 # other. It bounds the loss against keeping one row at a time.
@@ -52,25 +53,19 @@ _SWEEP_SEARCHES = 2**17  # so that few open rows get several each
 
 
 def settle(
-    rows: PointSet,
-    kept: Kept,
-    eps: float,
-    capacity: float,
-    already: Tensor,
-    steps: float = math.inf,
+    rows: PointSet, kept: Kept, eps: float, capacity: float, already: Tensor, allowance: Allowance
 ) -> tuple[Tensor, float]:
     """Adds at most `capacity` of `rows` to `kept`, so that the bound holds for all of `rows`.
 
     Returns their indices, and the ε proved. That is `eps` unless capacity ran out. If `kept` has
     L = 0, only copies are dropped, and ε is 0 or else inf. The rows at `already` are in `kept`.
-    Searches end after about so many `steps`, as `Kept.search_steps` counts them.
     """
     device = rows.device
     if kept.in_teams and has_cuda_kernels(rows):  # which look for one team only
         rows, already = rows.map(Tensor.cpu), already.cpu()
         kept.points, kept.given = kept.points.to("cpu"), kept.given.cpu()
     settlement = (_Sweeps if has_cuda_kernels(rows) else _Settlement)(rows, kept, eps, capacity)
-    settlement.run(already, math.inf if has_cuda_kernels(rows) else steps)
+    settlement.run(already, Allowance() if has_cuda_kernels(rows) else allowance)
     return send(torch.cat(settlement.added), device), settlement.eps
 
 
@@ -98,8 +93,8 @@ class _Settlement:
         # min-distance is that to the (z + 1)-th nearest instead.
         self.near_counts: Tensor | None = None
 
-    def run(self, already: Tensor, steps: float) -> None:
-        self.steps = steps  # that searches may still take
+    def run(self, already: Tensor, allowance: Allowance) -> None:
+        self.allowance = allowance
         if self.kept.z:  # otherwise a kept row is near itself, and goes by that rule
             self._close(torch.isin(self.index, already))
         if self.noise_floor >= self.kept.near_s(self.eps):
@@ -114,9 +109,12 @@ class _Settlement:
             self._drop_redundant()
         review_at = shared_rows(self.kept)
         while len(self.index) and self.capacity > 0:
+            if allowance.is_trial and allowance.has_refused:
+                self.added.append(self.index)
+                return
             if len(self.kept) >= review_at and self.capacity >= len(self.index):
                 review_at = 2 * len(self.kept)
-                terms = self.kept, self.eps, self.swept, self.steps, self.backend
+                terms = self.kept, self.eps, self.swept, allowance, self.backend
                 if (rest := shortcut(self.open, self.min_dist, *terms)) is not None:
                     self.added.append(self.index[rest])
                     return
@@ -216,8 +214,7 @@ class _Settlement:
         """Among ever more of the kept rows. That is quicker, and gives the search more tries."""
         kept = self.kept
         groups = torch.zeros_like(points.w, dtype=torch.int64)
-        width = most_places(kept.k, LARGEST_GROUP, kept.z + 1, len(kept))
-        members = groups.new_full((len(groups), width), -1)
+        members = groups.new_full((len(groups), min(len(kept), kept.needed(LARGEST_GROUP))), -1)
         left, size = torch.arange(len(groups), device=groups.device), kept.needed(1)
         while len(left):
             size = max(2 * size, len(kept) // 8)
@@ -271,17 +268,36 @@ class _Settlement:
         largest_group: int = LARGEST_GROUP,
         among: Points | None = None,
     ) -> tuple[Tensor, Tensor]:
-        kept, pool = self.kept, self.kept.witnesses(eps)
+        """Each row's g, or 0, and as many of its witnesses as one team has.
+
+        Rows that the allowance does not cover get 0.
+        """
+        kept, pool, allowance = self.kept, self.kept.witnesses(eps), self.allowance
         pool = pool if among is None else pool._replace(points=among)
-        terms = pool, kept.k, largest_group, self.backend
-        if self.steps == math.inf:
-            return ops.find_witnesses(points, *terms, extra=kept.z + 1)
-        each, dim = kept.search_steps(len(pool.points)), points.z.shape[1]
-        some = points.cut(0, int(max(0, self.steps / each - dim)))
-        groups, members = ops.find_witnesses(some, *terms, extra=kept.z + 1)
+        if allowance.steps == math.inf:
+            return self._find(points, pool, largest_group)
+        each, dim, some = kept.search_steps(len(pool.points)), points.z.shape[1], points
+        if not allowance.covers(each * (len(points) + dim)):
+            some = points.cut(0, int(max(0, allowance.steps / each - dim)))
+        groups, members = self._find(some, pool, largest_group)
         served = int(groups.sum())
-        self.steps -= each * (served + dim * (served > 0) + _FAILED_SEARCH * len(some))
+        allowance.steps -= each * (served + dim * (served > 0) + _FAILED_SEARCH * len(some))
+        allowance.has_served |= served > 0
         return pad(groups, (0, len(points) - len(some))), members
+
+    def _find(self, points: Points, pool: ops.Witnesses, g: int) -> tuple[Tensor, Tensor]:
+        kept = self.kept
+        search = partial(ops.find_witnesses, kept=pool, k=kept.k, largest_group=g, extra=kept.z + 1)
+        if not kept.in_teams or len(points) == 0:
+            return search(points, backend=self.backend)
+        # All the teams of a row take up to g·k times the room of one.
+        groups, members = [], []
+        width = most_places(kept.k, g, kept.z + 1, len(pool.points))
+        for part in chunks(len(points), width, points.w.device):
+            found, teams = search(points.cut(part.start, part.stop), backend=self.backend)
+            groups.append(found)
+            members.append(teams[:, : min(len(pool.points), kept.needed(g))].clone())
+        return torch.cat(groups), torch.cat(members)
 
     def _share_witnesses(
         self, block: Tensor, groups: Tensor, found: list[int], members: Tensor, stalled: bool
@@ -330,9 +346,7 @@ class _Settlement:
                 return found
             size *= 2
         largest = int(sample.max())
-        for part in chunks(
-            len(points), most_places(kept.k, largest, kept.z + 1, size), found.device
-        ):
+        for part in chunks(len(points), kept.needed(largest) - 1, found.device):
             own, _ = self._search(points.cut(part.start, part.stop), self.eps, largest, pool)
             found[part] = own > 0
         return found

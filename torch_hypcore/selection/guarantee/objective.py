@@ -24,9 +24,10 @@ from ..traversal import priorities
 from .adaptive import has_cuda_kernels
 from .on_ranks import select_on_ranks
 from .proofs import LARGE_INPUT, Proof, Target, farthest_anchors, with_advice, with_proofs
-from .rules import Rounding
+from .rules import Allowance, Rounding
 
 _MOST_SMALL = 1536  # rows. Such sets go all at once, as rounds would spend their time in Python
+_TRIAL_STEPS = 5e8  # of searches for many outliers, before the rows are split into layers
 _HOST = torch.device("cpu")
 # A stream keeps rows for the sake of L alone only if they raise it by this factor, as that may cost
 # k + 1 rows each time.
@@ -121,13 +122,20 @@ class Guarantee(Objective):
     ) -> tuple[Tensor, Proof]:
         """The rows to keep beside `initial` and `fresh`, which is the rest of the anchors."""
         kept = torch.cat([fresh, initial])
-        if len(layers := self.target.layers()) == 1:
-            return self.target.extend(
-                rows.take(kept), rows, proof, rounding, kept, free=len(initial)
-            )
-        added, eps = _select_layers(layers, rows, initial)
-        added = added[~torch.isin(added, fresh)]
-        return added, proof._replace(eps=eps if len(kept) + len(added) < len(rows) else 0.0)
+        terms, layers = (rows.take(kept), rows, proof, rounding, kept), self.target.layers()
+        if len(layers) == 1:
+            return self.target.extend(*terms, free=len(initial))
+        # One piece keeps fewer rows than layers do, where its searches are quick enough.
+        trial = Allowance(_TRIAL_STEPS, is_trial=True)
+        with share_of_work(0, 0, 1):
+            added, whole = self.target.extend(*terms, allowance=trial)
+        if not trial.has_refused and 2 * len(added) < len(rows):
+            return added, whole
+        layered, eps = _select_layers(layers, rows, initial)
+        layered = layered[~torch.isin(layered, fresh)]
+        if not trial.has_refused and len(added) <= len(layered):
+            return added, whole
+        return layered, proof._replace(eps=eps if len(kept) + len(layered) < len(rows) else 0.0)
 
 
 def _select_layers(layers: list[Target], rows: PointSet, initial: Tensor) -> tuple[Tensor, float]:
@@ -223,7 +231,7 @@ class Growth(NamedTuple):
         # L must bound the radius on the kept rows, so no other row may count toward it.
         kept, new = rows.take(chosen), rows.cut(held, len(rows))
         lower_bound = max(summary.lower_bound, farthest_anchors(kept, kept.depth, k, rounding)[1])
-        proof = Proof(summary.eps, lower_bound)
+        proof = summary._replace(lower_bound=lower_bound)
         added, proof = self.target.extend(kept, new, proof, rounding, chosen[held:] - held)
         return index[torch.cat([chosen, held + added])], proof
 

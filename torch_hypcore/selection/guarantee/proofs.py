@@ -23,7 +23,7 @@ from ...rows.point_set import PointSet, Repairs
 from ...rows.sources import InMemory, Selection
 from ..outliers import Outliers
 from .adaptive import settle
-from .rules import Kept, Rounding
+from .rules import Allowance, Kept, Rounding
 
 if TYPE_CHECKING:
     from geoopt import Manifold
@@ -31,12 +31,17 @@ if TYPE_CHECKING:
 
 LARGE_INPUT = 5000  # rows, from which keeping most of them deserves a warning
 _FREE_STEPS = 2e8  # of searches, which any call may take
+_LONG_SEARCH = 1024  # witnesses. Shorter searches drop more rows for their time, and get more steps
 _LAYER_WITNESSES = 64  # of one row, at most, unless a single team needs more
 
 
 class Proof(NamedTuple):
     eps: float
     lower_bound: float  # at curvature 1
+
+
+class CutShort(Proof):
+    """As valid, but searches ran out of steps, so fewer rows might have proved as much."""
 
 
 @dataclass(frozen=True)
@@ -80,14 +85,15 @@ class Target:
         """How many more rows may be kept."""
         return (self.max_size or math.inf) - kept
 
-    def _steps(self, some: PointSet) -> float:
-        """What searches for `some` of the rows may take: about as long as a few traversals would.
+    def _allowance(self, some: PointSet) -> Allowance:
+        """For `some` of the rows: the free steps, and about as many as a few traversals take.
 
         Keeping a row is always sound. But under `max_size` it takes the room of another.
         """
         if self.max_size is not None:
-            return math.inf
-        return _FREE_STEPS + (2 + some.z.shape[1] / 8) * len(some) * self.rows
+            return Allowance()
+        free = _FREE_STEPS * max(1, _LONG_SEARCH / (self.k + self.z)) ** 2
+        return Allowance(free + (2 + some.z.shape[1] / 8) * len(some) * self.rows)
 
     def extend(
         self,
@@ -98,6 +104,7 @@ class Target:
         already: Tensor,
         *,
         free: int = 0,
+        allowance: Allowance | None = None,
     ) -> tuple[Tensor, Proof]:
         """Which of `rows` must join `kept`, and what `proof` becomes once it is about them too.
 
@@ -105,7 +112,10 @@ class Target:
         """
         eps, capacity = max(self.eps, proof.eps), self.capacity(len(kept) - free)
         own = Kept(kept, self.k, proof.lower_bound, rounding, self.z)
-        added, eps = settle(rows, own, eps, capacity, already, self._steps(rows))
+        allowance = allowance or self._allowance(rows)
+        added, eps = settle(rows, own, eps, capacity, already, allowance)
+        if allowance.has_refused and (allowance.has_served or 2 * len(added) > len(rows)):
+            proof = CutShort(*proof)
         if len(added) + len(already) == len(rows):
             return added, proof
         return added, proof._replace(eps=max(proof.eps, eps))
@@ -136,7 +146,7 @@ def prove(
     starts = (torch.zeros_like(subset.depth), subset.depth)
     lower_bound = max(farthest_anchors(subset, start, k + z, rounding)[1] for start in starts)
     already = rows.w[:0].long() if already is None else already
-    return settle(rows, Kept(subset, k, lower_bound, rounding, z), 0.0, 0, already)[1]
+    return settle(rows, Kept(subset, k, lower_bound, rounding, z), 0.0, 0, already, Allowance())[1]
 
 
 def certify_sets(source: InMemory, priority: Tensor, selection: Selection, k: int) -> Selection:
@@ -161,7 +171,7 @@ def with_proofs(
     shape: tuple[int, ...] = (),
     target: Target | None = None,
 ) -> Selection:
-    """With each set's `eps` and `lower_bound`, and a warning if one misses the `target`."""
+    """With each set's `eps` and `lower_bound`, and a warning if one falls short."""
     eps = upper_bounds([proof.eps for proof in proofs], selection.indices.device).view(shape)
     bounds = unit * eps.new_tensor([proof.lower_bound for proof in proofs]).view(shape)
     worst, warning = max((proof.eps for proof in proofs), default=0.0), selection.warning
@@ -171,12 +181,19 @@ def with_proofs(
             *(Keyword("max_size", target.max_size), worst, target.eps),
             Message(" or {eps}") if worst < 1 else "",  # eps must be below 1
         )
+    elif any(isinstance(proof, CutShort) for proof in proofs):
+        warning = Message(
+            "the guarantee mode kept more rows than it may need, as its search for proofs reached "
+            "its limit; pass {max_size}, which lifts the limit even if it is the number of rows, "
+            "or lower {k}{}",
+            Message(" or {outliers}") if target is not None and target.outliers else "",
+        )
     per_set = {**selection.per_set, "eps": eps, "lower_bound": bounds}
     return replace(selection, per_set=per_set, warning=warning)
 
 
 def with_advice(selection: Selection, kept: int, rows: int, target: Target) -> Selection:
-    """With a warning if most rows of a large input were kept.
+    """With a warning if most rows of a large input were kept, unless it has one.
 
     Its text has no figures, so Python shows it once for each place that calls.
     """
@@ -190,7 +207,8 @@ def with_advice(selection: Selection, kept: int, rows: int, target: Target) -> S
         else "the guarantee mode kept over half of the rows, as few can be proved redundant: they "
         "lie at nearly one distance in many dimensions (clipped features do), or in a nearly flat "
         "part of the space, or {k} is large; raise {eps}, lower {k}, or pass {size} for a fixed "
-        "number of rows"
+        "number of rows. For {k} in the hundreds the search is also limited, unless there is a "
+        "{max_size}"
     )
     return replace(selection, warning=warning)
 

@@ -19,65 +19,77 @@ from ...rows.groups import Dice, Groups
 from ...rows.point_set import PointSet
 from ...rows.sources import InMemory
 from ..stratified import tree_leaves
-from .rules import Kept
+from .rules import Allowance, Kept
 
 _LONG_WORK = 1e10  # terms of distances, or their like
 _PROBE_ROWS = 96
 _FEW = 1 / 32  # a share of the rows that is not worth looking for
 _SOME = 1 / 4  # the same, where searches cannot go on to the end
-_MANY = 1 / 2
+_MANY, _MANY_IN_PLANE = 1 / 2, 1 / 3
 _WORK_EACH_ROW = 800_000  # which decides how many rows a region may keep, within these limits:
 _KEPT_IN_REGION = (2048, 8192)
-# In few dimensions, little of a region lies at its border. So smaller regions serve, and sooner.
-_FEW_DIMS, _ROWS_OF_SMALL_REGIONS = 4, 2**16
+# In the plane, little of a region lies at its border. So smaller regions serve, and sooner.
+_LEAST_SCALE, _ROWS_OF_SMALL_REGIONS = 1 / 8, 2**16
 _VALUES_AT_ONCE = 2**24
 
 
 def shared_rows(kept: Kept) -> int:
-    return max(512 >> max(0, _FEW_DIMS - kept.points.z.shape[1]), 2 * kept.search_length)
+    return max(512 if kept.points.z.shape[1] > 2 else 128, 2 * kept.search_length)
 
 
 def shortcut(
-    rows: Points, min_dist: Tensor, kept: Kept, eps: float, swept: float, steps: float, backend: str
+    rows: Points,
+    min_dist: Tensor,
+    kept: Kept,
+    eps: float,
+    swept: float,
+    allowance: Allowance,
+    backend: str,
 ) -> Tensor | None:
     """Which of `rows` must join `kept`, or None if rounds should go on. `min_dist` is s to it.
 
     `swept` is the share that a search of all rows has just dropped, and that a probe cannot see.
-    Searches may take so many `steps`.
     """
     left, dim = rows.z.shape
-    scale = min(1, max(2 ** min(0, dim - _FEW_DIMS - 1), left / _ROWS_OF_SMALL_REGIONS))
+    scale = 1 if dim > 2 else min(1, max(_LEAST_SCALE, left / _ROWS_OF_SMALL_REGIONS))
     long_work, work_each_pair = _LONG_WORK * scale**2, dim + 3 * kept.k
     if left * (len(kept) + left / 2) * work_each_pair < long_work:
         return None
-    vouched, crowded = _probe(rows, kept, eps, steps, backend)
-    vouched, (least, most) = max(vouched, swept), _KEPT_IN_REGION
+    crowded, (least, most) = _crowded(rows, kept, eps, backend), _KEPT_IN_REGION
+    # While few rows are kept, a round settles most others, and rounds keep fewer than regions.
+    many = 0 if len(kept) >= most else _MANY if scale == 1 else _MANY_IN_PLANE
+    if 1 - crowded < many:
+        return None
+    vouched = max(swept, _vouched(rows, kept, eps, allowance, backend))
     staying = min(most, max(least, _WORK_EACH_ROW / work_each_pair)) * scale**2
     # A search sees half of a region's kept rows on average, and one that fails ends early.
-    is_affordable = left * kept.search_steps(shared_rows(kept) + staying / 2) / 2 <= steps
-    if vouched + crowded < (_FEW if is_affordable else _SOME):
+    steps = left * kept.search_steps(shared_rows(kept) + staying / 2) / 2
+    if vouched + crowded < _FEW or (vouched + crowded < _SOME and not allowance.covers(steps)):
         return torch.arange(left, device=min_dist.device)
     survival = max(_FEW, (1 - vouched) * (1 - crowded))
     if scale == 1:  # the near rule loses at the borders, so only long searches make up for that
         work_each_pair = 3 * kept.k * (vouched > 0) + dim * (crowded < _FEW)
     is_long = left * (len(kept) + survival * left / 2) * work_each_pair >= long_work
-    # While few rows are kept, a round's offers settle most others, and rounds keep fewer.
-    is_long &= survival >= _MANY * scale or len(kept) >= most
-    if not (is_long and is_affordable):
+    if not is_long or survival < many or steps > allowance.steps:
         return None
     return _keep_by_region(rows, min_dist, kept, eps, max(1, int(staying / survival)), backend)
 
 
-def _probe(rows: Points, kept: Kept, eps: float, steps: float, backend: str) -> list[float]:
-    """The shares of a sample that have witnesses, and that have z + 1 others of `rows` near."""
-    sample, terms = rows.spaced(_PROBE_ROWS), (kept.k, LARGEST_GROUP, backend)
-    groups = torch.zeros_like(sample.w)
-    if steps > (len(sample) + rows.z.shape[1]) * kept.search_steps(len(kept)):
-        groups, _ = ops.find_witnesses(sample, kept.witnesses(eps), *terms, extra=kept.z + 1)
+def _crowded(rows: Points, kept: Kept, eps: float, backend: str) -> float:
+    """The share of a sample that has z + 1 others of `rows` near."""
     others = rows.spaced(max(1, len(rows) // (stride := kept.z // 8 + 1)))
     rank = min(kept.z // stride + 2, len(others))  # past the row itself
-    neighbor = ops.neighbor_distances(sample, others, rank, backend)[:, -1]
-    return torch.stack([groups > 0, neighbor <= eps * kept.lower_bound]).float().mean(1).tolist()
+    neighbor = ops.neighbor_distances(rows.spaced(_PROBE_ROWS), others, rank, backend)[:, -1]
+    return float((neighbor <= eps * kept.lower_bound).float().mean())
+
+
+def _vouched(rows: Points, kept: Kept, eps: float, allowance: Allowance, backend: str) -> float:
+    """The share of a sample that has witnesses."""
+    sample, terms = rows.spaced(_PROBE_ROWS), (kept.k, LARGEST_GROUP, backend)
+    if not allowance.covers((len(sample) + rows.z.shape[1]) * kept.search_steps(len(kept))):
+        return 0.0
+    groups, _ = ops.find_witnesses(sample, kept.witnesses(eps), *terms, extra=kept.z + 1)
+    return float((groups > 0).float().mean())
 
 
 def _keep_by_region(

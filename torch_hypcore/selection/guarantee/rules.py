@@ -89,6 +89,20 @@ def _has_clipped_rows(rows: PointSet) -> bool:
     return not (factors > 0).all()
 
 
+@dataclass
+class Allowance:
+    """The steps that searches may still take, as `Kept.search_steps` counts them."""
+
+    steps: float = math.inf
+    is_trial: bool = False  # then all open rows are kept once a search is refused
+    has_refused: bool = False
+    has_served: bool = False  # whether any search has found witnesses
+
+    def covers(self, steps: float) -> bool:
+        self.has_refused |= steps > self.steps
+        return steps <= self.steps
+
+
 class Kept:
     """Rows that stay for good, so that every proof made against them stays valid."""
 
