@@ -11,7 +11,8 @@ from .methods import Cost
 def spread(values: Iterable[float], digits: int = 1) -> str:
     """The mean and the standard deviation over seeds."""
     seen = list(values)
-    return f"{statistics.mean(seen):.{digits}f} ± {statistics.stdev(seen):.{digits}f}"
+    mean = round(statistics.mean(seen), digits) + 0.0  # which has no −0
+    return f"{mean:.{digits}f} ± {statistics.stdev(seen):.{digits}f}"
 
 
 def seconds(costs: Iterable[Cost], digits: int = 1) -> str:

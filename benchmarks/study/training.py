@@ -204,7 +204,6 @@ WAYS: dict[str, Callable[[Split, int], Random]] = {
     "drop, by cosine": _sampler("drop", "refresh", "cosine"),
     "balance": _sampler("balance"),
     "both": _sampler("drop", "balance", "refresh"),
-    "both, by cosine": _sampler("drop", "balance", "refresh", "cosine"),
     "low loss": LowLoss,
     "low loss, class-balanced": partial(LowLoss, balance=True),
     "class-balanced": Balanced,
@@ -212,24 +211,24 @@ WAYS: dict[str, Callable[[Split, int], Random]] = {
     "InfoBatch": InfoBatch,
     "farthest-first": FarthestFirst,
 }
-# Each baseline runs where it is a contender.
+# The text trains fastest, and so has the most baselines.
 SETTINGS = {
-    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch", "farthest-first"]),
-    "30% wrong labels": (
-        Setting(0.3),
-        ["drop", "drop, from records", "drop, by cosine", "sampler", "low loss", "InfoBatch"],
-    ),
-    "30% swapped labels": (Setting(0.3, _SWAPPED), ["drop", "labels", "low loss"]),
-    "30% one-way flips": (Setting(0.3, _ONE_WAY), ["drop", "labels"]),
+    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch"]),
+    "30% wrong labels": (Setting(0.3), ["drop", "sampler", "InfoBatch"]),
+    "30% swapped labels": (Setting(0.3, _SWAPPED), ["drop", "labels"]),
+    "30% one-way flips": (Setting(0.3, _ONE_WAY), ["drop"]),
     "a long tail": (Setting(tail=True), ["balance", "class-balanced", "k-means cells"]),
     "a long tail with 20% wrong labels": (
         Setting(0.2, tail=True),
-        ["both", "both, by cosine", "class-balanced", "low loss, class-balanced"],
+        ["both", "class-balanced", "low loss, class-balanced"],
     ),
 }
 TEXT_SETTINGS = {
-    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch"]),
-    "30% wrong labels": (Setting(0.3), ["drop", "drop, by cosine", "labels", "low loss"]),
+    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch", "farthest-first"]),
+    "30% wrong labels": (
+        Setting(0.3),
+        ["drop", "drop, by cosine", "drop, from records", "labels", "low loss"],
+    ),
 }
 HEADER = ["rows", "epochs", "result, %", "lead", "at equal seconds", "CPU seconds", "dropped; lost"]
 
