@@ -46,9 +46,10 @@ class Backlog {
 
   int64_t evaluations() const { return evaluations_; }
 
-  void set_current(Member<T> member, T min_dist) {
-    *member.min_dist = min_dist, seen_[member.row] = pick_count_;
-  }
+  // A row's slot is its index.
+  int64_t row(int64_t slot) const { return slot; }
+  T min_dist(int64_t slot) const { return min_dists_[slot]; }
+  void set_current(int64_t slot, T value) { min_dists_[slot] = value, seen_[slot] = pick_count_; }
 
   void add_pick(int64_t row) {
     if (pick_count_ % kLanes<T> == 0) {
@@ -63,15 +64,13 @@ class Backlog {
   }
 
   // Returns a floor, and puts the rows whose true min-distance is at least that into `members`.
-  T refill(std::vector<Member<T>>& members) {
+  T refill(std::vector<int64_t>& members) {
     const int64_t before = evaluations_;
     const T floor = floor_from_sample();
     // The sample may have caught up ahead of the rest, so the last refill is a guide too.
     const int64_t expected = std::max((evaluations_ - before) * stride_, last_refill_);
     const double work = expected * double(rows_.dim + kRowOverhead);
-    for (const int64_t row : catch_up(call_.threads_for(work), floor)) {
-      members.push_back({row, &min_dists_[row]});
-    }
+    members = catch_up(call_.threads_for(work), floor);
     last_refill_ = evaluations_ - before;
     if (filter_) judge_filter();
     return floor;
@@ -189,7 +188,7 @@ class Backlog {
 
   // Leaves in `batch` the rows whose true min-distance is at least `floor`. A row joins at the
   // stage of the first pick that it has missed, and drops out once it is below the floor.
-  void catch_up_batch(Batch& batch, T floor) {
+  __attribute__((noinline)) void catch_up_batch(Batch& batch, T floor) {
     int32_t waiting[kBatchCapacity], seen[kBatchCapacity], fewest = pick_count_;
     const int count = batch.count;
     for (int i = 0; i < count; ++i) {
@@ -222,7 +221,8 @@ class Backlog {
   }
 
   // Like `run_stage`, but it leaves upper bounds, and notes the doubt.
-  int64_t filter_stage(Batch& batch, int cached, int32_t begin, int32_t end, T floor) {
+  __attribute__((noinline)) int64_t filter_stage(Batch& batch, int cached, int32_t begin,
+                                                 int32_t end, T floor) {
     constexpr int kWidth = GridFilter<T>::kWidth;
     const int count = batch.count;
     if (count == 0) return 0;
@@ -268,7 +268,7 @@ class Backlog {
   }
 
   // Makes the min-distances of the batch exact, and leaves in it those that are at least `floor`.
-  void settle(Batch& batch, T floor) {
+  __attribute__((noinline)) void settle(Batch& batch, T floor) {
     constexpr int kGroup = Panel<T>::kGroup;
     int survivors = 0;
     for (int i = 0; i < batch.count; ++i) {

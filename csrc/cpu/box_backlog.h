@@ -19,9 +19,8 @@ class BoxBacklog {
       : call_(call),
         rows_(rows),
         order_(call, rows, first, leaf_rows(rows, picks)),
-        min_dists_(rows.count + kWidth),
-        capacity_(
-            std::clamp<int64_t>(std::min<int64_t>(std::sqrt(rows.count), picks / 8), 64, 1024)) {
+        min_dists_(order_.spare_column()),
+        capacity_(front_rows(rows, picks)) {
     lay_out(order_.boxes()), fill(given);
     if (first >= 0) add_pick(first);
   }
@@ -29,7 +28,9 @@ class BoxBacklog {
   int64_t front_capacity() const { return capacity_; }
   int64_t evaluations() const { return evaluations_; }
 
-  void set_current(Member<T> member, T min_dist) { *member.min_dist = min_dist; }
+  int64_t row(int64_t slot) const { return order_.row(slot); }
+  T min_dist(int64_t slot) const { return min_dists_[slot]; }
+  void set_current(int64_t slot, T value) { min_dists_[slot] = value; }
 
   void add_pick(int64_t row) {
     Node& root = nodes_[0];
@@ -40,7 +41,7 @@ class BoxBacklog {
   }
 
   // Returns a floor, and puts the rows whose true min-distance is at least that into `members`.
-  T refill(std::vector<Member<T>>& members) {
+  T refill(std::vector<int64_t>& members) {
     // About `rank_` leaves wake. It adapts, so that their rows about fill the front.
     const int64_t stride = 1 + rank_ / 32;
     values_.clear();
@@ -56,12 +57,9 @@ class BoxBacklog {
       }
     }
     const T floor = greater(floor_from_sample(), trial);
-    for (const Leaf leaf : high_) {
-      if (best_[leaf.place] >= floor) collect(leaf, floor, members);
-    }
-    for (Member<T>& member : members) member.row = order_.row(member.row);
+    members = collect(floor);
     if (floor > trial) {
-      rank_ = std::max<int64_t>(rank_ * 3 / 4, kFan);
+      rank_ = std::max<int64_t>(rank_ * 3 / 4, kFan / 2);
     } else if (int64_t(members.size()) < capacity_ / 2) {
       rank_ = std::min<int64_t>(rank_ * 3 / 2, 2 * leaves_.size() + 64);  // past any sample
     }
@@ -76,6 +74,12 @@ class BoxBacklog {
   // Sorting further pays only if picks are dense. Each dimension makes boxes looser.
   static int32_t leaf_rows(RowView<T> rows, int64_t picks) {
     return std::clamp(128 * std::sqrt(double(rows.count) / picks) / rows.dim, 96.0, 2048.0);
+  }
+
+  // A larger front is refilled less often, but each pick passes over all of it.
+  static int64_t front_rows(RowView<T> rows, int64_t picks) {
+    const double root = std::sqrt(rows.count);
+    return std::clamp(std::min(root, picks / 8.0), std::min(2.5 * root, 192.0), 1024.0);
   }
 
   // Child c of node i has the *place* i · kFan + c.
@@ -191,10 +195,12 @@ class BoxBacklog {
     for (Task& task : tasks_) task.nodes.clear(), task.leaves.clear();
     Task& top = tasks_.back();
     open(0, floor, top), wake_leaves(top);
-    const int threads = call_.threads_for(4.0 * (rows_.dim + 8) * last_refill_);
-    call_.parallel_for(top.nodes.size(), threads, [&](int64_t turn) {
+    const int threads = call_.threads_for((rows_.dim + 8.0) * last_refill_);
+    // On one thread, a single task takes them all.
+    const size_t tasks = threads > 1 ? top.nodes.size() : 1;
+    call_.parallel_for(tasks, threads, [&](int64_t turn) {
       Task& task = tasks_[turn];
-      task.nodes.push_back(top.nodes[turn]);
+      for (size_t i = turn; i < top.nodes.size(); i += tasks) task.nodes.push_back(top.nodes[i]);
       for (size_t i = 0; i < task.nodes.size(); ++i) {
         Node& node = nodes_[task.nodes[i]];
         node.logged = pull(node.place, node.picks, node.logged);
@@ -276,8 +282,7 @@ class BoxBacklog {
 
   void wake_leaves(Task& task) {
     int64_t evaluations = 0;
-    for (size_t i = 0, asked = 0; i < task.leaves.size(); ++i) {
-      for (; asked < std::min(i + 3, task.leaves.size()); ++asked) prefetch(*task.leaves[asked]);
+    for (size_t i = 0; i < task.leaves.size(); ++i) {
       if (i % 256 == 255) call_.poll();
       const Leaf& leaf = *task.leaves[i];
       const int32_t count = pull(leaf.place, task.picks, 0);
@@ -289,19 +294,10 @@ class BoxBacklog {
     evaluations_ += evaluations;
   }
 
-  HYPCORE_INLINE void prefetch(Leaf leaf) const {
-    constexpr int kLine = 64 / sizeof(T);
-    const int64_t end = std::min(leaf.end, leaf.begin + 6 * kLine);
-    for (int64_t slot = leaf.begin; slot < end + kLine / 2; slot += kLine) {
-      for (int64_t d = 0; d <= rows_.dim; ++d) __builtin_prefetch(order_.column(d) + slot);
-      __builtin_prefetch(min_dists_.get() + slot);
-    }
-  }
-
   HYPCORE_INLINE void meet(Leaf leaf, const int32_t* picks, int32_t count) {
     const int64_t dim = rows_.dim, stride = order_.stride();
     const T *const columns = order_.column(0), *const factors = order_.column(dim);
-    T* const min_dists = min_dists_.get();
+    T* const min_dists = min_dists_;
     Vec<T> best = splat(kTaken<T>), reach = best;
     for (int64_t first = leaf.begin; first < leaf.end; first += kTileVectors * kWidth) {
       int64_t slot[kTileVectors];
@@ -337,18 +333,25 @@ class BoxBacklog {
     best_[leaf.place] = greatest_lane<T>(best), reach_[leaf.place] = greatest_lane<T>(reach) * kUp;
   }
 
-  // Its members hold their slots in place of their rows.
-  void collect(const Leaf& leaf, T floor, std::vector<Member<T>>& members) const {
-    const int64_t end = leaf.begin + round_up(leaf.end - leaf.begin, kWidth);
-    for_each_at_least(min_dists_.get(), leaf.begin, end, floor, [&](int64_t slot) {
-      if (slot < leaf.end) members.push_back({slot, &min_dists_[slot]});
-    });
+  // The slots of `high_` that are at or above `floor`.
+  std::vector<int64_t> collect(T floor) {
+    int32_t count = 0;
+    for (const Leaf leaf : high_) {
+      if (best_[leaf.place] < floor) continue;
+      int32_t* const found = make_room(found_, count + leaf.end - leaf.begin);
+      for (int32_t slot = leaf.begin; slot < leaf.end; slot += kWidth) {
+        const unsigned own = (1u << std::min(leaf.end - slot, kWidth)) - 1;
+        const unsigned hits = lane_bits(load(&min_dists_[slot]) >= floor) & own;
+        count += append_lanes(hits, count_from(slot), found + count);
+      }
+    }
+    return {found_.begin(), found_.begin() + count};
   }
 
   Call& call_;
   RowView<T> rows_;
   SpatialOrder<T> order_;
-  Buffer<T> min_dists_;      // by slot
+  T* const min_dists_;       // by slot
   std::vector<Node> nodes_;  // children come after their parent
   std::vector<Leaf> leaves_;
   Buffer<Vec<T>> corners_{0};
@@ -357,6 +360,7 @@ class BoxBacklog {
   std::array<Task, kFan + 1> tasks_;
   std::vector<Leaf> high_;  // the leaves that are still at the trial floor once they are awake
   std::vector<T> values_;
+  std::vector<int32_t> found_;
   int64_t capacity_, pick_count_ = 0;
   int64_t rank_ = 64;
   std::atomic<int64_t> evaluations_{0};

@@ -59,9 +59,11 @@ void pick_leftovers(const Job& job, const double* w, int64_t picked) {
   std::fill(job.indices + picked, job.indices + job.size, -1);
 }
 
-// Boxes are skipped only once picks are dense, and each dimension takes several times as many.
+// Boxes are skipped only once picks are dense, and each dimension takes several times as many. Past
+// four, the plain backlog leads for longer where depths vary, as it leaves the shallow rows asleep.
 bool boxes_pay(int64_t rows, int64_t dim, int64_t picks) {
-  return rows >= 512 && picks >= std::exp2(std::min(1.5 * dim + 0.5, dim + 4.0));
+  const int64_t bits = dim <= 4 ? dim : std::min(2 * dim + 1, dim + (picks > 0.75 * rows ? 6 : 7));
+  return rows >= 512 && picks >= std::exp2(bits);
 }
 
 // Returns false, with the result unfinished, on a min-distance outside [lowest, highest].
@@ -87,9 +89,10 @@ bool traverse(Call& call, RowView<T> rows, const Job& job, T lowest, T highest) 
     return true;
   };
   // Both give the same result.
-  return rows.count <= 1 << 30 && boxes_pay(valid, rows.dim, std::min(job.size, valid))
-             ? record(BoxBacklog<T>(call, rows, job.min_dists, first, job.size))
-             : record(Backlog<T>(call, rows, job.min_dists, first, job.size));
+  const int64_t picks = std::min(job.size, valid);
+  return rows.count <= 1 << 30 && boxes_pay(valid, rows.dim, picks)
+             ? record(BoxBacklog<T>(call, rows, job.min_dists, first, picks))
+             : record(Backlog<T>(call, rows, job.min_dists, first, picks));
 }
 
 void run(Call& call, RowView<double> rows, const Job& job) {

@@ -60,67 +60,62 @@ T threshold_for(std::vector<T>& values, int64_t count) {
   return low;
 }
 
-// A row of the front, and where the backlog keeps its min-distance.
-template <class T>
-struct Member {
-  int64_t row;
-  T* min_dist;
-};
-
-template <class T>
+// Its *members* are a backlog's slots. The backlog says which row is in each.
+template <class T, class Backlog>
 class Front {
  public:
-  explicit Front(int64_t dim) : panel_(dim) {}
+  Front(RowView<T> rows, Backlog& backlog) : rows_(rows), backlog_(backlog), panel_(rows.dim) {}
 
-  void assign(RowView<T> rows, const std::vector<Member<T>>& members) {
-    members_ = members;
+  void assign(std::vector<int64_t> members) {
+    members_ = std::move(members);
     min_dists_.assign(round_up(size(), Panel<T>::kGroupRows), kTaken<T>);
-    panel_.assign(rows, size(), [&](int64_t slot) { return members_[slot].row; });
-    best_ = kTaken<T>;
-    for (int64_t slot = 0; slot < size(); ++slot) {
-      min_dists_[slot] = *members_[slot].min_dist;
-      best_ = greater(min_dists_[slot], best_);
+    panel_.assign(rows_, size(), [&](int64_t i) { return row(i); });
+    T best = kTaken<T>;
+    for (int64_t i = 0; i < size(); ++i) {
+      min_dists_[i] = backlog_.min_dist(members_[i]), best = greater(min_dists_[i], best);
     }
+    best_ = best;
   }
 
   T best() const { return best_; }
   int64_t size() const { return members_.size(); }
 
   // Takes the farthest row, the lowest index among equals, and updates the others.
-  int64_t pick(RowView<T> rows) {
-    int64_t slot = -1;
+  int64_t pick() {
+    int64_t farthest = -1;
     for_each_at_least(min_dists_.data(), 0, min_dists_.size(), best_, [&](int64_t tied) {
-      if (slot < 0 || members_[tied].row < members_[slot].row) slot = tied;
+      if (farthest < 0 || row(tied) < row(farthest)) farthest = tied;
     });
-    const int64_t row = members_[slot].row;
-    min_dists_[slot] = kTaken<T>;
+    min_dists_[farthest] = kTaken<T>;
+    const T *const z = rows_.row(row(farthest)), w = rows_.w[row(farthest)];
     Vec<T> best = splat(kTaken<T>);
     for (size_t first = 0; first < min_dists_.size() / kLanes<T>; first += Panel<T>::kGroup) {
       Vec<T> chords2[Panel<T>::kGroup];
-      panel_.squared_chords(first, rows.row(row), chords2);
+      panel_.squared_chords(first, z, chords2);
       for (int b = 0; b < Panel<T>::kGroup; ++b) {
         T* min_dists = &min_dists_[(first + b) * kLanes<T>];
-        const Vec<T> s2 = chords2[b] * T(rows.w[row]) * panel_.factors(first + b);
+        const Vec<T> s2 = chords2[b] * w * panel_.factors(first + b);
         const Vec<T> min_dist = lesser(s2, load(min_dists));
         store(min_dists, min_dist);
         best = greater(min_dist, best);
       }
     }
     best_ = greatest_lane<T>(best);
-    return row;
+    return row(farthest);
   }
 
-  // Calls visit(member, min_dist) for every member, and empties the front.
-  template <class Visit>
-  void drain(Visit visit) {
-    for (int64_t slot = 0; slot < size(); ++slot) visit(members_[slot], min_dists_[slot]);
-    members_.clear();
-    best_ = kTaken<T>;
+  // Tells the backlog the min-distances of all members.
+  void hand_back() {
+    for (int64_t i = 0; i < size(); ++i) backlog_.set_current(members_[i], min_dists_[i]);
   }
 
  private:
+  int64_t row(int64_t i) const { return backlog_.row(members_[i]); }
+
+  RowView<T> rows_;
+  Backlog& backlog_;
   Panel<T> panel_;
-  std::vector<Member<T>> members_;
+  std::vector<int64_t> members_;
   std::vector<T> min_dists_;
   T best_ = kTaken<T>;
 };

@@ -43,9 +43,11 @@ class GridFilter {
   };
 
   // It halves the arithmetic, but each row is rounded, and each pick is still measured directly.
+  // Narrower rows save less on each pair, so they need more picks.
   static bool pays(RowView<T> rows, int64_t picks) {
-    return kMultipliesPairs && rows.dim * sizeof(T) >= 256 && rows.dim <= 65536 && picks >= 256 &&
-           rows.count >= 4096;
+    const int64_t bytes = rows.dim * sizeof(T);
+    return kMultipliesPairs && bytes >= 256 && rows.dim <= 65536 && rows.count >= 4096 &&
+           picks >= (bytes < 512 ? 1024 : 512);
   }
 
   GridFilter(Call& call, RowView<T> rows)
@@ -66,6 +68,8 @@ class GridFilter {
     for (const T* z : sample) {
       radius = greater(1.2 * std::sqrt(squared_chord(z, center_.data(), rows.dim)), radius);
     }
+    // Within a tight cluster the bounds decide nothing, and its rows would be measured twice.
+    if (is_clumped(sample, 50 * slack_ * radius / kRadius)) return;
     for (int pass = 0; pass < 2 && !is_usable_ && radius > 0x1p-25 && radius < 0x1p34; ++pass) {
       scale_ = kRadius / radius;
       const float steps = round_all(call);
@@ -115,6 +119,17 @@ class GridFilter {
 
  private:
   static constexpr float kRadius = 32000;  // in steps, so that half a squared distance is under 2³¹
+
+  // Whether a good share of `sample` has another of its rows within `near`.
+  bool is_clumped(const std::vector<const T*>& sample, double near) const {
+    size_t clumped = 0;
+    for (auto z = sample.begin(); z != sample.end(); ++z) {
+      clumped += std::any_of(sample.begin(), z, [&](const T* other) {
+        return squared_chord(*z, other, rows_.dim) < near * near;
+      });
+    }
+    return clumped > sample.size() / 16;
+  }
 
   // Lowers each row's least halved |Δz|² on the grid, with the picks' factors and without.
   template <int Blocks, int Rows>

@@ -18,7 +18,7 @@ template <class T, class Backlog>
 class LazyTraversal {
  public:
   LazyTraversal(Call& call, RowView<T> rows, Backlog& backlog)
-      : call_(call), rows_(rows), backlog_(backlog), front_(rows.dim) {}
+      : call_(call), backlog_(backlog), front_(rows, backlog) {}
 
   // The min-distance of the farthest row, or 0 if none is left.
   T next_min_dist() {
@@ -29,7 +29,7 @@ class LazyTraversal {
   // Picks the row whose min-distance `next_min_dist` has just returned, which must be positive.
   int64_t pick() {
     if (front_.size() > 2 * backlog_.front_capacity() || ++picks_ % 256 == 0) call_.poll();
-    const int64_t row = front_.pick(rows_);
+    const int64_t row = front_.pick();
     backlog_.add_pick(row);
     front_evaluations_ += front_.size();
     return row;
@@ -39,27 +39,28 @@ class LazyTraversal {
 
  private:
   void refill() {
-    front_.drain([&](Member<T> member, T min_dist) { backlog_.set_current(member, min_dist); });
-    members_.clear();
-    floor_ = backlog_.refill(members_);
-    if (int64_t(members_.size()) > 2 * backlog_.front_capacity()) raise_floor();
-    front_.assign(rows_, members_);
+    front_.hand_back();
+    std::vector<int64_t> members;
+    floor_ = backlog_.refill(members);
+    if (int64_t(members.size()) > 2 * backlog_.front_capacity()) raise_floor(members);
+    front_.assign(std::move(members));
   }
 
   // Leaves about as many members as the front should hold, and any that tie with the last of them.
-  void raise_floor() {
-    std::vector<T> values(members_.size());
-    for (size_t i = 0; i < values.size(); ++i) values[i] = *members_[i].min_dist;
+  void raise_floor(std::vector<int64_t>& members) {
+    std::vector<T> values(members.size());
+    for (size_t i = 0; i < values.size(); ++i) values[i] = backlog_.min_dist(members[i]);
     floor_ = greater(threshold_for(values, backlog_.front_capacity()), floor_);
-    const auto below = [&](Member<T> member) { return *member.min_dist < floor_; };
-    members_.erase(std::remove_if(members_.begin(), members_.end(), below), members_.end());
+    size_t kept = 0;
+    for (const int64_t slot : members) {
+      members[kept] = slot, kept += backlog_.min_dist(slot) >= floor_;
+    }
+    members.resize(kept);
   }
 
   Call& call_;
-  RowView<T> rows_;
   Backlog& backlog_;
-  Front<T> front_;
-  std::vector<Member<T>> members_;
+  Front<T, Backlog> front_;
   T floor_ = kInfinity<T>;
   int64_t picks_ = 0, front_evaluations_ = 0;
 };

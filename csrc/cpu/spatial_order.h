@@ -17,8 +17,8 @@ class SpatialOrder {
   SpatialOrder(Call& call, RowView<T> rows, int64_t left_out, int32_t leaf_rows)
       : dim_(rows.dim),
         stride_(round_up(rows.count, 1024) + 9 * 16),  // so that columns share no cache sets
-        sorted_((dim_ + 2) * stride_),
-        spare_((dim_ + 2) * stride_) {
+        sorted_(2 * (dim_ + 2) * stride_),
+        spare_(&sorted_[(dim_ + 2) * stride_]) {
     load_columns(rows, left_out);
     leaf_rows_ = std::min(leaf_rows, size_ / 2);
     std::vector<Piece> level{{0, size_, false}};
@@ -37,13 +37,15 @@ class SpatialOrder {
         level.insert(level.end(), children[i].begin(), children[i].end());
       }
     }
-    spare_.reset();
   }
 
   // The root comes first, and children after their parent. Each has at least a vector of rows.
   const std::vector<Box>& boxes() const { return boxes_; }
   int64_t stride() const { return stride_; }
   const T* column(int64_t d) const { return &sorted_[d * stride_]; }
+
+  // A column that the sort no longer needs. Fresh memory would have to be faulted in.
+  T* spare_column() const { return spare_; }
 
   int32_t row(int64_t slot) const {
     int32_t index;
@@ -75,7 +77,8 @@ class SpatialOrder {
   }
 
   std::vector<Piece> children_of(Call& call, Piece whole) {
-    if (whole.size() <= leaf_rows_) {
+    // A box with only two or three children would cost more than it saves.
+    if (whole.size() <= 3 * leaf_rows_ && whole.size() < size_) {
       for (int64_t at = whole.begin; whole.is_in_spare && at < (dim_ + 2) * stride_;
            at += stride_) {
         std::memcpy(&sorted_[at], &spare_[at], whole.size() * sizeof(T));
@@ -98,8 +101,8 @@ class SpatialOrder {
 
   // Across the widest coordinate of a sample, at its mean. Returns where the second part begins.
   int32_t split(Piece piece) const {
-    const T* const from = (piece.is_in_spare ? spare_ : sorted_).get();
-    T* const to = (piece.is_in_spare ? sorted_ : spare_).get();
+    const T* const from = piece.is_in_spare ? spare_ : sorted_.get();
+    T* const to = piece.is_in_spare ? sorted_.get() : spare_;
     const int64_t samples = std::min(piece.size() / kWidth, 64 / kWidth);
     const int64_t step = piece.size() / samples;
     const T* keys = from;
@@ -148,7 +151,8 @@ class SpatialOrder {
 
   const int64_t dim_, stride_;
   int32_t size_, leaf_rows_;
-  Buffer<T> sorted_, spare_;  // [dim + 2, stride]
+  Buffer<T> sorted_;  // [dim + 2, stride], and then as much for `spare_`
+  T* const spare_;
   std::vector<Box> boxes_;
 };
 

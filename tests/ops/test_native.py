@@ -81,7 +81,7 @@ def test_boxes_change_no_bit_of_a_traversal(dim, dtype, native, each_build):
     # Each width meets each kind of rows, on one build or another.
     make = [lattice, nested_clumps, lambda dim: cloud(9000, dim, 12)][(dim + each_build) % 3]
     # Columns of zeros change no bit of a distance, but make the rows too wide for boxes.
-    rows = 9000 if dim == 6 else 2500
+    rows = {5: 3000, 6: 9000}.get(dim, 2500)  # boxes need so many picks
     points = as_points(make(dim)[:rows].to(dtype))
     luck = torch.rand(rows, generator=seeded(), dtype=torch.float64)
     w = points.w.where(luck > 0.2, -(luck > 0.1).double())
@@ -105,7 +105,8 @@ def near_ties():
 
 
 def far_clusters():
-    return cloud(30, 64, 5, inner=5).repeat(140, 1) + cloud(4200, 64, 1e-3, seed=1)
+    """So many that a sample does not show them, and the grid is built."""
+    return cloud(700, 64, 5, inner=5).repeat(6, 1) + cloud(4200, 64, 1e-3, seed=1)
 
 
 def with_far_rows():
@@ -124,14 +125,15 @@ def test_the_grid_changes_no_bit_of_a_traversal(make, dtype, native, each_build)
     points = Points(points.z, points.w.where(torch.arange(4200) % 97 > 0, -1))
     for earlier in (None, ops.nearest(points, points.cut(1, 3), 0.0, native)[0]):
         # A short traversal takes differences alone.
-        short, long = (ops.farthest_first(points, points.w, earlier, m, native) for m in (255, 400))
-        assert torch.equal(long.indices[:255], short.indices)
-        assert torch.equal(long.radii[:256], torch.cat([short.radii, short.cover[None]]))
-    picks = points.take(long.indices)
+        sizes = (1023, 1024) if dtype == torch.float32 else (511, 512)
+        short, long = (ops.farthest_first(points, points.w, earlier, m, native) for m in sizes)
+        assert torch.equal(long.indices[: sizes[0]], short.indices)
+        assert torch.equal(long.radii[: sizes[0] + 1], torch.cat([short.radii, short.cover[None]]))
+    picks = points.take(long.indices[:400])
     s = torch.cdist(*[picks.z.double()] * 2, compute_mode="donot_use_mm_for_euclid_dist")
     s = (s * (picks.w[:, None] * picks.w).sqrt()).where(torch.ones_like(s).tril(-1) > 0, math.inf)
-    expected = s.amin(1).minimum(earlier[long.indices])
-    torch.testing.assert_close(long.radii, expected, rtol=1e-6, atol=0)
+    expected = s.amin(1).minimum(earlier[long.indices[:400]])
+    torch.testing.assert_close(long.radii[:400], expected, rtol=1e-6, atol=0)
     assert (long.radii.diff() <= 0).all()
 
 
@@ -140,9 +142,9 @@ def test_the_grid_changes_no_bit_of_a_traversal(make, dtype, native, each_build)
 def test_a_row_off_the_grid_changes_no_traversal(spoiler, in_factor, native):
     z, w = cloud(4200, 32, 3), torch.ones(4200, dtype=torch.float64)
     (w if in_factor else z)[5] = spoiler
-    short, long = (ops.farthest_first(Points(z, w), w, None, m, native) for m in (40, 256))
+    short, long = (ops.farthest_first(Points(z, w), w, None, m, native) for m in (40, 1024))
     assert torch.equal(long.indices[:40], short.indices)
-    assert len(long.indices.unique()) == 256
+    assert len(long.indices.unique()) == 1024
 
 
 @pytest.mark.parametrize("g", [1, 4])
