@@ -163,6 +163,16 @@ def test_a_minibatch_spans_the_tree_though_the_classes_are_many():
         assert (counts - 5).abs().max() <= 2
 
 
+def test_rows_without_a_record_do_not_move_their_class_along_the_tree():
+    labels = torch.randperm(N // 4, generator=seeded())[ROWS // 4]
+    seen = ROWS[(ROWS % 4 == 0) | (torch.rand(N, generator=seeded(1)) < 0.7)]
+    sampler = CoresetSampler(SAMPLE, n=N, labels=labels)
+    sampler.record(seen, embeddings=seen[:, None] / (2 * N))
+    for rows in epochs(sampler, range(1, 6)):
+        counts = torch.nn.functional.one_hot(CLASSES[rows].view(-1, 20)).sum(1)
+        assert (counts - 5).abs().max() <= 2
+
+
 def test_a_rare_class_inside_a_common_one_survives():
     is_rare = (ROWS < 100) & (ROWS % 14 == 1)
     assert dropping(labels=LABELS.masked_fill(is_rare, 4)).dropped.tolist() == WRONG

@@ -269,7 +269,8 @@ def _within_classes(strata: Tensor, classes: Tensor) -> Tensor:
 
     The classes follow the tree, so a minibatch still spans it if they are more than its rows.
     """
-    middles = classes.bincount(strata.double()) / classes.bincount().clamp_min(1)
+    is_seen = (strata != UNSEEN).double()
+    middles = classes.bincount(strata * is_seen) / classes.bincount(is_seen)  # NaN sorts last
     return middles.argsort(stable=True).argsort()[classes] * MOST_LEAVES + strata
 
 
