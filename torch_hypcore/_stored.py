@@ -135,4 +135,6 @@ def sampler_pickle(pickled: dict[str, Any]) -> dict[str, Any]:
         pickled["_given_share"] = None if None in share else share
         pickled["shuffle"] = keywords.pop("shuffle")
         pickled["_shard"], pickled["_length"] = keywords.pop("shard"), keywords.pop("length")
+    keywords = pickled["_keywords"]  # before they had this flag, labels were kept only to be judged
+    pickled["_keywords"] = {"drop_mislabeled": keywords.get("labels") is not None, **keywords}
     return pickled

@@ -212,6 +212,14 @@ def test_a_state_and_a_pickle_hold_the_verdict_until_the_next():
         assert all(one.dropped.tolist() == dropped for one in samplers)
 
 
+def test_a_pickle_drops_labels_only_if_its_sampler_did():
+    assert pickle.loads(pickle.dumps(CoresetSampler(SAMPLE, X, labels=LABELS))).dropped.numel() == 0
+    earlier, opened = dropping().__getstate__(), CoresetSampler.__new__(CoresetSampler)
+    del earlier["_keywords"]["drop_mislabeled"]
+    opened.__setstate__(earlier)
+    assert opened.dropped.tolist() == WRONG
+
+
 def test_it_warns_if_only_scores_are_recorded():
     sampler = dropping(x=None, n=N)
     sampler.record(ROWS, scores=SCORES)
