@@ -114,6 +114,24 @@ def test_many_outliers_on_a_line_exactly(witnesses, monkeypatch, backend):
     assert_holds(x, kept, 1, found.eps, every, worst_ratio_on_line)
 
 
+@pytest.mark.parametrize("layered", [False, True], ids=["teams", "layers"])
+def test_no_centre_on_a_grid_leaves_a_dropped_row_too_far(layered, monkeypatch, native):
+    if layered:
+        monkeypatch.setattr(proofs, "_LAYER_WITNESSES", 1)
+        monkeypatch.setattr(objective, "_TRIAL_STEPS", 0)
+    for seed, z in enumerate((2, 3, 4, 5, 2, 3)):
+        positions = 4 * torch.rand(60, generator=seeded(seed), dtype=torch.float64) - 2
+        initial = positions.argmax()[None]
+        module = HyperbolicKCenterCoreset(k=1, eps=0.1, outliers=z)
+        found = module.select(line(*positions.tolist()), initial=initial)
+        kept = torch.cat([found.indices, initial])
+        assert len(kept.unique()) == len(kept) < len(positions)
+        table = (torch.linspace(-3, 3, 601)[:, None] - positions).abs()
+        radii = table[:, kept].topk(z + 1).values[:, -1]
+        assert found.lower_bound <= radii.min()
+        assert (table.index_fill(1, kept, 0).amax(1) <= 1.1 * radii).all()
+
+
 def test_the_size_grows_about_in_step_with_the_outliers(real_data, native):
     x, space = real_data("wordnet_nouns_d10")
     plain, many = (len(HyperbolicKCenterCoreset(k=4, outliers=z, **space)(x)) for z in (0, 15))

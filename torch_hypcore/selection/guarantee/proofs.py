@@ -183,7 +183,7 @@ def with_proofs(
         )
     elif any(isinstance(proof, CutShort) for proof in proofs):
         warning = Message(
-            "the guarantee mode kept more rows than it may need, as its search for proofs reached "
+            "the guarantee mode kept rows that it may not need, as its search for proofs reached "
             "its limit; pass {max_size}, which lifts the limit even if it is the number of rows, "
             "or lower {k}{}",
             Message(" or {outliers}") if target is not None and target.outliers else "",
