@@ -88,6 +88,18 @@ class Random:
         return torch.multinomial(chances, self.size, replacement=True, generator=self.generator)
 
 
+class ByClass(Random):
+    """Random rows, of which every minibatch holds each class in its share. No embeddings."""
+
+    def rows(self, epoch: int, model: Classifier) -> Tensor:
+        rows = torch.randperm(self.n, generator=self.generator)
+        classes, order = self.split.classes[rows].sort(stable=True)
+        sizes = classes.bincount()
+        places = torch.arange(self.n) - (sizes.cumsum(0) - sizes)[classes]
+        turns = (places + torch.rand(self.n, generator=self.generator)) / sizes[classes]
+        return rows[order][turns.argsort()[: self.size]]
+
+
 class Balanced(Random):
     def rows(self, epoch: int, model: Classifier) -> Tensor:
         return self.equal_shares(self.split.classes)
@@ -197,6 +209,7 @@ def _sampler(*flags: str) -> Callable[[Split, int], Random]:
 
 WAYS: dict[str, Callable[[Split, int], Random]] = {
     "random": Random,
+    "random, by class": ByClass,
     "sampler": _sampler(),
     "labels": _sampler("labels", "refresh"),
     "drop, from records": _sampler("drop"),
@@ -211,11 +224,13 @@ WAYS: dict[str, Callable[[Split, int], Random]] = {
     "InfoBatch": InfoBatch,
     "farthest-first": FarthestFirst,
 }
-# The text trains fastest, and so has the most baselines.
 SETTINGS = {
-    "clean labels": (Setting(), ["drop", "labels", "sampler", "InfoBatch"]),
-    "30% wrong labels": (Setting(0.3), ["drop", "sampler", "InfoBatch"]),
-    "30% swapped labels": (Setting(0.3, _SWAPPED), ["drop", "labels"]),
+    "clean labels": (Setting(), ["drop", "labels", "random, by class", "sampler", "InfoBatch"]),
+    "30% wrong labels": (
+        Setting(0.3),
+        ["drop", "drop, by cosine", "low loss", "random, by class", "sampler", "InfoBatch"],
+    ),
+    "30% swapped labels": (Setting(0.3, _SWAPPED), ["drop", "labels", "random, by class"]),
     "30% one-way flips": (Setting(0.3, _ONE_WAY), ["drop"]),
     "a long tail": (Setting(tail=True), ["balance", "class-balanced", "k-means cells"]),
     "a long tail with 20% wrong labels": (
