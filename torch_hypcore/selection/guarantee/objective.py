@@ -126,16 +126,15 @@ class Guarantee(Objective):
         if len(layers) == 1:
             return self.target.extend(*terms, free=len(initial))
         # One piece keeps fewer rows than layers do, where its searches are quick enough.
-        trial = Allowance(_TRIAL_STEPS, is_trial=True)
+        # It gains most where k is large, and is quickest where the layers would be few.
+        trial = Allowance(_TRIAL_STEPS * max(1, self.target.k / len(layers)), is_trial=True)
         with share_of_work(0, 0, 1):
             added, whole = self.target.extend(*terms, allowance=trial)
-        if not trial.has_refused and 2 * len(added) < len(rows):
+        if not trial.has_refused:
             return added, whole
-        layered, eps = _select_layers(layers, rows, initial)
-        layered = layered[~torch.isin(layered, fresh)]
-        if not trial.has_refused and len(added) <= len(layered):
-            return added, whole
-        return layered, proof._replace(eps=eps if len(kept) + len(layered) < len(rows) else 0.0)
+        added, eps = _select_layers(layers, rows, initial)
+        added = added[~torch.isin(added, fresh)]
+        return added, proof._replace(eps=eps if len(kept) + len(added) < len(rows) else 0.0)
 
 
 def _select_layers(layers: list[Target], rows: PointSet, initial: Tensor) -> tuple[Tensor, float]:
