@@ -16,7 +16,7 @@
 
 namespace hypcore {
 
-constexpr int kAbiVersion = 8;
+constexpr int kAbiVersion = 9;
 
 // Points as (z, w): sinh²(d(x, y) / 2) = |z_x − z_y|² · w_x · w_y.
 struct Rows {

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ..geometry.points import Points
 
-ABI_VERSION = 8
+ABI_VERSION = 9
 LIBRARY_FOLDER = Path(__file__).parent / "lib"
 _LEVELS = ("avx512", "avx2", "default")
 
