@@ -8,7 +8,6 @@ CUDA kernels, rounds are fewer and larger.
 
 from __future__ import annotations
 
-import itertools
 import math
 from functools import partial
 
@@ -146,10 +145,9 @@ class _Settlement:
         near = self.kept.near_s(self.eps)
         found, is_far = torch.stack([groups, radii > near]).tolist()
         waiting_helps = self.noise_floor < near and not self.kept.z
-        stuck = (
+        keep = [
             i for i, g in enumerate(found) if not g and (is_far[i] or not (i and waiting_helps))
-        )
-        keep = list(itertools.islice(stuck, quota))
+        ][:quota]
         self.failure_rate = found.count(0) / size
         if self.failure_rate < 1:
             self.kept_at_last_success = len(self.kept)
