@@ -484,12 +484,12 @@ class HyperbolicRepresentatives(WeightedModule, name="representatives"):
 
     Shapes: `x` [n, D] gives int64 indices [m]. `x` [B, n, D] gives [B, m], padded with −1.
 
-    >>> x = torch.tensor([[-0.6], [-0.5], [-0.4], [0.3], [0.4], [0.45], [0.5], [0.6]])
+    >>> x = torch.tensor([[-0.6], [-0.5], [-0.4], [0.3], [0.4], [0.45], [0.5]])
     >>> picks = HyperbolicRepresentatives(size=2, c=1.0).select(x)
     >>> picks.indices.tolist(), picks.weights.tolist()
-    ([3, 1], [5.0, 3.0])
+    ([3, 1], [4.0, 3.0])
     >>> picks.assignment
-    tensor([1, 1, 1, 0, 0, 0, 0, 0])
+    tensor([1, 1, 1, 0, 0, 0, 0])
     """
 
     make_objective = Representatives.read
