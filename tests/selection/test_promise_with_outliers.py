@@ -138,6 +138,14 @@ def test_the_size_grows_about_in_step_with_the_outliers(real_data, native):
     assert many < 16 * plain
 
 
+def test_wide_rows_shrink_with_dozens_of_outliers(native):
+    x = datasets.hierarchy(2500, dim=384).points
+    by_default, unlimited = (
+        HyperbolicKCenterCoreset(k=4, outliers=60, max_size=size)(x) for size in (None, len(x))
+    )
+    assert len(by_default) <= 1.05 * len(unlimited) < len(x) / 2
+
+
 def test_rows_that_the_anchors_settle_need_no_layers(native):
     x = cloud(300, 64, 9, inner=9)
     assert len(HyperbolicKCenterCoreset(k=4, eps=0.5, outliers=40)(x)) == 4 + 40 + 1

@@ -126,8 +126,10 @@ class Guarantee(Objective):
         if len(layers) == 1:
             return self.target.extend(*terms, free=len(initial))
         # One piece keeps fewer rows than layers do, where its searches are quick enough.
-        # It gains most where k is large, and is quickest where the layers would be few.
-        trial = Allowance(_TRIAL_STEPS * max(1, self.target.k / len(layers)), is_trial=True)
+        # It gains most where k is large, and is quickest where the layers would be few. On wide
+        # rows, layers are dear too, as each passes over all rows.
+        patience = max(1, self.target.k / len(layers), min(32, rows.z.shape[1] / 16))
+        trial = Allowance(_TRIAL_STEPS * patience, is_trial=True)
         with share_of_work(0, 0, 1):
             added, whole = self.target.extend(*terms, allowance=trial)
         if not trial.has_refused:

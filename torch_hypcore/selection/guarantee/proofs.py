@@ -202,7 +202,8 @@ def with_advice(selection: Selection, kept: int, rows: int, target: Target) -> S
     warning = Message(
         "the guarantee mode kept over half of the rows, as {outliers} is large: a row can go only "
         "if its proof survives the loss of that many kept rows; lower {outliers}, raise {eps}, or "
-        "pass {size} in place of {k} and {eps}, which sets the outliers aside"
+        "pass {size} in place of {k} and {eps}, which sets the outliers aside. The search "
+        "for proofs is also limited, unless there is a {max_size}"
         if target.z > target.k
         else "the guarantee mode kept over half of the rows, as few can be proved redundant: they "
         "lie at nearly one distance in many dimensions (clipped features do), or in a nearly flat "
