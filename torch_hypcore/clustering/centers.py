@@ -188,10 +188,6 @@ def in_unit_ball(points: Points, c: float) -> BallPoint:
     return BallPoint(widened(points).z * c**0.5, (c**0.5 / points.w)[:, None])
 
 
-def from_unit_ball(point: BallPoint, c: float) -> Points:
-    return Points(point.b / c**0.5, c**0.5 / point.margin[:, 0])
-
-
 def widened(points: Points) -> Points:
     return points.cast(points.w.dtype)
 
